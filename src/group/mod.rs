@@ -1,0 +1,44 @@
+//! 3GPP group management (TS 24.481) without I/O: IDs, documents, rights and GMOP.
+
+pub mod address;
+pub mod document;
+mod elements;
+pub mod gmop;
+pub mod id;
+pub mod pattern;
+pub mod regroup;
+pub mod rights;
+mod rules;
+mod schema;
+pub mod summary;
+pub mod terms;
+mod validate;
+mod value;
+pub mod view;
+
+pub use address::{Address, Directory, HomePath, Resource};
+pub use document::{Checks, Group};
+pub use id::{GroupId, Identity};
+pub use pattern::{Pattern, PatternMap, PatternSet};
+pub use view::View;
+
+use crate::xcap::selector::Namespaces;
+
+pub const AUID: &str = "org.openmobilealliance.groups";
+pub const MEDIA_TYPE: &str = "application/vnd.oma.poc.groups+xml";
+
+/// Some senders leave the `xmlns()` out of a regroup mark's address, so its prefix is always bound.
+pub const SELECTOR_NAMESPACES: Namespaces =
+    Namespaces { default: ns::LIST_SERVICE, bound: &[("mcpttgi", ns::GROUP_INFO)] };
+
+/// The namespaces of a group document.
+pub mod ns {
+    pub const LIST_SERVICE: &str = "urn:oma:xml:poc:list-service";
+    pub const RESOURCE_LISTS: &str = "urn:ietf:params:xml:ns:resource-lists";
+    pub const POLICY: &str = "urn:ietf:params:xml:ns:common-policy";
+    pub const OMA_POLICY: &str = "urn:oma:xml:xdm:common-policy";
+    pub const OMA_EXTENSIONS: &str = "urn:oma:xml:xdm:extensions";
+    pub const GROUP_INFO: &str = "urn:3gpp:ns:mcpttGroupInfo:1.0";
+
+    pub const ALL: [&str; 6] = [LIST_SERVICE, RESOURCE_LISTS, POLICY, OMA_POLICY, OMA_EXTENSIONS, GROUP_INFO];
+}

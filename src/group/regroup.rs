@@ -1,0 +1,189 @@
+//! The elements that tie temporary groups and their constituents together (TS 24.481 7.2.8).
+
+use std::fmt::Write;
+
+use roxmltree::Node;
+
+use super::document::{list_service, parse_id};
+use super::ns::{GROUP_INFO, LIST_SERVICE};
+use super::terms::{Priority, Terms};
+use super::{Group, GroupId, Identity};
+use crate::xcap::selector::{Step, Terminal};
+use crate::xcap::xml::{self, Escaped, XmlLimits};
+use crate::xcap::{Conflict, NodeSelector, uri};
+
+pub(super) const TEMPORARY_ID: &str = "temporary-MCPTT-group-ID";
+pub(super) const REQUESTOR: &str = "temporary-MCPTT-group-requestor";
+const MARK_NAMES: [&str; 2] = ["on-network-regrouped", "regrouped"];
+const TEMPORARY_NAMES: [&str; 2] = ["on-network-temporary", "temporary"];
+
+/// A group's part in temporary groups.
+#[derive(Debug, Default)]
+pub struct Regrouping {
+    pub temporary: Option<Temporary>,
+    pub marks: Vec<Mark>,
+}
+
+/// What makes a group temporary.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Temporary {
+    pub constituents: Vec<GroupId>,
+    meaning: Meaning,
+}
+
+/// The note on a constituent that it is part of a temporary group.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Mark {
+    pub temporary: GroupId,
+    pub requestor: Option<Identity>,
+    pub constituents: Vec<GroupId>,
+    meaning: Meaning,
+}
+
+/// A digest of elements that ignores prefixes, attribute order, comments and layout, so that a
+/// client may write a document back in its own style.
+type Meaning = Vec<u8>;
+
+impl Regrouping {
+    pub(super) fn read(service: Node<'_, '_>) -> Result<Self, Conflict> {
+        let temporary: Vec<_> =
+            service.children().filter(|child| is_named(*child, TEMPORARY_NAMES)).collect();
+        Ok(Self {
+            temporary: match temporary.first() {
+                Some(first) => {
+                    Some(Temporary { constituents: constituents(*first)?, meaning: meaning(&temporary) })
+                }
+                None => None,
+            },
+            marks: service
+                .children()
+                .filter(|child| is_mark(*child))
+                .map(Mark::read)
+                .collect::<Result<_, _>>()?,
+        })
+    }
+
+    /// The groups that a temporary group combines. Any other group has none.
+    pub fn constituents(&self) -> &[GroupId] {
+        self.temporary.as_ref().map_or(&[], |temporary| &temporary.constituents)
+    }
+
+    pub(super) fn has_constituent(&self, id: &str) -> bool {
+        self.temporary.is_some() && id.trim().parse().is_ok_and(|id| self.constituents().contains(&id))
+    }
+
+    pub fn is_marked_by(&self, temporary: &GroupId) -> bool {
+        self.marks.iter().any(|mark| mark.temporary == *temporary)
+    }
+}
+
+impl Mark {
+    pub(super) fn read(element: Node<'_, '_>) -> Result<Self, Conflict> {
+        Ok(Self {
+            temporary: parse_id(element, element.attribute(TEMPORARY_ID).unwrap_or_default())?,
+            requestor: element
+                .attribute(REQUESTOR)
+                .map(|requestor| parse_id(element, requestor))
+                .transpose()?,
+            constituents: constituents(element)?,
+            meaning: meaning(&[element]),
+        })
+    }
+
+    /// The element that marks each constituent of a temporary group.
+    pub fn element(
+        temporary: &GroupId,
+        requestor: &Identity,
+        constituents: &[GroupId],
+        terms: Terms,
+    ) -> String {
+        let mut xml = format!(
+            "<mcpttgi:on-network-regrouped xmlns:mcpttgi=\"{GROUP_INFO}\" {TEMPORARY_ID}=\"{}\" {REQUESTOR}=\"{}\"><mcpttgi:constituent-MCPTT-group-IDs>",
+            Escaped(temporary.as_str()),
+            Escaped(requestor.as_str())
+        );
+        for id in constituents {
+            let _ = write!(
+                xml,
+                "<mcpttgi:constituent-MCPTT-group-ID>{}</mcpttgi:constituent-MCPTT-group-ID>",
+                Escaped(id.as_str())
+            );
+        }
+        let terms =
+            Terms { priority: terms.priority.map(|priority| Priority::Current(priority.rank())), ..terms };
+        xml + "</mcpttgi:constituent-MCPTT-group-IDs>"
+            + &terms.elements("")
+            + "</mcpttgi:on-network-regrouped>"
+    }
+
+    /// What follows a constituent's document selector in the address of a mark.
+    pub fn address(temporary: &GroupId) -> String {
+        let id = Escaped(temporary.as_str()).to_string();
+        format!(
+            "/~~/group/list-service/mcpttgi:on-network-regrouped%5B@{TEMPORARY_ID}=%22{}%22%5D?xmlns(mcpttgi={GROUP_INFO})",
+            uri::encode(&id)
+        )
+    }
+
+    /// The temporary group whose mark `selector` addresses, if that is what it does.
+    pub fn addressed_by(selector: &NodeSelector) -> Option<GroupId> {
+        let is = |step: &Step, namespace: &str, names: &[&str]| {
+            let name = step.name.as_ref().filter(|_| step.position.is_none());
+            name.is_some_and(|name| {
+                name.namespace.as_deref() == Some(namespace) && names.contains(&name.local.as_str())
+            })
+        };
+        let ([group, service, mark], Terminal::Element) = (selector.steps.as_slice(), &selector.terminal)
+        else {
+            return None;
+        };
+        let (attribute, id) = mark.attribute.as_ref()?;
+        let matches = is(group, LIST_SERVICE, &["group"])
+            && is(service, LIST_SERVICE, &["list-service"])
+            && is(mark, GROUP_INFO, &MARK_NAMES);
+        id.parse().ok().filter(|_| matches && attribute.local == TEMPORARY_ID)
+    }
+}
+
+/// The text of `group` with elements added at the end of its `list-service`.
+pub fn appended(group: &Group, elements: &str) -> Result<String, Conflict> {
+    let document = xml::parse(group.text(), XmlLimits::NONE)?;
+    Ok(xml::append_child(list_service(document.root_element())?, elements).0)
+}
+
+/// `group` without the mark of one temporary group.
+pub fn unmarked(group: &Group, temporary: &GroupId) -> Result<Group, Conflict> {
+    let document = xml::parse(group.text(), XmlLimits::NONE)?;
+    let is_target = |child: &Node<'_, '_>| {
+        is_mark(*child) && Mark::read(*child).is_ok_and(|mark| mark.temporary == *temporary)
+    };
+    let marks = list_service(document.root_element())?.children().rev().filter(is_target);
+    Group::stored(marks.fold(group.text().to_owned(), |text, mark| xml::splice(&text, mark.range(), "")))
+}
+
+pub(super) fn is_mark(node: Node<'_, '_>) -> bool {
+    is_named(node, MARK_NAMES)
+}
+
+fn is_named(node: Node<'_, '_>, names: [&str; 2]) -> bool {
+    names.iter().any(|name| node.has_tag_name((GROUP_INFO, *name)))
+}
+
+fn constituents(parent: Node<'_, '_>) -> Result<Vec<GroupId>, Conflict> {
+    xml::children(parent, GROUP_INFO, "constituent-MCPTT-group-IDs")
+        .flat_map(|ids| xml::children(ids, GROUP_INFO, "constituent-MCPTT-group-ID"))
+        .map(|id| parse_id(id, &xml::text(id)))
+        .collect()
+}
+
+fn meaning(elements: &[Node<'_, '_>]) -> Meaning {
+    let mut digest = aws_lc_rs::digest::Context::new(&aws_lc_rs::digest::SHA256);
+    for element in elements.iter().flat_map(Node::descendants).filter(Node::is_element) {
+        let mut attributes: Vec<_> =
+            element.attributes().map(|a| (a.namespace(), a.name(), a.value())).collect();
+        attributes.sort_unstable();
+        let facts = (element.tag_name(), attributes, xml::text(element), xml::elements(element).count());
+        digest.update(format!("{facts:?}").as_bytes());
+    }
+    digest.finish().as_ref().to_vec()
+}

@@ -1,0 +1,251 @@
+//! The structure of a group document, as tables (OMA Group XDM, RFC 4745 and TS 24.481 7.2).
+
+use roxmltree::Node;
+
+use super::elements;
+use super::ns::{GROUP_INFO, LIST_SERVICE, OMA_EXTENSIONS, OMA_POLICY, POLICY, RESOURCE_LISTS};
+use super::value::{BYTE, COORDINATE, NATURAL, SHORT, Value};
+use Content::{Any, Elements, Empty, Opaque, Text};
+
+/// What an element holds.
+#[derive(Clone, Copy)]
+pub enum Content {
+    Empty,
+    Text(Value),
+    Elements(&'static Model),
+    /// Anything, though elements that are known must be valid.
+    Any,
+    /// Anything, unexamined.
+    Opaque,
+}
+
+/// The attributes that an element must have, and its children.
+pub struct Model {
+    pub attributes: &'static [(&'static str, Value)],
+    pub children: &'static [Child],
+    pub order: Order,
+    /// Whether elements of other namespaces may follow the listed ones.
+    pub open: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    Sequence,
+    Free,
+    /// Free, but there must be some child.
+    AtLeastOne,
+    /// The listed children, over and over.
+    Cycle,
+}
+
+pub struct Child {
+    pub namespace: &'static str,
+    pub name: &'static str,
+    pub min: usize,
+    pub max: usize,
+    pub content: Content,
+}
+
+/// The content of an element that may stand wherever a model is open.
+pub fn extension(element: Node<'_, '_>) -> Option<Content> {
+    let name = element.tag_name();
+    match (name.namespace()?, name.name()) {
+        (GROUP_INFO, name) => elements::content_of(name),
+        (POLICY, "ruleset") => Some(Elements(&RULESET)),
+        (OMA_EXTENSIONS, "supported-services") => Some(Elements(&SERVICES)),
+        (OMA_POLICY, "other-identity") | (LIST_SERVICE, "is-list-member") => Some(Empty),
+        (
+            LIST_SERVICE,
+            "allow-initiate-conference"
+            | "join-handling"
+            | "allow-conference-state"
+            | "allow-invite-users-dynamically"
+            | "allow-anonymity",
+        ) => Some(BOOLEAN),
+        _ => None,
+    }
+}
+
+const STRING: Content = Text(Value::String);
+const BOOLEAN: Content = Text(Value::Boolean);
+const URI: &[(&str, Value)] = &[("uri", Value::String)];
+
+const fn one(namespace: &'static str, name: &'static str, content: Content) -> Child {
+    Child { namespace, name, min: 1, max: 1, content }
+}
+
+const fn optional(namespace: &'static str, name: &'static str, content: Content) -> Child {
+    Child { namespace, name, min: 0, max: 1, content }
+}
+
+const fn any_number(namespace: &'static str, name: &'static str, content: Content) -> Child {
+    Child { namespace, name, min: 0, max: usize::MAX, content }
+}
+
+const fn some(namespace: &'static str, name: &'static str, content: Content) -> Child {
+    Child { namespace, name, min: 1, max: usize::MAX, content }
+}
+
+const fn sequence(children: &'static [Child]) -> Model {
+    Model { attributes: &[], children, order: Order::Sequence, open: true }
+}
+
+// OMA's group.
+
+pub const GROUP: Model =
+    Model { open: false, ..sequence(&[one(LIST_SERVICE, "list-service", Elements(&SERVICE))]) };
+
+const SERVICE: Model = Model {
+    attributes: URI,
+    ..sequence(&[
+        optional(LIST_SERVICE, "display-name", STRING),
+        optional(LIST_SERVICE, "list", Elements(&LIST)),
+        optional(LIST_SERVICE, "invite-members", BOOLEAN),
+        optional(LIST_SERVICE, "max-participant-count", Text(NATURAL)),
+    ])
+};
+
+const LIST: Model = Model {
+    open: false,
+    ..sequence(&[
+        any_number(LIST_SERVICE, "entry", Elements(&ENTRY)),
+        any_number(LIST_SERVICE, "external", Any),
+    ])
+};
+
+const ENTRY: Model =
+    Model { attributes: URI, ..sequence(&[optional(RESOURCE_LISTS, "display-name", STRING)]) };
+
+const SERVICES: Model = Model {
+    order: Order::Free,
+    ..sequence(&[
+        any_number(OMA_EXTENSIONS, "service", Any),
+        optional(OMA_EXTENSIONS, "all-services-except", Any),
+    ])
+};
+
+// RFC 4745.
+
+const RULESET: Model = Model { open: false, ..sequence(&[any_number(POLICY, "rule", Elements(&RULE))]) };
+
+const RULE: Model = Model {
+    attributes: &[("id", Value::Name)],
+    open: false,
+    ..sequence(&[
+        optional(POLICY, "conditions", Elements(&CONDITIONS)),
+        optional(POLICY, "actions", Elements(&sequence(&[]))),
+        optional(POLICY, "transformations", Elements(&sequence(&[]))),
+    ])
+};
+
+const CONDITIONS: Model = Model {
+    order: Order::Free,
+    ..sequence(&[
+        any_number(POLICY, "identity", Elements(&IDENTITY)),
+        any_number(
+            POLICY,
+            "sphere",
+            Elements(&Model { attributes: &[("value", Value::String)], ..sequence(&[]) }),
+        ),
+        any_number(POLICY, "validity", Elements(&VALIDITY)),
+    ])
+};
+
+const IDENTITY: Model = Model {
+    order: Order::AtLeastOne,
+    ..sequence(&[
+        any_number(POLICY, "one", Elements(&Model { attributes: &[("id", Value::String)], ..sequence(&[]) })),
+        any_number(
+            POLICY,
+            "many",
+            Elements(&Model { order: Order::Free, ..sequence(&[any_number(POLICY, "except", Empty)]) }),
+        ),
+    ])
+};
+
+const VALIDITY: Model = Model {
+    order: Order::Cycle,
+    open: false,
+    ..sequence(&[some(POLICY, "from", Text(Value::DateTime)), some(POLICY, "until", Text(Value::DateTime))])
+};
+
+// 3GPP's compound types.
+
+const ANY_EXT: Child = optional(GROUP_INFO, "anyExt", Any);
+
+const CONSTITUENTS: Child = one(
+    GROUP_INFO,
+    "constituent-MCPTT-group-IDs",
+    Elements(&sequence(&[any_number(GROUP_INFO, "constituent-MCPTT-group-ID", STRING), ANY_EXT])),
+);
+
+pub const TEMPORARY: Model = sequence(&[CONSTITUENTS, ANY_EXT]);
+
+pub const REGROUPED: Model = Model {
+    attributes: &[("temporary-MCPTT-group-ID", Value::String)],
+    ..sequence(&[
+        CONSTITUENTS,
+        optional(GROUP_INFO, "on-network-group-priority", Text(BYTE)),
+        optional(GROUP_INFO, "protect-media", BOOLEAN),
+        optional(GROUP_INFO, "protect-floor-control-signalling", BOOLEAN),
+        optional(GROUP_INFO, "require-multicast-floor-control-signalling", Empty),
+        ANY_EXT,
+    ])
+};
+
+pub const REGROUPED_2016: Model = Model {
+    attributes: REGROUPED.attributes,
+    ..sequence(&[optional(GROUP_INFO, "group-priority", Text(SHORT)), CONSTITUENTS, ANY_EXT])
+};
+
+pub const SERVICE_ID: Model =
+    Model { attributes: URI, ..sequence(&[optional(GROUP_INFO, "display-name", STRING), ANY_EXT]) };
+
+pub const ENCODINGS: Model = sequence(&[
+    some(
+        GROUP_INFO,
+        "encoding",
+        Elements(&Model { attributes: &[("name", Value::String)], ..sequence(&[ANY_EXT]) }),
+    ),
+    ANY_EXT,
+]);
+
+pub const ALIASES: Model = sequence(&[some(GROUP_INFO, "entry", Elements(&ALIAS)), ANY_EXT]);
+
+const ALIAS: Model =
+    sequence(&[one(GROUP_INFO, "uri-entry", STRING), optional(GROUP_INFO, "display-name", STRING), ANY_EXT]);
+
+pub const STATUSES: Model = sequence(&[any_number(GROUP_INFO, "status", Elements(&STATUS)), ANY_EXT]);
+
+const STATUS: Model = sequence(&[
+    one(GROUP_INFO, "id", Text(NATURAL)),
+    some(GROUP_INFO, "shortText", Opaque),
+    any_number(GROUP_INFO, "description", Opaque),
+    ANY_EXT,
+]);
+
+pub const AREA: Model = Model {
+    order: Order::AtLeastOne,
+    ..sequence(&[
+        any_number(GROUP_INFO, "PolygonArea", Elements(&POLYGON)),
+        any_number(GROUP_INFO, "EllipsoidArcArea", Elements(&ARC)),
+        ANY_EXT,
+    ])
+};
+
+const POLYGON: Model =
+    sequence(&[Child { min: 3, max: 15, ..one(GROUP_INFO, "Corner", Elements(&POINT)) }, ANY_EXT]);
+
+const ARC: Model = sequence(&[
+    one(GROUP_INFO, "Center", Elements(&POINT)),
+    optional(GROUP_INFO, "Radius", Text(NATURAL)),
+    optional(GROUP_INFO, "OffsetAngle", Text(BYTE)),
+    optional(GROUP_INFO, "IncludedAngle", Text(BYTE)),
+    ANY_EXT,
+]);
+
+const POINT: Model = sequence(&[
+    one(GROUP_INFO, "Longitude", Text(COORDINATE)),
+    one(GROUP_INFO, "Latitude", Text(COORDINATE)),
+    ANY_EXT,
+]);

@@ -1,0 +1,100 @@
+//! Priority and protection, and how a temporary group inherits them from its constituents.
+
+use super::document::list_service;
+use super::ns::GROUP_INFO;
+use super::{Group, value};
+use crate::xcap::xml::{self, XmlLimits};
+
+/// A group's priority, on the scale of its generation.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Priority {
+    /// A higher number wins.
+    Current(u8),
+    /// A lower number wins.
+    Of2016(u16),
+}
+
+impl Priority {
+    /// Its place on today's scale.
+    pub(super) fn rank(self) -> u8 {
+        match self {
+            Self::Current(value) => value,
+            Self::Of2016(value) => u8::try_from(value).map_or(0, |value| u8::MAX - value),
+        }
+    }
+}
+
+/// The priority and protection that a group states.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Terms {
+    pub priority: Option<Priority>,
+    pub protect_media: Option<bool>,
+    pub protect_floor_control: Option<bool>,
+    pub require_multicast: bool,
+}
+
+impl Terms {
+    pub fn of(group: &Group) -> Self {
+        let document = xml::parse(group.text(), XmlLimits::NONE);
+        let service = document.as_ref().ok().and_then(|document| list_service(document.root_element()).ok());
+        let text = |name| xml::child(service?, GROUP_INFO, name).map(xml::text);
+        let number = |name| value::integer(&text(name)?);
+        let current = number("on-network-group-priority")
+            .and_then(|value| value.try_into().ok())
+            .map(Priority::Current);
+        Self {
+            priority: current.or_else(|| number("group-priority")?.try_into().ok().map(Priority::Of2016)),
+            protect_media: text("protect-media").as_deref().and_then(value::boolean),
+            protect_floor_control: text("protect-floor-control-signalling")
+                .as_deref()
+                .and_then(value::boolean),
+            require_multicast: text("require-multicast-floor-control-signalling").is_some(),
+        }
+    }
+
+    pub fn is_complete(self) -> bool {
+        self.priority.is_some() && self.protect_media.is_some() && self.protect_floor_control.is_some()
+    }
+
+    /// What these terms leave open, derived from the constituents: the highest priority and the
+    /// weakest protection. A constituent that states no protection is protected.
+    pub fn defaults(self, constituents: &[Self]) -> Self {
+        let weakest = |stated: fn(&Self) -> Option<bool>| {
+            constituents
+                .iter()
+                .map(|terms| stated(terms).unwrap_or(true))
+                .min()
+                .filter(|_| stated(&self).is_none())
+        };
+        let highest =
+            constituents.iter().filter_map(|terms| terms.priority).max_by_key(|priority| match priority {
+                Priority::Current(_) => (priority.rank(), u16::MAX),
+                Priority::Of2016(value) => (priority.rank(), u16::MAX - value),
+            });
+        Self {
+            priority: highest.filter(|_| self.priority.is_none()),
+            protect_media: weakest(|terms| terms.protect_media),
+            protect_floor_control: weakest(|terms| terms.protect_floor_control),
+            require_multicast: false,
+        }
+    }
+
+    /// The elements that state these terms, each with its own namespace declaration.
+    pub fn standalone_elements(self) -> String {
+        self.elements(&format!(" xmlns:mcpttgi=\"{GROUP_INFO}\""))
+    }
+
+    pub(super) fn elements(self, declaration: &str) -> String {
+        let stated = [
+            self.priority.map(|priority| match priority {
+                Priority::Current(value) => ("on-network-group-priority", value.to_string()),
+                Priority::Of2016(value) => ("group-priority", value.to_string()),
+            }),
+            self.protect_media.map(|value| ("protect-media", value.to_string())),
+            self.protect_floor_control.map(|value| ("protect-floor-control-signalling", value.to_string())),
+            self.require_multicast.then(|| ("require-multicast-floor-control-signalling", String::new())),
+        ];
+        let element = |(name, value)| format!("<mcpttgi:{name}{declaration}>{value}</mcpttgi:{name}>");
+        stated.into_iter().flatten().map(element).collect()
+    }
+}

@@ -1,0 +1,171 @@
+//! Every reason for which a request is refused, and the one place that turns a reason into a
+//! status, a body, a log field and a metric label. No reason names an internal address.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use http::header::{ALLOW, CONNECTION, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, Response, StatusCode};
+
+use crate::xcap::condition::Unmet;
+use crate::xcap::selector::SelectorError;
+use crate::xcap::uri::UriError;
+use crate::xcap::{Conflict, media};
+
+/// The answer to a request, or the reason why it gets none.
+pub type Outcome = Result<Response<Bytes>, Refusal>;
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    // The sender is not established.
+    #[error("the request has neither a bearer token nor an asserted identity")]
+    NoCredentials,
+    #[error("{0}")]
+    UntrustedAssertion(&'static str),
+    #[error("{0}")]
+    InvalidToken(&'static str),
+    #[error("the token has no group management scope")]
+    InsufficientScope,
+
+    // The request is at fault.
+    #[error("{0}")]
+    BadRequest(Cow<'static, str>),
+    #[error("{0}")]
+    Forbidden(Cow<'static, str>),
+    #[error("no route matches this group ID")]
+    NoRoute,
+    #[error("{0}")]
+    NotFound(Cow<'static, str>),
+    #[error("this resource allows {0}")]
+    MethodNotAllowed(&'static str),
+    #[error(transparent)]
+    Conflict(#[from] Conflict),
+    #[error("the document's ETag does not meet the request's condition")]
+    PreconditionFailed,
+    #[error("the body must be {0}")]
+    UnsupportedMediaType(&'static str),
+
+    // The request is over a limit.
+    #[error("the body did not arrive in time")]
+    BodyTimeout,
+    #[error("the body is larger than {0} bytes")]
+    BodyTooLarge(usize),
+    #[error("the URI is longer than {0} bytes")]
+    UriTooLong(usize),
+    #[error("the headers are larger than {0} bytes")]
+    HeadersTooLarge(usize),
+    #[error("too many requests")]
+    RateLimited,
+
+    // We, or a server behind us, are at fault.
+    #[error("{0}")]
+    BadGateway(&'static str),
+    #[error("the server that holds this document did not answer in time")]
+    GatewayTimeout,
+    #[error("{0}")]
+    Overloaded(&'static str),
+    #[error("the group store is unavailable")]
+    StoreUnavailable,
+    #[error("the group store is full")]
+    StoreFull,
+    #[error("the request has already passed through this provider")]
+    Loop,
+    #[error("internal error")]
+    Internal,
+}
+
+impl Refusal {
+    pub const NO_DOCUMENT: Self = Self::NotFound(Cow::Borrowed("there is no such document"));
+    pub const NO_NODE: Self =
+        Self::NotFound(Cow::Borrowed("the node selector does not select exactly one node"));
+    pub const UNKNOWN_PEER: Self =
+        Self::UntrustedAssertion("this needs the client certificate of a known peer");
+
+    pub fn bad_request(reason: impl Into<Cow<'static, str>>) -> Self {
+        Self::BadRequest(reason.into())
+    }
+
+    pub fn forbidden(reason: impl Into<Cow<'static, str>>) -> Self {
+        Self::Forbidden(reason.into())
+    }
+
+    pub fn status(&self) -> StatusCode {
+        self.classify().0
+    }
+
+    /// A short fixed name, for logs and metrics.
+    pub fn label(&self) -> &'static str {
+        self.classify().1
+    }
+
+    fn classify(&self) -> (StatusCode, &'static str) {
+        match self {
+            Self::NoCredentials => (StatusCode::FORBIDDEN, "no_credentials"),
+            Self::UntrustedAssertion(_) => (StatusCode::FORBIDDEN, "untrusted_assertion"),
+            Self::InvalidToken(_) => (StatusCode::UNAUTHORIZED, "invalid_token"),
+            Self::InsufficientScope => (StatusCode::FORBIDDEN, "insufficient_scope"),
+            Self::BadRequest(_) => (StatusCode::BAD_REQUEST, "bad_request"),
+            Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
+            Self::NoRoute => (StatusCode::NOT_FOUND, "no_route"),
+            Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),
+            Self::MethodNotAllowed(_) => (StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed"),
+            Self::Conflict(_) => (StatusCode::CONFLICT, "conflict"),
+            Self::PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "precondition_failed"),
+            Self::UnsupportedMediaType(_) => (StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported_media_type"),
+            Self::BodyTimeout => (StatusCode::REQUEST_TIMEOUT, "body_timeout"),
+            Self::BodyTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "body_too_large"),
+            Self::UriTooLong(_) => (StatusCode::URI_TOO_LONG, "uri_too_long"),
+            Self::HeadersTooLarge(_) => (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "headers_too_large"),
+            Self::RateLimited => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
+            Self::BadGateway(_) => (StatusCode::BAD_GATEWAY, "bad_gateway"),
+            Self::GatewayTimeout => (StatusCode::GATEWAY_TIMEOUT, "gateway_timeout"),
+            Self::Overloaded(_) => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
+            Self::StoreUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable"),
+            Self::StoreFull => (StatusCode::INSUFFICIENT_STORAGE, "store_full"),
+            Self::Loop => (StatusCode::LOOP_DETECTED, "loop"),
+            Self::Internal => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
+        }
+    }
+
+    pub fn to_response(&self) -> Response<Bytes> {
+        let (media_type, body) = match self {
+            Self::Conflict(conflict) => (media::ERROR, conflict.to_xml()),
+            other => ("text/plain; charset=utf-8", format!("{other}\n")),
+        };
+        let extra = match self {
+            Self::InvalidToken(_) => Some((WWW_AUTHENTICATE, "Bearer error=\"invalid_token\"")),
+            Self::InsufficientScope => Some((WWW_AUTHENTICATE, "Bearer error=\"insufficient_scope\"")),
+            Self::MethodNotAllowed(allowed) => Some((ALLOW, *allowed)),
+            Self::RateLimited | Self::Overloaded(_) | Self::StoreUnavailable => Some((RETRY_AFTER, "1")),
+            Self::BodyTimeout | Self::BodyTooLarge(_) => Some((CONNECTION, "close")),
+            _ => None,
+        };
+        let mut response = Response::new(Bytes::from(body));
+        *response.status_mut() = self.status();
+        let headers =
+            [(CONTENT_TYPE, media_type), (X_CONTENT_TYPE_OPTIONS, "nosniff")].into_iter().chain(extra);
+        response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        response
+    }
+}
+
+impl From<UriError> for Refusal {
+    fn from(error: UriError) -> Self {
+        Self::bad_request(error.to_string())
+    }
+}
+
+impl From<SelectorError> for Refusal {
+    fn from(error: SelectorError) -> Self {
+        match error {
+            SelectorError::Extension => Self::NotFound(error.to_string().into()),
+            _ => Self::bad_request(error.to_string()),
+        }
+    }
+}
+
+impl From<Unmet> for Refusal {
+    fn from(_: Unmet) -> Self {
+        Self::PreconditionFailed
+    }
+}

@@ -1,0 +1,19 @@
+//! XCAP (RFC 4825) without I/O: URIs, node selectors, edits, conditions and conflict reports.
+
+pub mod condition;
+pub mod conflict;
+pub mod edit;
+pub mod listing;
+pub mod media;
+pub mod node;
+pub mod root;
+pub mod selector;
+pub mod uri;
+pub mod xml;
+mod xmlns;
+
+pub use condition::{Conditions, ETag};
+pub use conflict::Conflict;
+pub use root::XcapRoot;
+pub use selector::NodeSelector;
+pub use uri::XcapUri;

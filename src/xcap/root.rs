@@ -1,0 +1,78 @@
+//! The XCAP root: the URI under which all of a server's documents live (RFC 4825 section 6.1).
+
+use std::fmt;
+use std::str::FromStr;
+
+use http::Uri;
+
+/// An `http` or `https` URI with no query. It displays without a last slash.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct XcapRoot {
+    uri: Uri,
+    text: String,
+}
+
+impl XcapRoot {
+    pub fn is_https(&self) -> bool {
+        self.uri.scheme() == Some(&http::uri::Scheme::HTTPS)
+    }
+
+    /// The host, without the brackets of an IPv6 address.
+    pub fn host(&self) -> &str {
+        self.uri.host().unwrap_or_default().trim_matches(['[', ']'])
+    }
+
+    pub fn port(&self) -> u16 {
+        self.uri.port_u16().unwrap_or(if self.is_https() { 443 } else { 80 })
+    }
+
+    pub fn authority(&self) -> &str {
+        self.uri.authority().map_or("", |authority| authority.as_str())
+    }
+
+    /// The path, which is empty or starts with a slash and does not end in one.
+    pub fn path(&self) -> &str {
+        self.uri.path().trim_end_matches('/')
+    }
+
+    /// What follows the root in `reference`, an absolute URI or an absolute path under it.
+    pub fn strip_from<'a>(&self, reference: &'a str) -> Option<&'a str> {
+        let mut path = reference;
+        if !reference.starts_with('/') {
+            let (_, after_scheme) = reference.split_once("://")?;
+            path = after_scheme.get(after_scheme.find('/')?..)?;
+            let origin: Self = reference.strip_suffix(path)?.parse().ok()?;
+            if !origin.host().eq_ignore_ascii_case(self.host()) || origin.port() != self.port() {
+                return None;
+            }
+        }
+        let rest = path.strip_prefix(self.path())?;
+        (rest.is_empty() || rest.starts_with('/')).then(|| rest.trim_start_matches('/'))
+    }
+}
+
+impl FromStr for XcapRoot {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let uri: Uri = text.parse().map_err(|_| "it is not a URL")?;
+        let (Some("http" | "https"), Some(authority)) = (uri.scheme_str(), uri.authority()) else {
+            return Err("it must start with http:// or https://");
+        };
+        if text.contains(['?', '#']) || authority.as_str().contains('@') {
+            return Err("it cannot have a query, a fragment or credentials");
+        }
+        if authority.host().is_empty()
+            || (authority.as_str() != authority.host() && authority.port_u16().is_none())
+        {
+            return Err("its host or port is not valid");
+        }
+        Ok(Self { uri, text: text.trim_end_matches('/').to_owned() })
+    }
+}
+
+impl fmt::Display for XcapRoot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}

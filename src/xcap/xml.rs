@@ -1,0 +1,307 @@
+//! XML from strangers: decoded, measured and only then parsed, with byte ranges kept for splicing.
+
+use std::fmt::{self, Write};
+use std::ops::Range;
+
+use roxmltree::{Document, Node, ParsingOptions};
+
+use super::Conflict;
+
+pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
+pub const WHITESPACE: [char; 4] = [' ', '\t', '\r', '\n'];
+
+/// Bounds on the shape of a document, which keep parsing linear in its size.
+#[derive(Debug, Clone, Copy)]
+pub struct XmlLimits {
+    pub depth: usize,
+    pub nodes: usize,
+    /// Attributes on one element, and namespace declarations in scope at one.
+    pub attributes: usize,
+}
+
+impl XmlLimits {
+    /// For documents accepted earlier, which must still open after a limit is lowered.
+    pub const NONE: Self = Self { depth: usize::MAX, nodes: usize::MAX, attributes: usize::MAX };
+}
+
+impl Default for XmlLimits {
+    fn default() -> Self {
+        Self { depth: 64, nodes: 1_000_000, attributes: 128 }
+    }
+}
+
+/// The text of a body that is UTF-8 and does not claim to be anything else.
+pub fn decode(bytes: &[u8]) -> Result<&str, Conflict> {
+    if matches!(bytes, [0, b'<', ..] | [b'<', 0, ..] | [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) {
+        return Err(Conflict::NotUtf8("the body is UTF-16".into()));
+    }
+    let text = str::from_utf8(bytes).map_err(|error| {
+        Conflict::NotUtf8(format!("byte {} of the body is not UTF-8", error.valid_up_to()))
+    })?;
+    if let Some(range) = declared_encoding(text) {
+        require_utf8(slice(text, range))?;
+    }
+    Ok(text)
+}
+
+/// Refuses an encoding label other than UTF-8.
+pub fn require_utf8(label: &str) -> Result<(), Conflict> {
+    if label.eq_ignore_ascii_case("utf-8") || label.eq_ignore_ascii_case("utf8") {
+        return Ok(());
+    }
+    Err(Conflict::NotUtf8(format!("the body is declared as {}, not UTF-8", Excerpt(label))))
+}
+
+/// Where the XML declaration names an encoding.
+pub fn declared_encoding(text: &str) -> Option<Range<usize>> {
+    let declaration = text.trim_start_matches('\u{feff}').strip_prefix("<?xml")?;
+    if !declaration.starts_with(WHITESPACE) {
+        return None;
+    }
+    let (declaration, _) = text.split_once("?>")?;
+    let (_, rest) = declaration.split_once("encoding")?;
+    let (_, value) = rest.split_once(['"', '\''])?;
+    let start = declaration.len() - value.len();
+    Some(start..start + value.find(['"', '\''])?)
+}
+
+/// Parses a document that is within the limits and has no DTD.
+pub fn parse(text: &str, limits: XmlLimits) -> Result<Document<'_>, Conflict> {
+    measure(text, limits)?;
+    let nodes_limit = u32::try_from(limits.nodes).unwrap_or(u32::MAX);
+    let options = ParsingOptions { nodes_limit, ..ParsingOptions::default() };
+    Document::parse_with_options(text, options).map_err(|error| match error {
+        roxmltree::Error::NodesLimitReached => exceeded(limits.nodes, "nodes"),
+        error => Conflict::NotWellFormed(error.to_string().chars().take(300).collect()),
+    })
+}
+
+/// Checks what the parser does not bound. Malformed markup is left for it to report.
+fn measure(text: &str, limits: XmlLimits) -> Result<(), Conflict> {
+    let mut namespaces_in_scope: Vec<usize> = Vec::new();
+    let mut rest = text;
+    while let Some((_, markup)) = rest.split_once('<') {
+        let past = |opening: usize, closing| {
+            markup.get(opening..).and_then(|inside| inside.split_once(closing)).map_or("", |(_, after)| after)
+        };
+        rest = match markup.as_bytes() {
+            [b'!', b'-', b'-', ..] => past(3, "-->"),
+            [b'!', b'[', ..] => past(2, "]]>"),
+            [b'!', b'D', ..] => return Err(Conflict::Constraint("a DTD is not accepted".into())),
+            [b'?', ..] => past(1, "?>"),
+            [b'/', ..] => {
+                namespaces_in_scope.pop();
+                markup
+            }
+            _ => {
+                let tag = StartTag::scan(markup);
+                let namespaces = namespaces_in_scope.last().unwrap_or(&0) + tag.namespaces;
+                if tag.attributes.max(namespaces) > limits.attributes {
+                    return Err(exceeded(limits.attributes, "attributes or namespaces on one element"));
+                }
+                if namespaces_in_scope.len() >= limits.depth {
+                    return Err(exceeded(limits.depth, "levels of nesting"));
+                }
+                if !tag.is_empty {
+                    namespaces_in_scope.push(namespaces);
+                }
+                slice(markup, tag.length..markup.len())
+            }
+        };
+    }
+    Ok(())
+}
+
+fn exceeded(limit: usize, what: &str) -> Conflict {
+    Conflict::Constraint(format!("the document has more than {limit} {what}"))
+}
+
+#[derive(Default)]
+struct StartTag {
+    length: usize,
+    attributes: usize,
+    namespaces: usize,
+    is_empty: bool,
+}
+
+impl StartTag {
+    fn scan(markup: &str) -> Self {
+        let mut tag = Self::default();
+        let mut rest = markup.as_bytes();
+        while let [byte, after @ ..] = rest {
+            rest = after;
+            match byte {
+                b'"' | b'\'' => {
+                    let end = after.iter().position(|other| other == byte);
+                    rest = end.and_then(|end| after.get(end + 1..)).unwrap_or_default();
+                }
+                b'=' => tag.attributes += 1,
+                b'x' if after.starts_with(b"mlns") => tag.namespaces += 1,
+                b'/' => tag.is_empty = true,
+                b'>' => break,
+                _ => {}
+            }
+        }
+        tag.length = markup.len() - rest.len();
+        tag
+    }
+}
+
+/// The part of `text` at a range that the parser gave.
+pub fn slice(text: &str, range: Range<usize>) -> &str {
+    text.get(range).unwrap_or_default()
+}
+
+/// `text` with one range replaced, and every other byte as it was.
+pub fn splice(text: &str, range: Range<usize>, new: &str) -> String {
+    [slice(text, 0..range.start), new, slice(text, range.end..text.len())].concat()
+}
+
+/// A node as it is written in its document.
+pub fn source<'i>(node: Node<'_, 'i>) -> &'i str {
+    slice(node.document().input_text(), node.range())
+}
+
+/// An element's name as it is written, prefix included.
+pub fn qualified_name<'i>(element: Node<'_, 'i>) -> &'i str {
+    let ends_name = |c: char| WHITESPACE.contains(&c) || c == '/' || c == '>';
+    source(element).trim_start_matches('<').split(ends_name).next().unwrap_or_default()
+}
+
+/// Where an element's start tag closes: the offset of its `>` or `/>`.
+pub fn end_of_attributes(element: Node<'_, '_>) -> usize {
+    let tag = StartTag::scan(source(element));
+    element.range().start + tag.length - if tag.is_empty { 2 } else { 1 }
+}
+
+/// The range between an element's tags, or `None` for `<empty/>`.
+pub fn content(element: Node<'_, '_>) -> Option<Range<usize>> {
+    let (text, start) = (source(element), element.range().start);
+    let tag = StartTag::scan(text);
+    let end_tag = text.rfind('<').filter(|_| !tag.is_empty)?;
+    Some(start + tag.length..start + end_tag)
+}
+
+/// The document with `child` as the last child of `parent`, and the offset where it starts.
+pub fn append_child(parent: Node<'_, '_>, child: &str) -> (String, usize) {
+    let text = parent.document().input_text();
+    if let Some(Range { end, .. }) = content(parent) {
+        return (splice(text, end..end, child), end);
+    }
+    let slash = end_of_attributes(parent);
+    let opened = format!(">{child}</{}>", qualified_name(parent));
+    (splice(text, slash..parent.range().end, &opened), slash + 1)
+}
+
+/// An element with the namespace bindings that it inherits and uses written on it, so that it means the
+/// same wherever it is put.
+pub fn standalone(element: Node<'_, '_>) -> String {
+    let text = source(element);
+    let end = end_of_attributes(element) - element.range().start;
+    // Outside the quotes a start tag holds only names, so a declaration cannot hide in a value.
+    let mut declared = Vec::new();
+    let mut rest = slice(text, 0..end);
+    while let Some((before, value)) = rest.split_once('=') {
+        declared.extend(before.split(WHITESPACE).rfind(|name| !name.is_empty()));
+        let mut value = value.trim_start_matches(WHITESPACE).chars();
+        let quote = value.next().unwrap_or('"');
+        rest = value.as_str().split_once(quote).map_or("", |(_, after)| after);
+    }
+    let is_used = |namespace: Option<&str>| {
+        element.descendants().filter(Node::is_element).any(|inner| {
+            inner.tag_name().namespace() == namespace
+                || (namespace.is_some()
+                    && inner.attributes().any(|attribute| attribute.namespace() == namespace))
+        })
+    };
+    let mut inherited = String::new();
+    for (name, uri) in
+        bindings(element).filter(|(name, uri)| is_used(Some(uri)) && !declared.contains(&name.as_str()))
+    {
+        let _ = write!(inherited, " {name}=\"{}\"", Escaped(uri));
+    }
+    if element.default_namespace().is_none() && is_used(None) && !declared.contains(&"xmlns") {
+        inherited.push_str(" xmlns=\"\"");
+    }
+    splice(text, end..end, &inherited)
+}
+
+/// The namespace bindings in scope at an element, as attribute names and values.
+pub fn bindings<'a>(element: Node<'a, '_>) -> impl Iterator<Item = (String, &'a str)> {
+    element.namespaces().filter(|binding| binding.name() != Some("xml")).map(|binding| {
+        (binding.name().map_or_else(|| "xmlns".into(), |prefix| format!("xmlns:{prefix}")), binding.uri())
+    })
+}
+
+/// The child elements of `parent`.
+pub fn elements<'a, 'i>(parent: Node<'a, 'i>) -> impl Iterator<Item = Node<'a, 'i>> {
+    parent.children().filter(Node::is_element)
+}
+
+/// The child elements of `parent` that have this expanded name.
+pub fn children<'a, 'i>(
+    parent: Node<'a, 'i>,
+    namespace: &'static str,
+    name: &'static str,
+) -> impl Iterator<Item = Node<'a, 'i>> {
+    parent.children().filter(move |child| child.has_tag_name((namespace, name)))
+}
+
+/// The first child element of `parent` that has this expanded name.
+pub fn child<'a, 'i>(
+    parent: Node<'a, 'i>,
+    namespace: &'static str,
+    name: &'static str,
+) -> Option<Node<'a, 'i>> {
+    children(parent, namespace, name).next()
+}
+
+/// An element's own text, joined across comments and trimmed.
+pub fn text(element: Node<'_, '_>) -> String {
+    let joined: String = element.children().filter(Node::is_text).filter_map(|node| node.text()).collect();
+    joined.trim_matches(WHITESPACE).to_owned()
+}
+
+/// Whether `name` is an XML name without a colon.
+pub fn is_ncname(name: &str) -> bool {
+    let starts = |c: char| c.is_ascii_alphabetic() || c == '_' || c >= '\u{c0}';
+    let continues = |c: char| starts(c) || c.is_ascii_digit() || matches!(c, '-' | '.' | '\u{b7}');
+    name.starts_with(starts) && name.chars().all(continues)
+}
+
+/// The value that a quoted `AttValue` stands for.
+pub fn attribute_value(literal: &str) -> Option<String> {
+    let quote = literal.chars().next().filter(|c| matches!(c, '"' | '\''))?;
+    if literal.strip_prefix(quote)?.strip_suffix(quote)?.contains(quote) {
+        return None;
+    }
+    let element = format!("<e a={literal}/>");
+    Document::parse(&element).ok()?.root_element().attribute("a").map(str::to_owned)
+}
+
+/// Text made safe for XML content and attribute values.
+pub struct Escaped<'a>(pub &'a str);
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.chars().try_for_each(|c| match c {
+            '&' => f.write_str("&amp;"),
+            '<' => f.write_str("&lt;"),
+            '>' => f.write_str("&gt;"),
+            '"' => f.write_str("&quot;"),
+            '\t' | '\n' | '\r' => write!(f, "&#{};", u32::from(c)),
+            '\0'..' ' | '\u{fffe}' | '\u{ffff}' => f.write_char('\u{fffd}'),
+            c => f.write_char(c),
+        })
+    }
+}
+
+/// Somebody's text in an error message: quoted, on one line, and short.
+pub struct Excerpt<'a>(pub &'a str);
+
+impl fmt::Display for Excerpt<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let shown = self.0.get(..self.0.floor_char_boundary(100)).unwrap_or_default();
+        write!(f, "{shown:?}{}", if shown.len() < self.0.len() { "…" } else { "" })
+    }
+}
