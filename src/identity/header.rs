@@ -1,0 +1,40 @@
+//! The headers that carry an identity or a token.
+
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::group::Identity;
+use crate::refusal::Refusal;
+
+pub const ASSERTED_IDENTITY: HeaderName = HeaderName::from_static("x-3gpp-asserted-identity");
+
+/// Our extension: the user whose membership the owner of a temporary group is asking about.
+pub const ASKING_FOR: HeaderName = HeaderName::from_static("xcap-gateway-asking-for");
+
+/// The one identity in the header `name`, quoted or bare, if the header is there.
+pub fn read(headers: &HeaderMap, name: &HeaderName) -> Result<Option<Identity>, Refusal> {
+    let mut values = headers.get_all(name).iter();
+    let Some(value) = values.next() else { return Ok(None) };
+    let text = value.to_str().unwrap_or_default().trim();
+    let quoted = text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+    let identity =
+        quoted.or_else(|| (!text.contains(',')).then_some(text)).and_then(|text| text.parse().ok());
+    match (identity, values.next()) {
+        (Some(identity), None) => Ok(Some(identity)),
+        _ => Err(Refusal::bad_request(format!("{name} must be exactly one identity"))),
+    }
+}
+
+/// An identity as a header value: in double quotes.
+pub fn value(identity: &Identity) -> HeaderValue {
+    // An identity is printable ASCII, so this cannot fail. If it did, nobody would be named.
+    HeaderValue::try_from(["\"", identity.as_str(), "\""].concat())
+        .unwrap_or(HeaderValue::from_static("\"\""))
+}
+
+/// The bearer token of a request (RFC 6750 section 2.1).
+pub fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
+    let (scheme, rest) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked("bearer".len())?;
+    (scheme.eq_ignore_ascii_case(b"bearer") && rest.first().is_none_or(|byte| *byte == b' '))
+        .then(|| rest.trim_ascii())
+}

@@ -1,0 +1,141 @@
+//! The public keys of a token issuer. The algorithm follows from the key, never from the token alone.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jsonwebtoken::Algorithm::{self, ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
+use jsonwebtoken::{DecodingKey, Header};
+use serde::Deserialize;
+use x509_parser::oid_registry::{
+    OID_KEY_TYPE_EC_PUBLIC_KEY, OID_PKCS1_RSAENCRYPTION, OID_PKCS1_RSASSAPSS, OID_SIG_ED25519,
+};
+use x509_parser::pem::Pem;
+use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo, X509Certificate};
+
+const RSA: &[Algorithm] = &[RS256, RS384, RS512, PS256, PS384, PS512];
+
+#[derive(Debug, Default)]
+pub struct Keys {
+    keys: Vec<Key>,
+    source: String,
+}
+
+#[derive(Debug)]
+struct Key {
+    id: Option<String>,
+    algorithms: Vec<Algorithm>,
+    material: DecodingKey,
+}
+
+impl Keys {
+    /// Reads a JWKS, or any number of PEM public keys and certificates.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let keys = if text.trim_start().starts_with('{') { from_jwks(text)? } else { from_pem(text)? };
+        if keys.is_empty() {
+            return Err("it holds no RSA, P-256, P-384 or Ed25519 public key for signatures".into());
+        }
+        Ok(Self { keys, source: text.to_owned() })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.keys.is_empty()
+    }
+
+    /// The keys that could have signed a token with this header.
+    pub(super) fn matching(&self, header: &Header) -> impl Iterator<Item = &DecodingKey> {
+        let fits = |key: &&Key| {
+            key.algorithms.contains(&header.alg)
+                && (key.id.is_none() || header.kid.is_none() || key.id == header.kid)
+        };
+        self.keys.iter().filter(fits).map(|key| &key.material)
+    }
+
+    pub(super) fn has_id(&self, id: &str) -> bool {
+        self.keys.iter().any(|key| key.id.as_deref() == Some(id))
+    }
+}
+
+impl PartialEq for Keys {
+    fn eq(&self, other: &Self) -> bool {
+        self.source == other.source
+    }
+}
+
+fn from_pem(text: &str) -> Result<Vec<Key>, String> {
+    let read = |block: Pem| match block.label.as_str() {
+        "PUBLIC KEY" => Ok(SubjectPublicKeyInfo::from_der(&block.contents)
+            .ok()
+            .and_then(|(_, info)| Key::from_info(&info))),
+        "CERTIFICATE" => Ok(X509Certificate::from_der(&block.contents)
+            .ok()
+            .and_then(|(_, certificate)| Key::from_info(certificate.public_key()))),
+        "RSA PUBLIC KEY" => Ok(Some(Key::new(RSA, DecodingKey::from_rsa_der(&block.contents)))),
+        label if label.contains("PRIVATE") => {
+            Err("it holds a private key; give the issuer's public key".to_owned())
+        }
+        _ => Ok(None),
+    };
+    Pem::iter_from_buffer(text.as_bytes())
+        .filter_map(|block| {
+            block.map_err(|_| "it is neither PEM nor a JWKS".to_owned()).and_then(read).transpose()
+        })
+        .collect()
+}
+
+fn from_jwks(text: &str) -> Result<Vec<Key>, String> {
+    #[derive(Deserialize)]
+    struct Set {
+        keys: Vec<serde_json::Value>,
+    }
+    let set: Set =
+        serde_json::from_str(text).map_err(|error| format!("it is not a JWKS (line {})", error.line()))?;
+    // RFC 7517 section 5: a key that is not understood is ignored, and the others stay usable.
+    Ok(set.keys.iter().filter_map(Key::from_jwk).collect())
+}
+
+impl Key {
+    fn new(algorithms: &[Algorithm], key: DecodingKey) -> Self {
+        Self { id: None, algorithms: algorithms.to_vec(), material: key }
+    }
+
+    fn from_info(info: &SubjectPublicKeyInfo<'_>) -> Option<Self> {
+        let (kind, bytes) = (&info.algorithm.algorithm, info.subject_public_key.as_ref());
+        if *kind == OID_PKCS1_RSAENCRYPTION || *kind == OID_PKCS1_RSASSAPSS {
+            Some(Self::new(RSA, DecodingKey::from_rsa_der(bytes)))
+        } else if *kind == OID_SIG_ED25519 {
+            Some(Self::new(&[EdDSA], DecodingKey::from_ed_der(bytes)))
+        } else {
+            Self::from_point(bytes).filter(|_| *kind == OID_KEY_TYPE_EC_PUBLIC_KEY)
+        }
+    }
+
+    /// An uncompressed point, whose length tells the curve.
+    fn from_point(point: &[u8]) -> Option<Self> {
+        let algorithm = match point.len() {
+            65 => ES256,
+            97 => ES384,
+            _ => return None,
+        };
+        Some(Self::new(&[algorithm], DecodingKey::from_ec_der(point)))
+    }
+
+    fn from_jwk(jwk: &serde_json::Value) -> Option<Self> {
+        let text = |name: &str| jwk.get(name)?.as_str();
+        let bytes = |name: &str| URL_SAFE_NO_PAD.decode(text(name)?.trim_end_matches('=')).ok();
+        // Some issuers write a sign byte before the modulus.
+        let number =
+            |name: &str| Some(bytes(name)?.into_iter().skip_while(|byte| *byte == 0).collect::<Vec<u8>>());
+        let mut key = match (text("kty")?, text("crv")) {
+            ("RSA", _) => Self::new(RSA, DecodingKey::from_rsa_raw_components(&number("n")?, &number("e")?)),
+            ("EC", Some("P-256" | "P-384")) => {
+                Self::from_point(&[vec![4], bytes("x")?, bytes("y")?].concat())?
+            }
+            ("OKP", Some("Ed25519")) => Self::new(&[EdDSA], DecodingKey::from_ed_der(&bytes("x")?)),
+            _ => return None,
+        };
+        key.id = text("kid").map(Into::into);
+        if let Some(stated) = text("alg") {
+            key.algorithms.retain(|algorithm| stated.parse().ok() == Some(*algorithm));
+        }
+        (text("use").is_none_or(|usage| usage == "sig") && !key.algorithms.is_empty()).then_some(key)
+    }
+}

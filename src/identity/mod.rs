@@ -1,0 +1,16 @@
+//! Who sent a request (TS 24.482 annex A): by a bearer token, or by the word of a known peer.
+
+mod caller;
+pub mod header;
+mod issuer;
+mod jwks;
+mod keys;
+mod peer;
+mod sender;
+
+pub use caller::Caller;
+pub use issuer::{GROUP_SCOPES, Issuer, Issuers, KeySource};
+pub use jwks::RemoteKeys;
+pub use keys::Keys;
+pub use peer::{Peer, PeerKind, Peers};
+pub use sender::{Sender, Trust};

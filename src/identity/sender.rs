@@ -1,0 +1,115 @@
+//! The decision of who a sender is.
+//!
+//! A server's identity brings a server's rights, so it is never covered by a wildcard or a token:
+//! a partner's PSI is asserted only by that partner, ours and our MC servers' only by our own peers.
+
+use std::sync::Arc;
+
+use foldhash::HashSet;
+
+use super::{Issuers, Peer, PeerKind, Peers};
+use crate::clock::Timestamp;
+use crate::group::rights::Role;
+use crate::group::{Identity, PatternSet};
+use crate::refusal::Refusal;
+
+/// The established sender of a request. The layer puts it in the extensions of every request that
+/// it has identified.
+#[derive(Debug, Clone)]
+pub struct Sender {
+    pub(crate) identity: Identity,
+    pub(crate) role: Role,
+    /// The peer that the request came through.
+    pub(crate) via: Option<Arc<Peer>>,
+    pub(crate) has_group_scope: bool,
+    /// When its token stops being valid.
+    pub(crate) expires: Option<Timestamp>,
+}
+
+impl Sender {
+    /// Who the sender is.
+    #[must_use]
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    /// Whether the sender is a user or a server.
+    #[must_use]
+    pub fn role(&self) -> Role {
+        self.role
+    }
+
+    /// The name of the partner provider that the request came from, if it came from one.
+    #[must_use]
+    pub fn partner(&self) -> Option<&str> {
+        self.via.as_ref().filter(|peer| peer.kind != PeerKind::Trusted).map(|peer| &*peer.name)
+    }
+
+    /// Whether it came through a partner that must not learn our members.
+    pub(crate) fn is_untrusted(&self) -> bool {
+        self.via
+            .as_ref()
+            .is_some_and(|peer| matches!(peer.kind, PeerKind::Partner { sees_members: false, .. }))
+    }
+
+    /// Somebody whom we take to be who they are, with no token involved.
+    pub(crate) fn vouched(identity: Identity, role: Role, via: Option<Arc<Peer>>) -> Self {
+        Self { identity, role, via, has_group_scope: true, expires: None }
+    }
+}
+
+/// Everything that identities are checked against.
+#[derive(Debug)]
+pub struct Trust {
+    pub peers: Arc<Peers>,
+    pub issuers: Arc<Issuers>,
+    pub own_psi: Identity,
+    pub partner_psis: HashSet<Identity>,
+    pub mc_servers: PatternSet,
+}
+
+impl Trust {
+    /// The sender that `callers`, the peers known by a connection's certificate, assert.
+    pub fn asserted(&self, callers: &[Arc<Peer>], identity: Identity) -> Result<Sender, Refusal> {
+        if callers.is_empty() {
+            return Err(Refusal::UNKNOWN_PEER);
+        }
+        let role = self.role_of(&identity);
+        let may_assert = |peer: &&Arc<Peer>| match &peer.kind {
+            PeerKind::Partner { psi, .. } => {
+                *psi == identity || (role == Role::User && peer.asserts.contains(&identity))
+            }
+            PeerKind::Trusted => !self.partner_psis.contains(&identity) && peer.asserts.contains(&identity),
+        };
+        let peer = callers
+            .iter()
+            .find(may_assert)
+            .ok_or(Refusal::UntrustedAssertion("this peer may not assert that identity"))?;
+        Ok(Sender::vouched(identity, role, Some(peer.clone())))
+    }
+
+    /// The sender that a bearer token names.
+    pub async fn bearer(&self, token: &[u8], via: Option<Arc<Peer>>) -> Result<Sender, Refusal> {
+        let grant = self.issuers.verify(token).await?;
+        if self.role_of(&grant.identity) != Role::User {
+            return Err(Refusal::InvalidToken("a token cannot name a server"));
+        }
+        Ok(Sender {
+            identity: grant.identity,
+            role: Role::User,
+            via,
+            has_group_scope: grant.has_group_scope,
+            expires: Some(grant.expires),
+        })
+    }
+
+    pub fn role_of(&self, identity: &Identity) -> Role {
+        if *identity == self.own_psi || self.partner_psis.contains(identity) {
+            Role::Gms
+        } else if self.mc_servers.contains(identity) {
+            Role::McServer
+        } else {
+            Role::User
+        }
+    }
+}

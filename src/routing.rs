@@ -1,0 +1,114 @@
+//! The group ID routing database (TS 24.481 6.2.5.2), and where each kind of request goes.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::group::gmop::GmopMediaType;
+use crate::group::{Address, Directory, GroupId, Identity, PatternMap, PatternSet, Resource};
+use crate::refusal::Refusal;
+use crate::upstream::Link;
+
+/// Another provider.
+#[derive(Debug)]
+pub struct Partner {
+    pub name: Arc<str>,
+    pub psi: Identity,
+    pub link: Arc<Link>,
+    /// Its users who may pull our groups into a temporary group.
+    pub may_regroup: PatternSet,
+    pub sees_members: bool,
+    pub directory: Directory,
+    pub gmop_media_type: GmopMediaType,
+}
+
+#[derive(Debug, Clone)]
+pub enum Owner {
+    Us,
+    Partner(Arc<Partner>),
+}
+
+/// Who owns the IDs of a pattern, and where that is written.
+#[derive(Debug)]
+pub struct Route {
+    pub owner: Owner,
+    pub file: Arc<Path>,
+    pub line: usize,
+}
+
+pub type Routes = PatternMap<Route>;
+
+/// What stands behind the gateway.
+#[derive(Debug, Clone, Copy)]
+pub struct Backing {
+    pub store: bool,
+    pub upstream: bool,
+}
+
+#[derive(Debug, Clone)]
+pub enum Destination {
+    Partner(Arc<Partner>),
+    Store,
+    Upstream,
+    /// A listing of the fronted server, with the store's part merged in.
+    Merged,
+    Nowhere(Refusal),
+}
+
+impl Routes {
+    pub fn owner(&self, id: &GroupId) -> Option<&Owner> {
+        self.get(id).map(|(_, route)| &route.owner)
+    }
+
+    pub fn is_ours(&self, id: &GroupId) -> bool {
+        matches!(self.owner(id), Some(Owner::Us))
+    }
+
+    pub fn destination(&self, resource: &Resource, backing: Backing) -> Destination {
+        let upstream =
+            if backing.upstream { Destination::Upstream } else { Destination::Nowhere(Refusal::NO_DOCUMENT) };
+        match resource {
+            Resource::Group(Address::Id(id)) => match self.owner(id) {
+                Some(Owner::Partner(partner)) => Destination::Partner(partner.clone()),
+                Some(Owner::Us) if backing.store => Destination::Store,
+                Some(Owner::Us) => upstream,
+                None => Destination::Nowhere(Refusal::NoRoute),
+            },
+            Resource::MalformedId => {
+                Destination::Nowhere(Refusal::NotFound("the path does not end in a valid group ID".into()))
+            }
+            Resource::Keys(_) => Destination::Nowhere(Refusal::forbidden("group keys travel by SIP only")),
+            Resource::Capabilities | Resource::Directory(_) if backing.store && backing.upstream => {
+                Destination::Merged
+            }
+            Resource::Other => upstream,
+            _ if backing.store => Destination::Store,
+            _ => upstream,
+        }
+    }
+}
+
+impl Destination {
+    /// A fixed name for logs and metrics.
+    pub fn label(&self) -> &'static str {
+        match self {
+            Self::Partner(_) => "partner",
+            Self::Store => "store",
+            Self::Upstream | Self::Merged => "upstream",
+            Self::Nowhere(_) => "none",
+        }
+    }
+
+    pub fn partner(&self) -> Option<&Arc<Partner>> {
+        if let Self::Partner(partner) = self { Some(partner) } else { None }
+    }
+}
+
+impl fmt::Display for Owner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Us => f.write_str("this provider"),
+            Self::Partner(partner) => write!(f, "partner {}", partner.name),
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Parsed documents in memory, and announcements of their changes.
+//!
+//! A cached document is served without asking the database only under a lease: the backend has
+//! looked for changes by other processes within the last [`LEASE`]. Such a process waits that long
+//! after its commit, so once it reports success no reader can see what was there before. A backend
+//! that never renews the lease has every hit checked against the database's ETag.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use quick_cache::sync::DefaultLifecycle;
+use quick_cache::{OptionsBuilder, Weighter};
+use tokio::sync::broadcast;
+
+use super::{Change, Document, Record};
+use crate::group::{Address, GroupId, HomePath};
+
+pub(super) const LEASE: Duration = Duration::from_millis(250);
+
+#[derive(Debug, Clone)]
+pub enum Event {
+    /// A group was written, and this is the new version.
+    Written(Arc<Document>),
+    /// A group was changed or removed.
+    Changed(GroupId),
+    /// Any group may have changed.
+    Unknown,
+}
+
+type Weighed<K, V> = quick_cache::sync::Cache<K, V, Footprint>;
+
+pub(super) struct Cache {
+    documents: Weighed<GroupId, Arc<Document>>,
+    /// Hints only: what they lead to is checked.
+    ids: Weighed<HomePath, GroupId>,
+    /// Counts changes, so that a row read before one is not cached after it.
+    epoch: Mutex<u64>,
+    origin: Instant,
+    lease_end_ms: AtomicU64,
+    events: broadcast::Sender<Event>,
+}
+
+#[derive(Clone)]
+struct Footprint;
+
+impl Weighter<GroupId, Arc<Document>> for Footprint {
+    fn weight(&self, _: &GroupId, document: &Arc<Document>) -> u64 {
+        (document.group.footprint() + document.path.name.len() + 320) as u64
+    }
+}
+
+impl Weighter<HomePath, GroupId> for Footprint {
+    fn weight(&self, path: &HomePath, id: &GroupId) -> u64 {
+        (path.owner.as_str().len() + path.name.len() + id.as_str().len() + 128) as u64
+    }
+}
+
+impl Cache {
+    pub fn new(bytes: usize) -> Self {
+        Self {
+            documents: weighed(bytes - bytes / 16, 4096),
+            ids: weighed(bytes / 16, 256),
+            epoch: Mutex::new(0),
+            origin: Instant::now(),
+            lease_end_ms: AtomicU64::new(0),
+            events: broadcast::Sender::new(1024),
+        }
+    }
+
+    pub fn get(&self, address: &Address) -> Option<Arc<Document>> {
+        match address {
+            Address::Id(id) => self.documents.get(id),
+            Address::Home(path) => {
+                self.documents.get(&self.ids.get(path)?).filter(|document| document.path == *path)
+            }
+        }
+    }
+
+    /// Whether the lease holds. Ask before [`Self::get`]: a renewal may follow a [`Self::clear`].
+    pub fn is_current(&self) -> bool {
+        self.origin.elapsed().as_millis() < self.lease_end_ms.load(Ordering::Acquire).into()
+    }
+
+    /// Notes that every change committed before `checked` is known here.
+    pub fn renew_lease(&self, checked: Instant) {
+        let end = (checked + LEASE - self.origin).as_millis();
+        self.lease_end_ms.store(end.try_into().unwrap_or(0), Ordering::Release);
+    }
+
+    pub fn epoch(&self) -> u64 {
+        *self.epoch.lock()
+    }
+
+    /// Keeps a document that was read when the epoch was `read_at`, if it cannot be stale.
+    pub fn fill(&self, document: &Arc<Document>, read_at: u64) {
+        let epoch = self.epoch.lock();
+        if *epoch == read_at {
+            self.insert(document);
+        }
+    }
+
+    /// Takes in changes that this process has committed, in the order of their commits.
+    pub fn apply(&self, changes: &[Change]) {
+        let mut epoch = self.epoch.lock();
+        *epoch += 1;
+        for change in changes {
+            self.documents.remove(&change.id);
+            self.announce(match change.new.as_ref().and_then(Record::document) {
+                Some(document) => {
+                    self.insert(document);
+                    Event::Written(document.clone())
+                }
+                None => Event::Changed(change.id.clone()),
+            });
+        }
+    }
+
+    /// Forgets everything, because somebody else has changed something.
+    pub fn clear(&self) {
+        let mut epoch = self.epoch.lock();
+        *epoch += 1;
+        self.documents.clear();
+        self.announce(Event::Unknown);
+    }
+
+    pub fn announce(&self, event: Event) {
+        // An error means only that nobody is listening.
+        let _ = self.events.send(event);
+    }
+
+    pub fn events(&self) -> broadcast::Receiver<Event> {
+        self.events.subscribe()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.documents.weight() + self.ids.weight()
+    }
+
+    fn insert(&self, document: &Arc<Document>) {
+        self.documents.insert(document.id().clone(), document.clone());
+        self.ids.insert(document.path.clone(), document.id().clone());
+    }
+}
+
+fn weighed<K: Eq + std::hash::Hash, V: Clone>(bytes: usize, typical_item: usize) -> Weighed<K, V>
+where
+    Footprint: Weighter<K, V>,
+{
+    let items = bytes / typical_item + 1;
+    // Few shards, because a document must fit into one.
+    match OptionsBuilder::new()
+        .shards(8)
+        .estimated_items_capacity(items)
+        .weight_capacity(bytes as u64)
+        .build()
+    {
+        Ok(options) => Weighed::with_options(
+            options,
+            Footprint,
+            quick_cache::DefaultHashBuilder::default(),
+            DefaultLifecycle::default(),
+        ),
+        Err(_) => Weighed::with_weighter(items, bytes as u64, Footprint),
+    }
+}

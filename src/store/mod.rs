@@ -1,0 +1,185 @@
+//! Durable storage of groups.
+//!
+//! A group ID names at most one [`Record`]: a document, or the intent that reserves the ID while a
+//! temporary group is formed or dissolved. Every write is a compare-and-swap on a record's ETag and
+//! is on disk before it returns, so callers need no lock across what they compute or whom they call.
+
+mod cache;
+mod record;
+mod sql;
+mod sqlite;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use tokio::sync::broadcast;
+
+pub use cache::Event;
+pub use record::{Change, Document, Intent, Pending, Record, Removal, Stage};
+pub use sql::Select;
+
+use crate::group::{Address, GroupId};
+use crate::offload::offload;
+use crate::refusal::Refusal;
+use cache::Cache;
+use record::Row;
+
+/// The format that this release reads and writes.
+const FORMAT: i32 = 1;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct StoreSettings {
+    pub location: Location,
+    pub cache_bytes: usize,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Location {
+    Sqlite(PathBuf),
+}
+
+/// In what capacity a store is opened.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// To serve requests. A SQLite file has one server at a time.
+    Server,
+    /// For an operator's command, beside a server or without one.
+    Command,
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum StoreError {
+    #[error("a record changed, or its address was taken, while it was being written")]
+    Raced,
+    #[error("the store is full: {0}")]
+    Full(String),
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+impl StoreError {
+    fn newer_format(found: i32) -> Self {
+        Self::Unavailable(format!(
+            "the store has format {found}, which is newer than this release's format {FORMAT}; upgrade xcap-gateway"
+        ))
+    }
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Raced => Self::Overloaded("the document is being changed too often"),
+            StoreError::Full(_) => Self::StoreFull,
+            StoreError::Unavailable(_) => Self::StoreUnavailable,
+        }
+    }
+}
+
+/// A database.
+trait Backend: Send + Sync {
+    /// The rows that match, all from one moment.
+    fn select(&self, select: Select) -> BoxFuture<'_, Result<Vec<Row>, StoreError>>;
+    fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>>;
+    /// Makes all of the changes durable or none, and tells the cache.
+    fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>>;
+}
+
+#[derive(Clone)]
+pub struct Store {
+    backend: Arc<dyn Backend>,
+    cache: Arc<Cache>,
+    is_shared: bool,
+}
+
+impl Store {
+    /// Opens the store, and creates it if it does not exist.
+    pub async fn open(settings: &StoreSettings, access: Access) -> Result<Self, StoreError> {
+        let cache = Arc::new(Cache::new(settings.cache_bytes));
+        let (backend, is_shared): (Arc<dyn Backend>, _) = match &settings.location {
+            Location::Sqlite(path) => {
+                (Arc::new(sqlite::Sqlite::open(path.clone(), access, cache.clone()).await?), false)
+            }
+        };
+        Ok(Self { backend, cache, is_shared })
+    }
+
+    /// Finds what would keep the store from opening, without creating or changing anything.
+    pub fn inspect(settings: &StoreSettings) -> Result<(), StoreError> {
+        match &settings.location {
+            Location::Sqlite(path) => sqlite::inspect(path),
+        }
+    }
+
+    /// Whether other nodes may be serving from it too.
+    pub fn is_shared(&self) -> bool {
+        self.is_shared
+    }
+
+    /// The document at an address, as of a moment after this call began.
+    pub async fn document(&self, address: &Address) -> Result<Option<Arc<Document>>, StoreError> {
+        let is_current = self.cache.is_current();
+        match self.cache.get(address) {
+            Some(cached) if is_current => Ok(Some(cached)),
+            cached => Ok(Box::pin(self.fetch(address, cached)).await?.and_then(Record::into_document)),
+        }
+    }
+
+    /// Whatever holds a group ID.
+    pub async fn record(&self, id: &GroupId) -> Result<Option<Record>, StoreError> {
+        let address = Address::Id(id.clone());
+        self.fetch(&address, self.cache.get(&address)).await
+    }
+
+    async fn fetch(
+        &self,
+        address: &Address,
+        cached: Option<Arc<Document>>,
+    ) -> Result<Option<Record>, StoreError> {
+        let epoch = self.cache.epoch();
+        let known = cached.as_ref().map(|document| document.etag.clone());
+        let Some(row) = self.backend.select(Select::One(address.clone(), known)).await?.pop() else {
+            return Ok(None);
+        };
+        if let Some(unchanged) = cached.filter(|document| document.etag.as_str() == row.etag) {
+            return Ok(Some(Record::Document(unchanged)));
+        }
+        let record = decode(vec![row]).await?.pop();
+        if let Some(Record::Document(document)) = &record {
+            self.cache.fill(document, epoch);
+        }
+        Ok(record)
+    }
+
+    /// The records that match, all from one moment, in the order of their IDs.
+    pub async fn records(&self, select: Select) -> Result<Vec<Record>, StoreError> {
+        let mut records = decode(self.backend.select(select).await?).await?;
+        records.sort_by(|a, b| a.id().cmp(b.id()));
+        Ok(records)
+    }
+
+    /// The number of documents.
+    pub async fn count(&self) -> Result<i64, StoreError> {
+        self.backend.count().await
+    }
+
+    /// Makes all of the changes durable, or none. After [`StoreError::Unavailable`] it is not known which.
+    pub async fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError> {
+        self.backend.commit(changes).await
+    }
+
+    /// Announcements of changes to documents, whoever makes them.
+    pub fn events(&self) -> broadcast::Receiver<Event> {
+        self.cache.events()
+    }
+
+    pub fn cached_bytes(&self) -> u64 {
+        self.cache.bytes()
+    }
+}
+
+async fn decode(rows: Vec<Row>) -> Result<Vec<Record>, StoreError> {
+    let bytes = rows.iter().map(|row| row.content.len()).sum();
+    let decoded = offload(bytes, || rows.into_iter().map(Row::decode).collect()).await;
+    decoded.unwrap_or_else(|refusal| Err(StoreError::Unavailable(refusal.to_string())))
+}

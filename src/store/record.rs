@@ -1,0 +1,172 @@
+//! What the store holds, and its form as a row.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::StoreError;
+use crate::clock::Timestamp;
+use crate::group::{Group, GroupId, HomePath};
+use crate::xcap::ETag;
+
+#[derive(Debug, Clone)]
+pub enum Record {
+    Document(Arc<Document>),
+    Pending(Pending),
+}
+
+/// One version of a group. Both of its addresses name this one record.
+#[derive(Debug)]
+pub struct Document {
+    pub path: HomePath,
+    pub etag: ETag,
+    pub modified: Timestamp,
+    pub group: Group,
+}
+
+/// A temporary group's ID while marks may exist without its document.
+#[derive(Debug, Clone)]
+pub struct Pending {
+    pub id: GroupId,
+    pub etag: ETag,
+    pub intent: Intent,
+}
+
+/// Stored as JSON, so its field names are part of the store's format.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Intent {
+    pub stage: Stage,
+    /// The marks to remove, unless the formation completes.
+    pub removals: Vec<Removal>,
+    pub since: Timestamp,
+    /// Until then a node is working on it, and others keep off.
+    pub claimed_until: Timestamp,
+    pub next_try: Timestamp,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Stage {
+    Forming,
+    Undoing,
+    Dissolving,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Removal {
+    pub constituent: GroupId,
+    /// A notification may still be on its way, so finding no mark does not settle the matter.
+    pub in_doubt: bool,
+    /// When the constituent's GMS first said that there is no mark.
+    pub absent_since: Option<Timestamp>,
+    pub last_error: Option<String>,
+}
+
+/// Replaces the record of `id` if its ETag is still `expected`. `None` is no record.
+#[derive(Debug, Clone)]
+pub struct Change {
+    pub id: GroupId,
+    pub expected: Option<ETag>,
+    pub new: Option<Record>,
+}
+
+impl Document {
+    /// A new version, with a new ETag.
+    pub fn new(path: HomePath, group: Group) -> Arc<Self> {
+        Arc::new(Self { path, etag: ETag::fresh(), modified: Timestamp::now(), group })
+    }
+
+    pub fn id(&self) -> &GroupId {
+        self.group.id()
+    }
+}
+
+impl Removal {
+    pub fn new(constituent: &GroupId, in_doubt: bool) -> Self {
+        Self { constituent: constituent.clone(), in_doubt, absent_since: None, last_error: None }
+    }
+}
+
+impl Pending {
+    /// A new version, with a new ETag.
+    pub fn new(id: GroupId, intent: Intent) -> Self {
+        Self { id, etag: ETag::fresh(), intent }
+    }
+}
+
+impl Record {
+    pub fn id(&self) -> &GroupId {
+        match self {
+            Self::Document(document) => document.id(),
+            Self::Pending(pending) => &pending.id,
+        }
+    }
+
+    pub fn etag(&self) -> &ETag {
+        match self {
+            Self::Document(document) => &document.etag,
+            Self::Pending(pending) => &pending.etag,
+        }
+    }
+
+    pub fn document(&self) -> Option<&Arc<Document>> {
+        match self {
+            Self::Document(document) => Some(document),
+            Self::Pending(_) => None,
+        }
+    }
+
+    pub fn into_document(self) -> Option<Arc<Document>> {
+        self.document().cloned()
+    }
+}
+
+impl Change {
+    pub fn put(expected: Option<&ETag>, new: Record) -> Self {
+        Self { id: new.id().clone(), expected: expected.cloned(), new: Some(new) }
+    }
+
+    pub fn remove(id: &GroupId, expected: &ETag) -> Self {
+        Self { id: id.clone(), expected: Some(expected.clone()), new: None }
+    }
+}
+
+/// A row of the `groups` table. One without an owner is a pending intent.
+#[derive(Debug)]
+pub(super) struct Row {
+    pub id: String,
+    pub etag: String,
+    pub owner: Option<String>,
+    pub name: Option<String>,
+    pub modified: i64,
+    pub content: String,
+}
+
+impl Row {
+    pub fn decode(self) -> Result<Record, StoreError> {
+        let Self { id, etag, owner, name, modified, content } = self;
+        let decoded = || -> Result<Record, Box<dyn std::error::Error>> {
+            let etag = ETag::parse(&etag).ok_or("its ETag is not valid")?;
+            Ok(match owner.zip(name) {
+                Some((owner, name)) => {
+                    let path = HomePath { owner: owner.parse()?, name: name.into() };
+                    Record::Document(Arc::new(Document {
+                        path,
+                        etag,
+                        modified: Timestamp(modified),
+                        group: Group::stored(content)?,
+                    }))
+                }
+                None => Record::Pending(Pending {
+                    id: id.parse()?,
+                    etag,
+                    intent: serde_json::from_str(&content)?,
+                }),
+            })
+        };
+        decoded().map_err(|cause| {
+            tracing::error!(id, %cause, "a stored record is damaged");
+            StoreError::Unavailable(format!("the record of {id} is damaged: {cause}"))
+        })
+    }
+}

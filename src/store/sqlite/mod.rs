@@ -1,0 +1,146 @@
+//! The store in a SQLite file. One thread writes; reads run on the blocking pool.
+
+mod file;
+mod writer;
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use rusqlite::types::Assign;
+use rusqlite::{Connection, ErrorCode, ToSql, ffi, params_from_iter};
+use tokio::sync::{Semaphore, oneshot};
+
+pub use file::inspect;
+
+use super::cache::{Cache, LEASE};
+use super::sql::{self, Parameter};
+use super::{Access, Backend, Change, Row, Select, StoreError};
+
+const READERS: usize = 4;
+
+pub struct Sqlite {
+    readers: Arc<Readers>,
+    turns: Arc<Semaphore>,
+    writer: Option<(mpsc::Sender<writer::Write>, std::thread::JoinHandle<()>)>,
+    /// Held by the one process that serves this file.
+    lock: Option<File>,
+}
+
+struct Readers {
+    path: PathBuf,
+    idle: Mutex<Vec<Connection>>,
+}
+
+impl Sqlite {
+    pub async fn open(path: PathBuf, access: Access, cache: Arc<Cache>) -> Result<Self, StoreError> {
+        blocking(move || {
+            let (connection, lock) = file::open(&path, access)?;
+            // One from the start, so that reads go on when file descriptors have run out.
+            let idle = Mutex::new(vec![file::connect(&path)?]);
+            let writer = Some(writer::spawn(connection, cache)?);
+            Ok(Self {
+                readers: Arc::new(Readers { path, idle }),
+                turns: Arc::new(Semaphore::new(READERS)),
+                writer,
+                lock,
+            })
+        })
+        .await
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let (readers, turn) = (self.readers.clone(), self.turns.clone().acquire_owned().await);
+        let result = blocking(move || {
+            let _held = turn;
+            let idle = readers.idle.lock().pop();
+            let connection = idle.map_or_else(|| file::connect(&readers.path), Ok)?;
+            let result = query(&connection);
+            readers.idle.lock().push(connection);
+            Ok(result?)
+        });
+        result.await.inspect_err(|cause| tracing::error!(%cause, "cannot read the store"))
+    }
+}
+
+impl Backend for Sqlite {
+    fn select(&self, select: Select) -> BoxFuture<'_, Result<Vec<Row>, StoreError>> {
+        Box::pin(self.read(move |connection| {
+            let (sql, parameters) = select.statement();
+            let row = |row: &rusqlite::Row<'_>| {
+                Ok(Row {
+                    id: row.get(0)?,
+                    etag: row.get(1)?,
+                    owner: row.get(2)?,
+                    name: row.get(3)?,
+                    modified: row.get(4)?,
+                    content: row.get(5)?,
+                })
+            };
+            connection.prepare_cached(sql)?.query_map(params_from_iter(parameters), row)?.collect()
+        }))
+    }
+
+    fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>> {
+        Box::pin(self.read(|connection| connection.query_row(sql::COUNT, [], |row| row.get(0))))
+    }
+
+    fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>> {
+        Box::pin(async move {
+            let (done, result) = oneshot::channel();
+            if let Some((queue, _)) = &self.writer {
+                // If the writer is gone, so is `done`, which is noticed below.
+                let _ = queue.send(writer::Write { changes, done });
+            }
+            result.await.map_err(|_| StoreError::Unavailable("the store's writer has stopped".into()))??;
+            if self.lock.is_none() {
+                tokio::time::sleep(LEASE).await;
+            }
+            Ok(())
+        })
+    }
+}
+
+impl Drop for Sqlite {
+    /// Lets the writer finish before the lock is given up.
+    fn drop(&mut self) {
+        self.readers.idle.lock().clear();
+        if let Some((queue, thread)) = self.writer.take() {
+            drop(queue);
+            let _ = thread.join();
+        }
+    }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, StoreError> + Send + 'static,
+) -> Result<T, StoreError> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| StoreError::Unavailable(error.to_string()))?
+}
+
+impl ToSql for Parameter<'_> {
+    fn to_sql(&self, target: Assign) -> rusqlite::Result<()> {
+        match self {
+            Self::Text(text) => text.to_sql(target),
+            Self::Integer(number) => number.to_sql(target),
+        }
+    }
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error().map(|error| (error.code, error.extended_code.get())) {
+            Some((ErrorCode::ConstraintViolation, _)) => Self::Raced,
+            // A quota or a limit on file size shows as a failed write, and not as a full disk.
+            Some((ErrorCode::DiskFull, _) | (_, ffi::SQLITE_IOERR_WRITE | ffi::SQLITE_IOERR_SHMSIZE)) => {
+                Self::Full(error.to_string())
+            }
+            _ => Self::Unavailable(error.to_string()),
+        }
+    }
+}

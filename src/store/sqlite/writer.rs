@@ -1,0 +1,120 @@
+//! The one thread that writes. Writes that arrive during a sync share the next one.
+//! Between writes it looks for commits by other processes, and renews the cache's lease.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use rusqlite::{Connection, TransactionBehavior, params_from_iter};
+use tokio::sync::oneshot;
+
+use crate::store::cache::{Cache, LEASE};
+use crate::store::{Change, StoreError};
+
+const MAX_BATCH: usize = 512;
+
+/// Changes that stand or fall together.
+pub struct Write {
+    pub changes: Vec<Change>,
+    pub done: oneshot::Sender<Result<(), StoreError>>,
+}
+
+pub fn spawn(
+    connection: Connection,
+    cache: Arc<Cache>,
+) -> Result<(mpsc::Sender<Write>, JoinHandle<()>), StoreError> {
+    let (sender, queue) = mpsc::channel();
+    let mut writer =
+        Writer { connection, cache, data_version: 0, last_look: Instant::now(), is_failing: false };
+    writer.look_for_others()?;
+    let thread = std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&queue));
+    Ok((sender, thread.map_err(|error| StoreError::Unavailable(error.to_string()))?))
+}
+
+struct Writer {
+    connection: Connection,
+    cache: Arc<Cache>,
+    /// SQLite changes this number when another connection commits.
+    data_version: i64,
+    last_look: Instant,
+    is_failing: bool,
+}
+
+impl Writer {
+    fn run(mut self, queue: &Receiver<Write>) {
+        loop {
+            match queue.recv_timeout(LEASE / 3) {
+                Ok(first) => {
+                    self.write(std::iter::once(first).chain(queue.try_iter()).take(MAX_BATCH).collect())
+                }
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+            if self.last_look.elapsed() >= LEASE / 4 {
+                // On an error the lease runs out, and readers ask the database themselves.
+                let _ = self.look_for_others();
+            }
+        }
+    }
+
+    fn look_for_others(&mut self) -> rusqlite::Result<()> {
+        self.last_look = Instant::now();
+        let version =
+            self.connection.prepare_cached("PRAGMA data_version")?.query_row([], |row| row.get(0))?;
+        if std::mem::replace(&mut self.data_version, version) != version {
+            self.cache.clear();
+        }
+        self.cache.renew_lease(self.last_look);
+        Ok(())
+    }
+
+    fn write(&mut self, batch: Vec<Write>) {
+        let results = self.commit(&batch);
+        match &results {
+            Err(cause) if !self.is_failing => tracing::error!(%cause, "cannot write to the store"),
+            Ok(_) if self.is_failing => tracing::info!("the store takes writes again"),
+            _ => {}
+        }
+        self.is_failing = results.is_err();
+        let results = results.unwrap_or_else(|error| vec![Err(error); batch.len()]);
+        for (write, result) in batch.into_iter().zip(results) {
+            if result.is_ok() {
+                self.cache.apply(&write.changes);
+            }
+            let _ = write.done.send(result);
+        }
+    }
+
+    /// Commits every write of the batch that has not lost a race, and says which have.
+    fn commit(&mut self, batch: &[Write]) -> Result<Vec<Result<(), StoreError>>, StoreError> {
+        let mut transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let mut results = Vec::with_capacity(batch.len());
+        for write in batch {
+            let result = if let [only] = write.changes.as_slice() {
+                apply(&transaction, only)
+            } else {
+                let savepoint = transaction.savepoint()?;
+                write
+                    .changes
+                    .iter()
+                    .try_for_each(|change| apply(&savepoint, change))
+                    .and_then(|()| Ok(savepoint.commit()?))
+            };
+            match result {
+                Ok(()) | Err(StoreError::Raced) => results.push(result),
+                Err(error) => return Err(error),
+            }
+        }
+        transaction.commit()?;
+        Ok(results)
+    }
+}
+
+fn apply(connection: &Connection, change: &Change) -> Result<(), StoreError> {
+    let (sql, parameters) = change.statement();
+    match connection.prepare_cached(sql)?.execute(params_from_iter(parameters))? {
+        0 => Err(StoreError::Raced),
+        _ => Ok(()),
+    }
+}

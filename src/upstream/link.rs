@@ -1,0 +1,160 @@
+//! A server with one or more roots, tried in order.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, Method, Response};
+use tokio::time::Instant;
+use tokio_rustls::TlsConnector;
+
+use super::endpoint::{Budget, Endpoint};
+use super::{Cause, Failure, Health};
+use crate::quota::Quota;
+use crate::tls::{self, Authority, Credentials};
+use crate::xcap::XcapRoot;
+
+/// Everything that a link's connections depend on. While it stays the same, they are kept.
+#[derive(Debug, Clone, PartialEq)]
+pub struct LinkSettings {
+    pub name: String,
+    pub roots: Vec<XcapRoot>,
+    pub authority: Option<Authority>,
+    pub credentials: Option<Credentials>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct LinkLimits {
+    /// For the whole call, over all roots.
+    pub timeout: Duration,
+    /// For TCP and TLS, when there is another root to try.
+    pub connect_timeout: Duration,
+    pub response_bytes: usize,
+    pub in_flight: usize,
+}
+
+impl Default for LinkLimits {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(10),
+            connect_timeout: Duration::from_secs(2),
+            response_bytes: 16 << 20,
+            in_flight: 1024,
+        }
+    }
+}
+
+/// A request to send.
+#[derive(Debug)]
+pub struct Call<'a> {
+    pub method: Method,
+    /// The path and query below the root, as they go on the wire.
+    pub target: &'a str,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl<'a> Call<'a> {
+    pub fn new(method: Method, target: &'a str) -> Self {
+        Self { method, target, headers: HeaderMap::new(), body: Bytes::new() }
+    }
+
+    fn is_read(&self) -> bool {
+        matches!(self.method, Method::GET | Method::HEAD)
+    }
+
+    /// A replayed conditional PUT would turn a success into 412, so a write goes at most once.
+    pub(super) fn may_repeat_after(&self, failure: &Failure) -> bool {
+        self.is_read() || !failure.sent
+    }
+}
+
+/// A whole response, and the root that gave it.
+pub struct Answer<'a> {
+    pub response: Response<Bytes>,
+    pub root: &'a XcapRoot,
+}
+
+pub struct Link {
+    settings: LinkSettings,
+    tls: Option<TlsConnector>,
+    endpoints: Vec<Arc<Endpoint>>,
+    in_flight: Quota,
+}
+
+impl Link {
+    /// The `previous` link if its settings are the same, else a new one.
+    pub fn renew(settings: LinkSettings, previous: Option<&Arc<Self>>) -> Result<Arc<Self>, rustls::Error> {
+        if let Some(previous) = previous.filter(|previous| previous.settings == settings) {
+            return Ok(previous.clone());
+        }
+        let config = || tls::client_config(settings.authority.as_ref(), settings.credentials.as_ref());
+        let needs_tls = settings.authority.is_some() || settings.roots.iter().any(XcapRoot::is_https);
+        let tls = needs_tls.then(config).transpose()?.map(|config| TlsConnector::from(Arc::new(config)));
+        let endpoints =
+            settings.roots.iter().map(|root| Arc::new(Endpoint::new(root.clone(), tls.clone()))).collect();
+        Ok(Arc::new(Self { settings, tls, endpoints, in_flight: Quota::default() }))
+    }
+
+    pub fn settings(&self) -> &LinkSettings {
+        &self.settings
+    }
+
+    /// How to speak TLS with this server.
+    pub fn tls(&self) -> Option<&TlsConnector> {
+        self.tls.as_ref()
+    }
+
+    pub fn health(&self) -> impl Iterator<Item = (&XcapRoot, Health)> {
+        self.endpoints.iter().map(|endpoint| (&endpoint.root, endpoint.health()))
+    }
+
+    /// Sends a call to the first root that takes it. Roots that are down are skipped, unless all are.
+    pub async fn send(&self, call: &Call<'_>, limits: &LinkLimits) -> Result<Answer<'_>, Failure> {
+        let _place = self.in_flight.take(1, limits.in_flight).ok_or_else(|| Cause::Busy.unsent())?;
+        let mut start = Instant::now();
+        let deadline = start + limits.timeout;
+        let all_down = self.endpoints.iter().all(|endpoint| endpoint.is_down());
+        let is_candidate = |endpoint: &&Arc<Endpoint>| all_down || !endpoint.is_down();
+
+        let mut last_failure = Cause::Connect(std::io::ErrorKind::NotConnected.into()).unsent();
+        for (index, endpoint) in
+            self.endpoints.iter().enumerate().filter(|(_, endpoint)| is_candidate(endpoint))
+        {
+            let spares = self.endpoints.iter().skip(index + 1).filter(is_candidate).count();
+            // A root that hangs must leave time for the next, where the call could go on to one.
+            let share = start + (deadline - start) / u32::try_from(spares + 1).unwrap_or(1);
+            let budget = Budget {
+                start,
+                connected_by: if spares == 0 { deadline } else { share.min(start + limits.connect_timeout) },
+                answered_by: if call.is_read() { share } else { deadline },
+                response_bytes: limits.response_bytes,
+            };
+            last_failure = match endpoint.call(call, budget).await {
+                Ok(response) => {
+                    endpoint.note_answer(&self.settings.name);
+                    return Ok(Answer { response, root: &endpoint.root });
+                }
+                Err(failure) => failure,
+            };
+            if !last_failure.cause.is_outage() {
+                break;
+            }
+            if endpoint.note_outage(&self.settings.name, &last_failure) && self.endpoints.len() > 1 {
+                endpoint.watch_for_recovery(self.settings.name.clone());
+            }
+            if !call.may_repeat_after(&last_failure) {
+                break;
+            }
+            start = Instant::now();
+        }
+        Err(last_failure)
+    }
+}
+
+impl fmt::Debug for Link {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Link").field(&self.settings.name).finish()
+    }
+}

@@ -1,0 +1,16 @@
+//! Calls to other servers: partners, the fronted server, and token issuers.
+//!
+//! Each has its own [`Link`], with its own connections, health and share of requests, so one that
+//! is slow takes nothing from the others. Responses are read whole, so a truncated one is an error
+//! and never a short success. A write is sent again only if no byte of it left.
+
+mod connection;
+mod endpoint;
+mod failure;
+mod link;
+mod pool;
+
+pub use connection::{dial, secure};
+pub use endpoint::Health;
+pub use failure::{Cause, Failure};
+pub use link::{Answer, Call, Link, LinkLimits, LinkSettings};
