@@ -1,0 +1,186 @@
+//! `gateway.toml`, table by table.
+
+use std::sync::Arc;
+
+use http::HeaderValue;
+
+use super::partner_file::{self, Database, Home};
+use super::snapshot::ListenerTls;
+use super::table::Table;
+use super::{Fronted, Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, trust};
+use crate::group::PatternSet;
+use crate::identity::{Issuers, Peers, Trust};
+use crate::journal::{Format, Sink};
+use crate::store::{Location, StoreSettings};
+use crate::tls::{self, Credentials};
+use crate::upstream::{Link, LinkSettings};
+
+pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
+    let provider_table = root.table(root.require("provider"));
+    let provider = provider_table.as_ref().and_then(provider);
+    let credentials = root.table("tls").and_then(|table| trust::credentials(&table));
+    let limits = root.table("limits").map(|table| Limits::read(&table)).unwrap_or_default();
+    let issuers: Vec<_> = root.tables("issuer").iter().filter_map(trust::issuer).collect();
+    let (policy, mc_servers) = root.table("policy").map(|table| policy(&table)).unwrap_or_default();
+    let (startup, logs) = startup(root);
+
+    let home = Home {
+        psi: provider.as_ref().map(|provider| &provider.psi),
+        credentials: credentials.as_ref(),
+        issuers: &issuers,
+        previous,
+    };
+    let fronted = root.table("upstream").and_then(|table| fronted(&table, provider.as_ref(), &home));
+    let Database { routes, partners, mut peers } =
+        provider_table.map(|table| Database::read(&table, &home)).unwrap_or_default();
+    root.tables("trusted").iter().filter_map(trust::trusted).for_each(|peer| peers.insert(peer));
+    let peers = Arc::new(peers);
+    let tls = credentials.and_then(|credentials| {
+        listener_tls(credentials, &peers).map_err(|cause| root.error("tls", cause)).ok()
+    });
+
+    let provider = provider?;
+    let trust = Trust {
+        peers,
+        issuers: Issuers::renew(
+            issuers,
+            limits.token_cache_bytes,
+            previous.map(|previous| &previous.trust.issuers),
+        ),
+        own_psi: provider.psi.clone(),
+        partner_psis: partners.values().map(|partner| partner.psi.clone()).collect(),
+        mc_servers,
+    };
+    Some(Snapshot {
+        provider,
+        routes,
+        partners,
+        fronted,
+        trust,
+        policy,
+        limits,
+        logs,
+        tls,
+        startup,
+        warnings: Problems::default(),
+    })
+}
+
+fn provider(table: &Table<'_>) -> Option<Provider> {
+    let (name, xcap_root, psi) =
+        (table.required::<String>("name"), table.required("xcap_root"), table.required("psi"));
+    let name = name?;
+    if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte)) {
+        table.error(
+            "name",
+            "it goes into the Via header, so it can have only letters, digits, '-', '.' and '_'",
+        );
+    }
+    let via = HeaderValue::try_from(format!("1.1 {name}")).ok()?;
+    Some(Provider { name, via, xcap_root: xcap_root?, psi: psi?, groups: table.list("groups") })
+}
+
+/// The policy, and the identities of our MC servers.
+fn policy(table: &Table<'_>) -> (Policy, PatternSet) {
+    let policy = Policy {
+        admins: trust::identities(table, "admins"),
+        may_create: table.has("may_create").then(|| table.patterns("may_create")),
+        may_regroup: table.patterns(if table.has("may_regroup") { "may_regroup" } else { "admins" }),
+        multiple_regroups: table.get("multiple_regroups").unwrap_or(false),
+        strict_schema: table.get("strict_schema").unwrap_or(false),
+    };
+    (policy, trust::identities(table, "mc_servers"))
+}
+
+fn fronted(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> Option<Fronted> {
+    let roots = partner_file::roots(table);
+    let is_passthrough = table.choice("auth", &[("assert", false), ("passthrough", true)]).unwrap_or(false);
+    let directory = table.get("directory");
+    if is_passthrough
+        && provider.is_some_and(|provider| roots.iter().any(|root| root.path() != provider.xcap_root.path()))
+    {
+        table.warn("xcap_root", "its path differs from that of provider.xcap_root, and HTTP Digest covers the path, so Digest will fail");
+    }
+    let credentials = if table.has("cert") | table.has("key") {
+        trust::credentials(table)
+    } else {
+        home.credentials.cloned()
+    };
+    let settings =
+        LinkSettings { name: "upstream".into(), roots, authority: trust::authority(table), credentials };
+    let previous = home.previous.and_then(|previous| previous.fronted.as_ref());
+    let link = Link::renew(settings, previous.map(|fronted| &fronted.link))
+        .map_err(|cause| table.error("xcap_root", cause))
+        .ok()?;
+    Some(Fronted { link, is_passthrough, directory })
+}
+
+fn listener_tls(credentials: Credentials, peers: &Arc<Peers>) -> Result<ListenerTls, rustls::Error> {
+    const PROTOCOLS: &[&str] = &["h2", "http/1.1", "http/1.0"];
+    Ok(ListenerTls {
+        for_anyone: tls::server_config(&credentials, None, PROTOCOLS)?,
+        for_peers: tls::server_config(&credentials, Some(peers.clone()), PROTOCOLS)?,
+        credentials,
+    })
+}
+
+fn startup(root: &Table<'_>) -> (Startup, Logs) {
+    let mut listeners: Vec<Listener> = Vec::new();
+    for table in root.tables("listen") {
+        let Some(listener) = listener(&table, root.has("tls")) else { continue };
+        if listener.address.port() != 0 && listeners.iter().any(|other| other.address == listener.address) {
+            table.error("address", "another listener has this address");
+        }
+        listeners.push(listener);
+    }
+    let log = root.table("log");
+    let log = log.as_ref();
+    let startup = Startup {
+        listeners,
+        store: root.table("store").and_then(|table| store(&table)),
+        log_format: log
+            .and_then(|log| log.choice("format", &[("text", Format::Text), ("json", Format::Json)]))
+            .unwrap_or_default(),
+        log_level: log.and_then(|log| log.get("level")).unwrap_or(tracing::Level::INFO),
+    };
+    (
+        startup,
+        log.map(|log| Logs { access: sink(log, "access"), audit: sink(log, "audit") }).unwrap_or_default(),
+    )
+}
+
+fn listener(table: &Table<'_>, has_certificate: bool) -> Option<Listener> {
+    let (tls, require_client_cert) =
+        (table.get("tls").unwrap_or(true), table.get("require_client_cert").unwrap_or(false));
+    if tls && !has_certificate {
+        table.error("tls", "a TLS listener needs the [tls] table");
+    } else if !tls && require_client_cert {
+        table.error("require_client_cert", "it needs tls = true");
+    }
+    let listener = Listener { address: table.required("address")?, tls, require_client_cert };
+    if !tls && !listener.address.ip().is_loopback() {
+        table.warn("tls", "bearer tokens cross the network unprotected");
+    }
+    Some(listener)
+}
+
+fn store(table: &Table<'_>) -> Option<StoreSettings> {
+    let cache_bytes = table.get("cache_bytes").unwrap_or(256 << 20);
+    let url: String = table.required("url")?;
+    if url.contains("://") || url == ":memory:" {
+        table.error("url", "expected the path of a SQLite file");
+    }
+    Some(StoreSettings { location: Location::Sqlite(table.resolve(&url)), cache_bytes })
+}
+
+fn sink(table: &Table<'_>, key: &'static str) -> Option<Sink> {
+    let name: String = table.get(key)?;
+    if name == "-" {
+        return Some(Sink::Stdout);
+    }
+    let path = table.resolve(&name);
+    if path.is_dir() {
+        table.error(key, "it names a folder; expected a file, or \"-\" for standard output");
+    }
+    Some(Sink::File(path.into()))
+}

@@ -1,0 +1,113 @@
+//! The `[limits]` table. docs/limits.md explains each.
+
+use std::time::Duration;
+
+use super::table::Table;
+use crate::upstream::LinkLimits;
+use crate::xcap::xml::XmlLimits;
+
+/// Validation recurses once for each level.
+const MAX_XML_DEPTH: usize = 256;
+
+#[derive(Debug, Clone)]
+pub struct Limits {
+    pub body_bytes: usize,
+    pub buffered_bytes: usize,
+    pub uri_bytes: usize,
+    pub header_bytes: usize,
+    pub token_bytes: usize,
+    pub token_cache_bytes: usize,
+    pub selector_steps: usize,
+    pub xml: XmlLimits,
+    pub connections: usize,
+    pub connections_per_address: usize,
+    pub http2_streams: usize,
+    pub requests_in_flight: usize,
+    pub sender_rate: usize,
+    pub partner_rate: usize,
+    pub link: LinkLimits,
+    pub handshake_timeout: Duration,
+    pub header_timeout: Duration,
+    pub body_timeout: Duration,
+    pub idle_timeout: Duration,
+    pub drain_timeout: Duration,
+    pub constituents: usize,
+    pub late_notification: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            body_bytes: 4 << 20,
+            buffered_bytes: 512 << 20,
+            uri_bytes: 8 << 10,
+            header_bytes: 32 << 10,
+            token_bytes: 16 << 10,
+            token_cache_bytes: 32 << 20,
+            selector_steps: 64,
+            xml: XmlLimits::default(),
+            connections: 100_000,
+            connections_per_address: 50_000,
+            http2_streams: 128,
+            requests_in_flight: 20_000,
+            sender_rate: 200_000,
+            partner_rate: 400_000,
+            link: LinkLimits::default(),
+            handshake_timeout: Duration::from_secs(10),
+            header_timeout: Duration::from_secs(10),
+            body_timeout: Duration::from_secs(30),
+            idle_timeout: Duration::from_secs(28),
+            drain_timeout: Duration::from_secs(25),
+            constituents: 64,
+            late_notification: Duration::from_secs(30),
+        }
+    }
+}
+
+impl Limits {
+    pub(super) fn read(table: &Table<'_>) -> Self {
+        let mut limits = Self::default();
+        for (key, count) in [
+            ("body_bytes", &mut limits.body_bytes),
+            ("buffered_bytes", &mut limits.buffered_bytes),
+            ("uri_bytes", &mut limits.uri_bytes),
+            ("header_bytes", &mut limits.header_bytes),
+            ("token_bytes", &mut limits.token_bytes),
+            ("token_cache_bytes", &mut limits.token_cache_bytes),
+            ("selector_steps", &mut limits.selector_steps),
+            ("xml_depth", &mut limits.xml.depth),
+            ("xml_nodes", &mut limits.xml.nodes),
+            ("xml_attributes", &mut limits.xml.attributes),
+            ("connections", &mut limits.connections),
+            ("connections_per_address", &mut limits.connections_per_address),
+            ("http2_streams", &mut limits.http2_streams),
+            ("requests_in_flight", &mut limits.requests_in_flight),
+            ("sender_rate", &mut limits.sender_rate),
+            ("partner_rate", &mut limits.partner_rate),
+            ("upstream_in_flight", &mut limits.link.in_flight),
+            ("upstream_response_bytes", &mut limits.link.response_bytes),
+            ("constituents", &mut limits.constituents),
+        ] {
+            table.update(key, count);
+        }
+        for (key, time) in [
+            ("upstream_timeout", &mut limits.link.timeout),
+            ("connect_timeout", &mut limits.link.connect_timeout),
+            ("handshake_timeout", &mut limits.handshake_timeout),
+            ("header_timeout", &mut limits.header_timeout),
+            ("body_timeout", &mut limits.body_timeout),
+            ("idle_timeout", &mut limits.idle_timeout),
+            ("drain_timeout", &mut limits.drain_timeout),
+            ("late_notification", &mut limits.late_notification),
+        ] {
+            table.update(key, time);
+        }
+        if limits.xml.depth > MAX_XML_DEPTH {
+            table.error("xml_depth", format_args!("it can be at most {MAX_XML_DEPTH}"));
+        }
+        if limits.body_bytes > limits.buffered_bytes {
+            table.error("body_bytes", "it cannot be more than buffered_bytes");
+        }
+        limits
+    }
+}

@@ -1,0 +1,29 @@
+//! The configuration in force.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+use super::Snapshot;
+
+/// Work takes one snapshot from here and keeps it to its end, so it never sees half a reload.
+#[derive(Debug)]
+pub struct Live {
+    current: ArcSwap<Snapshot>,
+}
+
+impl Live {
+    pub fn new(snapshot: Snapshot) -> Arc<Self> {
+        snapshot.trust.issuers.start();
+        Arc::new(Self { current: ArcSwap::from_pointee(snapshot) })
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.current.load_full()
+    }
+
+    pub fn replace(&self, snapshot: Snapshot) {
+        snapshot.trust.issuers.start();
+        self.current.store(Arc::new(snapshot));
+    }
+}

@@ -1,0 +1,157 @@
+//! The routing database: our own patterns, and one file for each partner.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::sync::Arc;
+
+use super::table::Table;
+use super::{Snapshot, trust};
+use crate::group::gmop::GmopMediaType;
+use crate::group::{Directory, Identity, Pattern};
+use crate::identity::{Issuer, Peer, PeerKind, Peers};
+use crate::routing::{Owner, Partner, Route, Routes};
+use crate::tls::Credentials;
+use crate::upstream::{Link, LinkSettings};
+use crate::xcap::XcapRoot;
+
+/// What partner files are read against.
+pub struct Home<'a> {
+    pub psi: Option<&'a Identity>,
+    pub credentials: Option<&'a Credentials>,
+    pub issuers: &'a [Issuer],
+    pub previous: Option<&'a Snapshot>,
+}
+
+#[derive(Default)]
+pub struct Database {
+    pub routes: Routes,
+    pub partners: BTreeMap<Arc<str>, Arc<Partner>>,
+    pub peers: Peers,
+}
+
+impl Database {
+    /// Reads `groups` and the folder `routes` of the `[provider]` table.
+    pub fn read(provider: &Table<'_>, home: &Home<'_>) -> Self {
+        let mut database = Self::default();
+        database.add_routes(provider, provider.located(provider.require("groups")), &Owner::Us);
+        let folder = provider.path("routes").unwrap_or_else(|| provider.resolve("routes"));
+        match provider.reader().list(&folder) {
+            Ok(files) => {
+                for file in files {
+                    provider.reader().file(&file, |table| database.add_partner(table, home));
+                }
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound && !provider.has("routes") => {}
+            Err(error) => {
+                provider.error("routes", format_args!("cannot read the folder {}: {error}", folder.display()))
+            }
+        }
+        database
+    }
+
+    fn add_partner(&mut self, table: &Table<'_>, home: &Home<'_>) -> Option<()> {
+        let name: Arc<str> = table.file_path().file_stem()?.to_string_lossy().into();
+        let psi = table.required::<Identity>("psi");
+        let groups = table.located(table.require("groups"));
+        let (roots, authority) = (roots(table), trust::authority(table));
+        let (cert_name, asserts) = (table.get::<String>("cert_name"), trust::identities(table, "asserts"));
+        let sees_members =
+            table.choice("mutual_aid", &[("trusted", true), ("untrusted", false)]).unwrap_or(true);
+        let may_regroup = table.patterns("may_regroup");
+        let directory = table.get("directory").unwrap_or(Directory::CURRENT);
+        let gmop_media_type = table.get("gmop_media_type").unwrap_or(GmopMediaType::CURRENT);
+
+        if cert_name.is_some() && !table.has("ca") {
+            table.error("cert_name", "it needs a ca to check the certificate against");
+        }
+        if !table.has("ca") && roots.iter().any(XcapRoot::is_https) {
+            table.warn(
+                "xcap_root",
+                "with no ca, any authority that this system trusts can vouch for the partner's server",
+            );
+        }
+        let is_our_user = |pattern: &Pattern| {
+            pattern
+                .example("user", 1)
+                .is_some_and(|user| home.issuers.iter().any(|issuer| issuer.users.contains(&user)))
+        };
+        if let Some((pattern, ())) = asserts.iter().find(|(pattern, ())| is_our_user(pattern)) {
+            table.warn(
+                "asserts",
+                format_args!("{pattern} lets this partner speak as users of our own issuers"),
+            );
+        }
+        let psi = psi?;
+        if home.psi == Some(&psi) {
+            table.error("psi", "it is our own psi");
+        } else if let Some(other) =
+            self.partners.values().find(|other| other.psi == psi || other.name == name)
+        {
+            table.error("psi", format_args!("partner {} has the same psi or name", other.name));
+        }
+
+        let settings = LinkSettings {
+            name: name.to_string(),
+            roots,
+            authority: authority.clone(),
+            credentials: home.credentials.cloned(),
+        };
+        let previous = home.previous.and_then(|previous| previous.partners.get(&name));
+        let link = Link::renew(settings, previous.map(|partner| &partner.link))
+            .map_err(|cause| table.error("xcap_root", cause))
+            .ok()?;
+        if let Some((cert_name, authority)) = cert_name.zip(authority) {
+            self.peers.insert(Peer {
+                name: name.clone(),
+                kind: PeerKind::Partner { psi: psi.clone(), sees_members },
+                cert_name,
+                authority,
+                asserts,
+            });
+        }
+        let partner = Arc::new(Partner {
+            name: name.clone(),
+            psi,
+            link,
+            may_regroup,
+            sees_members,
+            directory,
+            gmop_media_type,
+        });
+        self.add_routes(table, groups, &Owner::Partner(partner.clone()));
+        self.partners.insert(name, partner);
+        Some(())
+    }
+
+    fn add_routes(&mut self, table: &Table<'_>, patterns: Vec<(Pattern, usize)>, owner: &Owner) {
+        for (pattern, line) in patterns {
+            let route = Route { owner: owner.clone(), file: table.file_path().clone(), line };
+            if let Some((pattern, first)) =
+                self.routes.insert(pattern, route).filter(|(_, first)| first.file != *table.file_path())
+            {
+                let message = format!(
+                    "{pattern} already belongs to {}, at {}:{}",
+                    first.owner,
+                    first.file.display(),
+                    first.line
+                );
+                table.error_at(line, "groups", message);
+            }
+        }
+    }
+}
+
+/// `xcap_root`: one root, or a list of them.
+pub fn roots(table: &Table<'_>) -> Vec<XcapRoot> {
+    let roots: Vec<XcapRoot> = table.some("xcap_root");
+    let is_local = |host: &str| {
+        host == "localhost" || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback())
+    };
+    if let Some(root) = roots.iter().find(|root| !root.is_https() && !is_local(root.host())) {
+        table.warn(
+            "xcap_root",
+            format_args!("{root} is plain HTTP: identities and member lists cross the network unprotected"),
+        );
+    }
+    roots
+}

@@ -1,0 +1,101 @@
+//! The types that a key can have.
+
+use std::fmt::Display;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::str::FromStr;
+use std::time::Duration;
+
+use toml::de::DeValue;
+
+use crate::group::gmop::GmopMediaType;
+use crate::group::{Directory, Identity, Pattern};
+use crate::xcap::XcapRoot;
+use crate::xcap::xml::Excerpt;
+
+pub trait Setting: Sized {
+    fn read(value: &DeValue<'_>) -> Result<Self, String>;
+}
+
+pub fn text<'v>(value: &'v DeValue<'_>) -> Result<&'v str, String> {
+    value.as_str().ok_or_else(|| format!("expected text in quotes, found {}", value.type_str()))
+}
+
+pub fn parsed<T: FromStr<Err: Display>>(value: &DeValue<'_>, what: &str) -> Result<T, String> {
+    let text = text(value)?;
+    text.trim().parse().map_err(|cause| format!("{} is not {what}: {cause}", Excerpt(text)))
+}
+
+macro_rules! from_text {
+    ($($type:ty => $what:literal),*) => {
+        $(impl Setting for $type {
+            fn read(value: &DeValue<'_>) -> Result<Self, String> {
+                parsed(value, $what)
+            }
+        })*
+    };
+}
+
+from_text!(
+    Identity => "an identity",
+    Pattern => "a pattern",
+    Directory => "a known directory",
+    GmopMediaType => "a GMOP media type",
+    tracing::Level => "a log level"
+);
+
+impl Setting for XcapRoot {
+    /// The value is not repeated in the error, as it may hold a password.
+    fn read(value: &DeValue<'_>) -> Result<Self, String> {
+        text(value)?.trim().parse().map_err(|cause| format!("not an XCAP root: {cause}"))
+    }
+}
+
+impl Setting for String {
+    fn read(value: &DeValue<'_>) -> Result<Self, String> {
+        Some(text(value)?)
+            .filter(|text| !text.trim().is_empty())
+            .map(Into::into)
+            .ok_or_else(|| "it cannot be empty".into())
+    }
+}
+
+impl Setting for bool {
+    fn read(value: &DeValue<'_>) -> Result<Self, String> {
+        value.as_bool().ok_or_else(|| format!("expected true or false, found {}", value.type_str()))
+    }
+}
+
+impl Setting for usize {
+    fn read(value: &DeValue<'_>) -> Result<Self, String> {
+        let integer = value
+            .as_integer()
+            .ok_or_else(|| format!("expected a whole number, found {}", value.type_str()))?;
+        let number = Self::from_str_radix(integer.as_str(), integer.radix()).ok();
+        number
+            .filter(|number| (1..=Self::MAX / 16).contains(number))
+            .ok_or_else(|| "it must be at least 1, and not absurdly large".into())
+    }
+}
+
+impl Setting for Duration {
+    fn read(value: &DeValue<'_>) -> Result<Self, String> {
+        let duration = value.as_str().and_then(|text| humantime::parse_duration(text).ok());
+        let sensible = Self::from_millis(1)..=Self::from_hours(24);
+        duration
+            .filter(|duration| sensible.contains(duration))
+            .ok_or_else(|| "expected a time from \"1ms\" to \"24h\", such as \"10s\"".into())
+    }
+}
+
+impl Setting for SocketAddr {
+    fn read(value: &DeValue<'_>) -> Result<Self, String> {
+        socket_address(text(value)?)
+    }
+}
+
+pub fn socket_address(text: &str) -> Result<SocketAddr, String> {
+    let address = text.trim().to_socket_addrs().ok().and_then(Iterator::min);
+    address.ok_or_else(|| {
+        format!("{} is not an address and port, such as \"127.0.0.1:8443\" or \"[::]:8443\"", Excerpt(text))
+    })
+}

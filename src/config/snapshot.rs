@@ -1,0 +1,153 @@
+//! One whole, checked configuration.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use http::HeaderValue;
+use rustls::ServerConfig;
+
+use super::{Limits, Problems};
+use crate::group::rights::Principal;
+use crate::group::{Checks, Directory, GroupId, Identity, Pattern, PatternSet};
+use crate::identity::{Sender, Trust};
+use crate::journal::{Format, Sink};
+use crate::routing::{Owner, Partner, Routes};
+use crate::store::StoreSettings;
+use crate::tls::Credentials;
+use crate::upstream::Link;
+use crate::xcap::XcapRoot;
+
+#[derive(Debug)]
+pub struct Snapshot {
+    pub provider: Provider,
+    pub routes: Routes,
+    pub partners: BTreeMap<Arc<str>, Arc<Partner>>,
+    pub fronted: Option<Fronted>,
+    pub trust: Trust,
+    pub policy: Policy,
+    pub limits: Limits,
+    pub logs: Logs,
+    pub tls: Option<ListenerTls>,
+    pub startup: Startup,
+    pub warnings: Problems,
+}
+
+#[derive(Debug)]
+pub struct Provider {
+    pub name: String,
+    /// Our entry in `Via`.
+    pub via: HeaderValue,
+    pub xcap_root: XcapRoot,
+    pub psi: Identity,
+    pub groups: Vec<Pattern>,
+}
+
+/// The XCAP server or GMS that we front.
+#[derive(Debug)]
+pub struct Fronted {
+    pub link: Arc<Link>,
+    /// It checks credentials itself.
+    pub is_passthrough: bool,
+    /// `None` leaves the directory as the client spelt it.
+    pub directory: Option<Directory>,
+}
+
+#[derive(Debug, Default)]
+pub struct Policy {
+    pub admins: PatternSet,
+    /// `None` is every user of our own.
+    pub may_create: Option<PatternSet>,
+    pub may_regroup: PatternSet,
+    pub multiple_regroups: bool,
+    pub strict_schema: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Logs {
+    pub access: Option<Sink>,
+    pub audit: Option<Sink>,
+}
+
+#[derive(Debug, Clone)]
+pub struct ListenerTls {
+    pub credentials: Credentials,
+    pub for_anyone: Arc<ServerConfig>,
+    pub for_peers: Arc<ServerConfig>,
+}
+
+/// The settings that are read once, when the process starts.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Startup {
+    pub listeners: Vec<Listener>,
+    pub store: Option<StoreSettings>,
+    pub log_format: Format,
+    pub log_level: tracing::Level,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Listener {
+    pub address: SocketAddr,
+    pub tls: bool,
+    pub require_client_cert: bool,
+}
+
+/// Where a group ID goes, in words.
+#[derive(Debug, serde::Serialize)]
+pub struct Explanation {
+    pub destination: String,
+    pub pattern: String,
+    /// The file and line of the pattern.
+    pub source: String,
+}
+
+impl Snapshot {
+    pub fn explain(&self, id: &GroupId) -> Option<Explanation> {
+        let (pattern, route) = self.routes.get(id)?;
+        let roots = |link: &Link| {
+            link.settings().roots.iter().map(XcapRoot::to_string).collect::<Vec<_>>().join(", then ")
+        };
+        let destination = match (&route.owner, &self.startup.store, &self.fronted) {
+            (Owner::Partner(partner), ..) => format!("{} at {}", route.owner, roots(&partner.link)),
+            (Owner::Us, Some(_), _) => format!("the local store of {}", self.provider.name),
+            (Owner::Us, None, Some(fronted)) => {
+                format!("the fronted upstream server at {}", roots(&fronted.link))
+            }
+            (Owner::Us, None, None) => {
+                "this provider, which has neither [store] nor [upstream] to serve it".into()
+            }
+        };
+        Some(Explanation {
+            destination,
+            pattern: pattern.to_string(),
+            source: format!("{}:{}", route.file.display(), route.line),
+        })
+    }
+
+    /// How a new group document is judged.
+    pub fn checks(&self) -> Checks {
+        Checks { limits: self.limits.xml, strict: self.policy.strict_schema }
+    }
+
+    pub fn principal<'a>(&self, sender: &'a Sender) -> Principal<'a> {
+        Principal {
+            identity: &sender.identity,
+            role: sender.role,
+            is_admin: self.policy.admins.contains(&sender.identity),
+            is_untrusted: sender.is_untrusted(),
+        }
+    }
+}
+
+impl Startup {
+    /// The names of the settings in which `wanted` differs.
+    pub fn differences(&self, wanted: &Self) -> Vec<&'static str> {
+        let settings = [
+            ("[[listen]]", self.listeners != wanted.listeners),
+            ("[store]", self.store != wanted.store),
+            ("log.format", self.log_format != wanted.log_format),
+            ("log.level", self.log_level != wanted.log_level),
+        ];
+        settings.into_iter().filter(|(_, differs)| *differs).map(|(name, _)| name).collect()
+    }
+}

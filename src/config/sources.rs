@@ -1,0 +1,67 @@
+//! The files and folders that a load read, so that a reload can tell whether anything has changed.
+
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Sources {
+    /// A hash of each file's bytes, or `None` if it could not be read.
+    files: BTreeMap<PathBuf, Option<u64>>,
+    folders: BTreeMap<PathBuf, Option<Vec<PathBuf>>>,
+}
+
+impl Sources {
+    pub(super) fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        let content = fs::read(path);
+        // The first reading counts: if a later one differs, the load saw two states.
+        self.files.entry(path.to_owned()).or_insert_with(|| content.as_deref().ok().map(hash));
+        content
+    }
+
+    /// The route files in a folder, sorted.
+    pub(super) fn list(&mut self, folder: &Path) -> io::Result<Vec<PathBuf>> {
+        let files = route_files(folder);
+        self.folders.insert(folder.to_owned(), files.as_ref().ok().cloned());
+        files
+    }
+
+    /// The same files and folders as they are now.
+    pub fn reread(&self) -> Self {
+        Self {
+            files: self
+                .files
+                .keys()
+                .map(|path| (path.clone(), fs::read(path).as_deref().ok().map(hash)))
+                .collect(),
+            folders: self.folders.keys().map(|folder| (folder.clone(), route_files(folder).ok())).collect(),
+        }
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        self.files.keys().map(PathBuf::as_path)
+    }
+
+    pub fn folders(&self) -> impl Iterator<Item = &Path> {
+        self.folders.keys().map(PathBuf::as_path)
+    }
+}
+
+fn hash(content: &[u8]) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(content)
+}
+
+fn route_files(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        let is_editors =
+            path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(['.', '#', '~']));
+        if !is_editors && path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml")) {
+            files.push(path);
+        }
+    }
+    files.sort();
+    Ok(files)
+}
