@@ -1,0 +1,50 @@
+//! The store's part of `xcap-caps` and of a user's directory.
+
+use super::{Actor, Gms};
+use crate::config::Snapshot;
+use crate::group::{AUID, Identity, ns};
+use crate::refusal::Refusal;
+use crate::store::{Record, Select};
+use crate::xcap::listing::{self, CAPS, DIRECTORY, Entry};
+
+impl Gms {
+    /// Our capabilities, added to the fronted server's if it has any.
+    pub fn capabilities(snapshot: &Snapshot, theirs: Option<&str>) -> String {
+        let namespaces =
+            [[CAPS.namespaces.default, DIRECTORY.namespaces.default].as_slice(), &ns::ALL].concat();
+        listing::capabilities(theirs, &[CAPS.auid, AUID, DIRECTORY.auid], &namespaces, snapshot.limits.xml)
+    }
+
+    /// The groups of `user`, added to the fronted server's directory if it has one.
+    pub async fn directory(
+        &self,
+        actor: &Actor,
+        user: &Identity,
+        theirs: Option<&str>,
+    ) -> Result<String, Refusal> {
+        actor.may_list(user)?;
+        let snapshot = &actor.snapshot;
+        let records = self.store.records(Select::OwnedBy(user.clone())).await?;
+        let entries: Vec<Entry> = records
+            .iter()
+            .filter_map(Record::document)
+            .map(|document| Entry {
+                uri: format!("{}/{}", snapshot.provider.xcap_root, document.path.selector()),
+                etag: document.etag.clone(),
+                last_modified: document.modified.to_string(),
+                size: document.group.bytes().len(),
+            })
+            .collect();
+        Ok(listing::directory(theirs, AUID, &entries, snapshot.limits.xml))
+    }
+}
+
+impl Actor {
+    /// Whether it may see which groups `user` owns.
+    pub fn may_list(&self, user: &Identity) -> Result<(), Refusal> {
+        if !self.snapshot.principal(&self.sender).manages(user) {
+            return Err(Refusal::forbidden("only its user or an administrator may list a directory"));
+        }
+        self.sender.has_group_scope.then_some(()).ok_or(Refusal::InsufficientScope)
+    }
+}

@@ -1,0 +1,225 @@
+//! Removing the marks that we owe, for as long as it takes.
+//!
+//! A node works on an intent only after claiming it with a compare-and-swap, so no two do at once.
+//! A claim outlasts every call made under it, and runs out by itself if its node dies.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use http::{Response, StatusCode};
+use tokio_util::sync::CancellationToken;
+
+use crate::clock::Timestamp;
+use crate::config::{Live, Snapshot};
+use crate::gms::{Actor, Gms, partner};
+use crate::group::{Address, Group, GroupId};
+use crate::routing::Owner;
+use crate::store::{Change, Document, Intent, Pending, Record, Removal, Select, Stage, StoreError};
+use crate::upstream::LinkLimits;
+use crate::xcap::Conditions;
+use crate::xcap::media::MediaType;
+use crate::xcap::xml::Excerpt;
+
+/// For this long, tries start less than ten seconds apart: a call, a pause and a poll.
+const EAGER_PERIOD: Duration = Duration::from_mins(5);
+const EAGER_TIMEOUT: Duration = Duration::from_secs(7);
+const EAGER_PAUSE: Duration = Duration::from_secs(1);
+const POLL: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_mins(5);
+/// What a claim allows beyond its calls, for the store and for clocks that differ.
+const CLAIM_MARGIN: Duration = Duration::from_secs(5);
+/// How long a client waits for the first try before it gets its answer anyway.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// A new intent, claimed by this node.
+pub fn claimed(snapshot: &Snapshot, id: &GroupId, stage: Stage, removals: Vec<Removal>) -> Pending {
+    let now = Timestamp::now();
+    Pending::new(
+        id.clone(),
+        Intent { stage, removals, since: now, claimed_until: claim_end(snapshot), next_try: now },
+    )
+}
+
+/// The intent that takes the place of a temporary group when it is dissolved.
+pub fn dissolving(snapshot: &Snapshot, group: &Group) -> Pending {
+    let removals = group.regrouping().constituents().iter().map(|id| Removal::new(id, false)).collect();
+    claimed(snapshot, group.id(), Stage::Dissolving, removals)
+}
+
+fn claim_end(snapshot: &Snapshot) -> Timestamp {
+    Timestamp::now() + snapshot.limits.link.timeout + CLAIM_MARGIN
+}
+
+impl Gms {
+    /// Takes up what an earlier run left, then keeps at whatever is due until `stop`.
+    pub async fn start_settling(&self, live: Arc<Live>, stop: CancellationToken) {
+        // Before any request is served: as the only server of a store we know that its claims are dead.
+        let is_alone = !self.store.is_shared();
+        self.settle_where(&live, |intent| is_alone || intent.claimed_until <= Timestamp::now()).await;
+        let gms = self.clone();
+        self.tasks.spawn(stop.run_until_cancelled_owned(async move {
+            loop {
+                tokio::time::sleep(POLL).await;
+                gms.settle_where(&live, |intent| {
+                    intent.claimed_until.max(intent.next_try) <= Timestamp::now()
+                })
+                .await;
+            }
+        }));
+    }
+
+    async fn settle_where(&self, live: &Live, is_due: impl Fn(&Intent) -> bool) {
+        for record in self.store.records(Select::Pending).await.unwrap_or_default() {
+            let Record::Pending(Pending { id, etag, intent }) = record else { continue };
+            if !is_due(&intent) {
+                continue;
+            }
+            let snapshot = live.snapshot();
+            let stage = if intent.stage == Stage::Forming { Stage::Undoing } else { intent.stage };
+            let ours = Pending::new(id, Intent { stage, claimed_until: claim_end(&snapshot), ..intent });
+            if self.store.commit(vec![Change::put(Some(&etag), Record::Pending(ours.clone()))]).await.is_ok()
+            {
+                tokio::spawn(self.clone().settle(snapshot, ours));
+            }
+        }
+    }
+
+    /// Gives up a formation. If a document holds the ID after all, it is left alone and returned.
+    pub(super) async fn undo(
+        &self,
+        snapshot: &Arc<Snapshot>,
+        forming: &Pending,
+        removals: Vec<Removal>,
+    ) -> Option<Arc<Document>> {
+        // If the store fails here, the intent that is already in it covers every mark.
+        loop {
+            let mut ours = claimed(snapshot, &forming.id, Stage::Undoing, removals.clone());
+            let current = self.store.record(&forming.id).await.ok()?;
+            match &current {
+                Some(Record::Document(document)) => return Some(document.clone()),
+                // Our claim ran out and somebody took over. Owe what they owe as well.
+                Some(Record::Pending(theirs)) if theirs.etag != forming.etag => {
+                    ours.intent.removals.retain(|removal| {
+                        theirs.intent.removals.iter().all(|owed| owed.constituent != removal.constituent)
+                    });
+                    ours.intent.removals.extend(
+                        theirs.intent.removals.iter().map(|owed| Removal::new(&owed.constituent, true)),
+                    );
+                }
+                _ => {}
+            }
+            match self
+                .store
+                .commit(vec![Change::put(current.as_ref().map(Record::etag), Record::Pending(ours.clone()))])
+                .await
+            {
+                Ok(()) => self.settle_soon(snapshot.clone(), ours).await,
+                Err(StoreError::Raced) => continue,
+                Err(_) => {}
+            }
+            return None;
+        }
+    }
+
+    /// Makes the first try at an intent that this node has claimed, and waits a little for it.
+    pub(in crate::gms) async fn settle_soon(&self, snapshot: Arc<Snapshot>, pending: Pending) {
+        let _ = tokio::time::timeout(PATIENCE, tokio::spawn(self.clone().settle(snapshot, pending))).await;
+    }
+
+    /// Tries every removal once, and stores what is still owed.
+    async fn settle(self, snapshot: Arc<Snapshot>, Pending { id, etag, mut intent }: Pending) {
+        let age = Timestamp::now().since(intent.since);
+        let mut limits = snapshot.limits.link;
+        let mut pause = (age / 10).min(LONGEST_PAUSE);
+        if age < EAGER_PERIOD {
+            (limits.timeout, pause) = (limits.timeout.min(EAGER_TIMEOUT), EAGER_PAUSE);
+        }
+        let tries =
+            intent.removals.drain(..).map(|removal| self.try_removal(&snapshot, &id, removal, &limits));
+        let owed: Vec<Removal> = join_all(tries).await.into_iter().flatten().collect();
+
+        let change = if owed.is_empty() {
+            tracing::info!(group = %id, "every mark of the temporary group is removed");
+            Change::remove(&id, &etag)
+        } else {
+            let intent = Intent {
+                removals: owed,
+                claimed_until: Timestamp(0),
+                next_try: Timestamp::now() + pause,
+                ..intent
+            };
+            Change::put(Some(&etag), Record::Pending(Pending::new(id, intent)))
+        };
+        // If this fails the claim runs out, and the removals, which can be repeated, are tried again.
+        let _ = self.store.commit(vec![change]).await;
+    }
+
+    /// Returns the removal if it is still owed.
+    async fn try_removal(
+        &self,
+        snapshot: &Arc<Snapshot>,
+        temporary: &GroupId,
+        mut removal: Removal,
+        limits: &LinkLimits,
+    ) -> Option<Removal> {
+        match self.remove_mark(snapshot, &removal.constituent, temporary, limits).await {
+            Ok(Found::Mark) => None,
+            Ok(Found::Nothing) if !removal.in_doubt => None,
+            // The notification may yet arrive. The wait starts when the GMS is seen to be working.
+            Ok(Found::Nothing) => {
+                let absent_since = *removal.absent_since.get_or_insert(Timestamp::now());
+                (Timestamp::now().since(absent_since) < snapshot.limits.late_notification)
+                    .then_some(Removal { last_error: None, ..removal })
+            }
+            Err(cause) => {
+                if removal.last_error.as_ref() != Some(&cause) {
+                    tracing::warn!(group = %temporary, constituent = %removal.constituent, cause, "cannot remove a mark yet; will keep trying");
+                }
+                Some(Removal { last_error: Some(cause), absent_since: None, ..removal })
+            }
+        }
+    }
+
+    async fn remove_mark(
+        &self,
+        snapshot: &Arc<Snapshot>,
+        constituent: &GroupId,
+        temporary: &GroupId,
+        limits: &LinkLimits,
+    ) -> Result<Found, String> {
+        let response = match snapshot.routes.owner(constituent).ok_or("no route matches it")? {
+            Owner::Partner(owner) => {
+                partner::send_to_mark(snapshot, owner, (constituent, temporary), None, limits)
+                    .await
+                    .map_err(|failure| failure.to_string())?
+            }
+            Owner::Us => {
+                let (actor, address) = (Actor::ourselves(snapshot.clone()), Address::Id(constituent.clone()));
+                let unmarked = self.unmark(&actor, &address, temporary.clone(), Conditions::default()).await;
+                unmarked.map_or_else(|refusal| refusal.to_response(), |updated| updated.to_response())
+            }
+        };
+        match response.status() {
+            status if status.is_success() => Ok(Found::Mark),
+            StatusCode::NOT_FOUND => Ok(Found::Nothing),
+            _ => Err(describe(&response)),
+        }
+    }
+}
+
+enum Found {
+    Mark,
+    Nothing,
+}
+
+/// Another GMS's refusal, in a few words.
+pub fn describe(response: &Response<Bytes>) -> String {
+    let reason =
+        str::from_utf8(response.body()).ok().filter(|_| MediaType::of(response.headers()).is("text/plain"));
+    match reason {
+        Some(reason) => format!("{} {}", response.status(), Excerpt(reason.trim())),
+        None => response.status().to_string(),
+    }
+}

@@ -1,0 +1,147 @@
+//! The one way in which a document changes: read it, decide, and commit only if it is still the
+//! same. Conditions, rights, the edit and validation all belong to the decision, so together they
+//! are one atomic step, and a decision that lost a race is made again on the new version.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::ETAG;
+use http::{Response, StatusCode};
+use tokio::sync::{Mutex, MutexGuard};
+
+use super::{Actor, Gms, audit, represent};
+use crate::group::{Address, GroupId};
+use crate::offload::offload;
+use crate::refusal::Refusal;
+use crate::store::{Change, Document, Record, StoreError};
+
+const ATTEMPTS: u64 = 200;
+
+/// What to do with the document.
+pub enum Decision {
+    Keep,
+    /// Put this record in its place. `created` says whether the request made a new resource.
+    Write {
+        new: Record,
+        created: bool,
+    },
+    Delete,
+}
+
+/// What became of it.
+pub struct Updated {
+    pub id: Option<GroupId>,
+    pub record: Option<Record>,
+    pub created: bool,
+}
+
+impl Decision {
+    pub fn replace(document: Arc<Document>) -> Self {
+        Self::Write { new: Record::Document(document), created: false }
+    }
+}
+
+impl Updated {
+    pub fn to_response(&self) -> Response<Bytes> {
+        let mut response =
+            represent::with_status(if self.created { StatusCode::CREATED } else { StatusCode::OK });
+        let document = self.record.as_ref().and_then(Record::document);
+        response.headers_mut().extend(document.map(|document| (ETAG, document.etag.to_header())));
+        if let Some(id) = &self.id {
+            response.extensions_mut().insert(id.clone());
+        }
+        response
+    }
+}
+
+impl Gms {
+    /// Updates the document at `address`. `decide` may run several times, and must have no effects.
+    /// `input_bytes` is the size of what it parses beside the document.
+    pub(super) async fn update<D>(
+        &self,
+        actor: &Actor,
+        address: &Address,
+        input_bytes: usize,
+        decide: D,
+    ) -> Result<Updated, Refusal>
+    where
+        D: Fn(Option<&Document>) -> Result<Decision, Refusal> + Send + Sync + 'static,
+    {
+        let decide = Arc::new(decide);
+        let _turn = match address {
+            Address::Id(id) => self.turns.take(id).await,
+            Address::Home(_) => match self.store.document(address).await? {
+                Some(document) => self.turns.take(document.id()).await,
+                None => None,
+            },
+        };
+        for attempt in 0..ATTEMPTS {
+            let current = self.store.document(address).await?;
+            let bytes = input_bytes + current.as_ref().map_or(0, |document| document.group.bytes().len());
+            let (decide, seen) = (decide.clone(), current.clone());
+            let (change, created) = match (offload(bytes, move || decide(seen.as_deref())).await??, &current)
+            {
+                (Decision::Write { new, created }, _) => {
+                    (Change::put(current.as_ref().map(|old| &old.etag), new), created)
+                }
+                (Decision::Delete, Some(old)) => (Change::remove(old.id(), &old.etag), false),
+                _ => {
+                    return Ok(Updated {
+                        id: current.as_ref().map(|kept| kept.id().clone()),
+                        record: current.map(Record::Document),
+                        created: false,
+                    });
+                }
+            };
+            if current.is_none() && !actor.snapshot.routes.is_ours(&change.id) {
+                self.require_free(&actor.snapshot, &change.id).await?;
+            }
+            match self.store.commit(vec![change.clone()]).await {
+                Ok(()) => {
+                    audit::record(
+                        &actor.snapshot,
+                        audit::By::Sender(&actor.sender),
+                        [audit::Entry::of(&change)],
+                    )
+                    .await;
+                    return Ok(Updated { id: Some(change.id), record: change.new, created });
+                }
+                Err(StoreError::Raced)
+                    if current.is_none() && self.store.document(address).await?.is_none() =>
+                {
+                    self.require_free(&actor.snapshot, &change.id).await?;
+                }
+                Err(StoreError::Raced) => {
+                    tokio::time::sleep(Duration::from_micros(fastrand::u64(..=attempt * 500))).await
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Err(StoreError::Raced.into())
+    }
+}
+
+/// Lines up this process's writers of one group, so that they do not waste work racing each other.
+/// Correctness does not depend on it.
+pub struct Turns {
+    queues: [Mutex<()>; 1024],
+    hasher: foldhash::fast::RandomState,
+}
+
+impl Turns {
+    async fn take(&self, id: &GroupId) -> Option<MutexGuard<'_, ()>> {
+        let index = usize::try_from(self.hasher.hash_one(id) % self.queues.len() as u64).ok()?;
+        Some(self.queues.get(index)?.lock().await)
+    }
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self {
+            queues: std::array::from_fn(|_| Mutex::new(())),
+            hasher: foldhash::fast::RandomState::default(),
+        }
+    }
+}
