@@ -1,0 +1,90 @@
+//! Listening sockets that outlive any error, and the limits on how many connections they hold.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+
+use crate::config::Limits;
+
+const BACKLOG: u32 = 4096;
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
+
+pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address).and_then(|()| socket.listen(BACKLOG)).map_err(|error| cannot_listen(address, &error))
+}
+
+pub fn cannot_listen(address: SocketAddr, error: &io::Error) -> io::Error {
+    let hint = if error.kind() == io::ErrorKind::AddrInUse { "; another program has this port" } else { "" };
+    io::Error::new(error.kind(), format!("cannot listen on {address}: {error}{hint}"))
+}
+
+/// The next connection. Running out of file descriptors only delays it.
+pub async fn next(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    let mut is_reported = false;
+    loop {
+        match listener.accept().await {
+            Ok((stream, address)) => {
+                // A failure shows again at the first read.
+                let _ = stream.set_nodelay(true);
+                return (stream, SocketAddr::new(address.ip().to_canonical(), address.port()));
+            }
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(cause) => {
+                if !std::mem::replace(&mut is_reported, true) {
+                    tracing::warn!(%cause, "cannot accept connections for now");
+                }
+                tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+            }
+        }
+    }
+}
+
+/// The open connections, in all and by address.
+#[derive(Debug, Clone, Default)]
+pub struct Census(Arc<Mutex<Counts>>);
+
+#[derive(Debug, Default)]
+struct Counts {
+    total: usize,
+    by_address: HashMap<IpAddr, usize>,
+}
+
+/// One connection's place in the census.
+#[derive(Debug)]
+pub struct Seat(Census, IpAddr);
+
+impl Census {
+    pub fn admit(&self, address: IpAddr, limits: &Limits) -> Option<Seat> {
+        let mut counts = self.0.lock();
+        if counts.total >= limits.connections
+            || counts.by_address.get(&address).is_some_and(|count| *count >= limits.connections_per_address)
+        {
+            return None;
+        }
+        counts.total += 1;
+        *counts.by_address.entry(address).or_default() += 1;
+        Some(Seat(self.clone(), address))
+    }
+
+    pub fn total(&self) -> usize {
+        self.0.lock().total
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut counts = self.0.0.lock();
+        counts.total -= 1;
+        let remaining = counts.by_address.remove(&self.1).unwrap_or(1) - 1;
+        if remaining > 0 {
+            counts.by_address.insert(self.1, remaining);
+        }
+    }
+}

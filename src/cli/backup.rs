@@ -1,0 +1,83 @@
+//! `backup` and `restore`: every record as it is, with ETags, temporary groups and owed removals.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use super::output::{count, say};
+use crate::gms::audit;
+use crate::store::{Access, Change, Location, Record, Select, Store, StoreSettings};
+
+pub async fn backup(config: &Path, file: &Path) -> Result<()> {
+    ensure!(
+        file.symlink_metadata().is_err(),
+        "{} already exists, and nothing is ever overwritten",
+        file.display()
+    );
+    let records = super::open_store(config).await?.1.records(Select::All).await?;
+    let summary = describe(&records);
+
+    // Under another name until it is whole, so that an interrupted backup is never taken for one.
+    let partial = file.with_added_extension(format!("partial-{}", std::process::id()));
+    let written = async {
+        open_file(&partial).await?.commit(creations(records)).await?;
+        ensure!(
+            !partial.with_extension(format!("partial-{}-wal", std::process::id())).exists(),
+            "the disk is full"
+        );
+        fs::rename(&partial, file)?;
+        Ok(fs::File::open(std::path::absolute(file)?.parent().unwrap_or(file))?.sync_all()?)
+    };
+    written
+        .await
+        .inspect_err(|_| drop(fs::remove_file(&partial)))
+        .with_context(|| format!("cannot write {}", file.display()))?;
+    say!("Backed up {summary} to {}", file.display());
+    Ok(())
+}
+
+pub async fn restore(config: &Path, file: &Path) -> Result<()> {
+    ensure!(
+        file.metadata().is_ok_and(|found| found.is_file() && found.len() > 0),
+        "{} is not a store",
+        file.display()
+    );
+    let (snapshot, store) = super::open_store(config).await?;
+    let present = store.records(Select::All).await?;
+    ensure!(
+        present.is_empty(),
+        "the configured store already has {}; restore only into an empty one",
+        describe(&present)
+    );
+
+    let records = open_file(file).await?.records(Select::All).await?;
+    let (summary, changes) = (describe(&records), creations(records));
+    let documents = changes.iter().filter(|change| matches!(change.new, Some(Record::Document(_))));
+    let entries: Vec<_> =
+        documents.map(|change| audit::Entry { action: "restore", ..audit::Entry::of(change) }).collect();
+    store.commit(changes).await?;
+    audit::record(&snapshot, audit::By::Operator, entries).await;
+    say!("Restored {summary} from {}", file.display());
+    Ok(())
+}
+
+async fn open_file(file: &Path) -> Result<Store> {
+    Ok(Store::open(
+        &StoreSettings { location: Location::Sqlite(file.into()), cache_bytes: 1 },
+        Access::Command,
+    )
+    .await?)
+}
+
+fn creations(records: Vec<Record>) -> Vec<Change> {
+    records.into_iter().map(|record| Change::put(None, record)).collect()
+}
+
+fn describe(records: &[Record]) -> String {
+    let groups = records.iter().filter_map(Record::document).count();
+    match records.len() - groups {
+        0 => count(groups, "group"),
+        pending => format!("{} and {}", count(groups, "group"), count(pending, "unfinished regroup")),
+    }
+}

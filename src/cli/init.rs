@@ -1,0 +1,170 @@
+//! `init`: a working configuration from the commented templates, with development certificates.
+
+use std::fs::{self, OpenOptions};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair,
+    KeyUsagePurpose, PKCS_ECDSA_P256_SHA256,
+};
+use time::{Duration, OffsetDateTime};
+
+use super::output::say;
+use crate::group::Identity;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The folder to write into. No existing file is ever overwritten
+    dir: PathBuf,
+    /// The provider's name
+    #[arg(long, default_value = "north")]
+    name: String,
+    /// The domain of its users and groups [default: NAME.example]
+    #[arg(long)]
+    domain: Option<String>,
+    /// The port to listen on
+    #[arg(long, default_value_t = 8443)]
+    port: u16,
+}
+
+/// A provider that the templates are filled in for.
+pub struct Party {
+    pub name: String,
+    pub domain: String,
+    pub port: u16,
+    authority: CertifiedIssuer<'static, KeyPair>,
+}
+
+pub fn run(Arguments { dir, name, domain, port }: &Arguments) -> Result<()> {
+    ensure!(
+        name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') && !name.is_empty(),
+        "--name can have only letters, digits and '-'"
+    );
+    ensure!(
+        !["ca", "idms", "mcptt"].contains(&name.as_str()),
+        "--name {name} would clash with a file in certs/"
+    );
+    let mut us = Party::new(name, *port)?;
+    us.domain = domain.as_ref().map_or(us.domain, |domain| domain.to_ascii_lowercase());
+    let is_domain = format!("sip:gms@{}", us.domain)
+        .parse()
+        .is_ok_and(|psi: Identity| psi.as_str().ends_with(&us.domain) && !us.domain.contains(':'));
+    ensure!(is_domain, "{:?} is not a domain", us.domain);
+    let is_south = name == "south" || us.domain == "south.example";
+    let partner = if is_south {
+        Party::new("north", if *port == 8443 { 8444 } else { 8443 })
+    } else {
+        Party::new("south", if *port == 8444 { 8443 } else { 8444 })
+    }?;
+    write(dir, &us, &partner)?;
+
+    let config = dir.join("gateway.toml");
+    let config = super::output::shell_word(&config);
+    say!("Wrote a configuration for {}, with development certificates, to {}", us.domain, dir.display());
+    say!(
+        "\n  xcap-gateway serve --config {config}\n  xcap-gateway token --config {config} sip:ana@{}",
+        us.domain
+    );
+    say!("\nroutes/{}.toml is an example partner: edit it or delete it.", partner.name);
+    Ok(())
+}
+
+/// Writes the files of `us`, peered with `partner`. If any of them exists, it writes none.
+pub fn write(dir: &Path, us: &Party, partner: &Party) -> Result<()> {
+    let server = us.issue(&[&format!("gms.{}", us.domain), "localhost", "127.0.0.1", "::1"])?;
+    let mc_server = us.issue(&[&format!("mcptt.{}", us.domain)])?;
+    let issuer = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?;
+    let files = [
+        (format!("certs/{}.crt", us.name), server.0),
+        (format!("certs/{}.key", us.name), server.1),
+        (format!("certs/{}-ca.crt", partner.name), partner.authority.pem()),
+        ("certs/ca.crt".into(), us.authority.pem()),
+        ("certs/ca.key".into(), us.authority.key().serialize_pem()),
+        ("certs/mcptt.crt".into(), mc_server.0),
+        ("certs/mcptt.key".into(), mc_server.1),
+        ("certs/idms.pem".into(), issuer.public_key_pem()),
+        ("certs/idms.key".into(), issuer.serialize_pem()),
+        ("certs/README.md".into(), fill(include_str!("../../certs/README.md"), us, partner)),
+        (format!("routes/{}.toml", partner.name), fill(include_str!("../../routes/south.toml"), us, partner)),
+        // Last, so that its presence says that the rest is there.
+        ("gateway.toml".into(), fill(include_str!("../../gateway.toml"), us, partner)),
+    ];
+    if let Some(existing) =
+        files.iter().rev().map(|(name, _)| dir.join(name)).find(|path| path.symlink_metadata().is_ok())
+    {
+        bail!(
+            "{} already exists, and nothing is ever overwritten; choose another folder",
+            existing.display()
+        );
+    }
+    for (name, content) in files {
+        let path = dir.join(name);
+        let mode = if content.contains("PRIVATE KEY") { 0o600 } else { 0o644 };
+        let created = fs::create_dir_all(path.parent().unwrap_or(dir))
+            .and_then(|()| OpenOptions::new().write(true).create_new(true).mode(mode).open(&path));
+        created
+            .and_then(|mut file| file.write_all(content.as_bytes()))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
+}
+
+/// The templates are north's files, with south as its partner. This makes them somebody else's.
+fn fill(template: &str, us: &Party, partner: &Party) -> String {
+    let words = [
+        ("north.example", us.domain.clone()),
+        ("south.example", partner.domain.clone()),
+        ("north", us.name.clone()),
+        ("south", partner.name.clone()),
+        (":8443", format!(":{}", us.port)),
+        (":8444", format!(":{}", partner.port)),
+    ];
+    let (mut filled, mut rest) = (String::new(), template);
+    while let Some((before, after, new)) = words
+        .iter()
+        .filter_map(|(old, new)| rest.split_once(old).map(|(before, after)| (before, after, new)))
+        .min_by_key(|(before, ..)| before.len())
+    {
+        filled.extend([before, new]);
+        rest = after;
+    }
+    filled + rest
+}
+
+impl Party {
+    pub fn new(name: &str, port: u16) -> Result<Self> {
+        let mut parameters = parameters(&format!("{name} development CA"), &[])?;
+        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+        let authority =
+            CertifiedIssuer::self_signed(parameters, KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?)?;
+        Ok(Self {
+            name: name.into(),
+            domain: format!("{}.example", name.to_ascii_lowercase()),
+            port,
+            authority,
+        })
+    }
+
+    /// A certificate for both ends of a connection, and its key.
+    fn issue(&self, names: &[&str]) -> Result<(String, String)> {
+        let mut parameters = parameters(names.first().unwrap_or(&""), names)?;
+        parameters.extended_key_usages =
+            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+        parameters.use_authority_key_identifier_extension = true;
+        let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?;
+        Ok((parameters.signed_by(&key, &self.authority)?.pem(), key.serialize_pem()))
+    }
+}
+
+fn parameters(subject: &str, names: &[&str]) -> Result<CertificateParams> {
+    let mut parameters = CertificateParams::new(names.iter().map(ToString::to_string).collect::<Vec<_>>())?;
+    parameters.distinguished_name.push(DnType::CommonName, subject);
+    parameters.not_before = OffsetDateTime::now_utc() - Duration::days(1);
+    // The longest that Apple's clients accept.
+    parameters.not_after = parameters.not_before + Duration::days(825);
+    Ok(parameters)
+}

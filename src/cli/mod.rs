@@ -1,0 +1,186 @@
+//! The command line.
+
+mod backup;
+mod check;
+mod demo;
+mod group;
+mod init;
+mod output;
+mod regroup;
+mod serve;
+mod token;
+mod transfer;
+
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::{Parser, Subcommand};
+
+use crate::config::{self, Problem, Problems, Snapshot, Sources};
+use crate::group::GroupId;
+use crate::journal::Format;
+use crate::store::{Access, Store};
+
+/// Federates 3GPP MCPTT groups between providers: an XCAP gateway and group management server.
+#[derive(Parser)]
+#[command(name = "xcap-gateway", version, after_help = "To see it work, run: xcap-gateway demo")]
+struct Cli {
+    /// The configuration file
+    #[arg(long, short, global = true, default_value = "gateway.toml", value_name = "FILE")]
+    config: PathBuf,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the gateway
+    ///
+    /// Edits of the configuration take effect within a second. SIGHUP reloads at once, and SIGTERM
+    /// lets requests in progress finish before it stops.
+    Serve,
+    /// Load everything as serve would, and report every mistake with its file and line
+    ///
+    /// Exits with 1 if there is a mistake. Warnings do not change the exit status.
+    Check,
+    /// Say where a group ID goes, and which pattern in which file decided
+    ///
+    /// Exits with 1 if it goes nowhere.
+    Route {
+        /// For example sip:ems@south.example
+        #[arg(value_name = "GROUP-ID")]
+        id: String,
+    },
+    /// Write a working configuration, with development certificates and keys
+    Init(init::Arguments),
+    /// Print a bearer token signed with the development key that init made
+    Token(token::Arguments),
+    /// Run two peered providers on loopback, and show them sharing groups
+    Demo(demo::Arguments),
+    /// List, show, import and export the groups in the store
+    #[command(subcommand)]
+    Group(group::Command),
+    /// Inspect temporary groups, and clear what a vanished partner left behind
+    #[command(subcommand)]
+    Regroup(regroup::Command),
+    /// Copy the whole store, as of one moment, into a new SQLite file
+    Backup {
+        /// The file to create
+        file: PathBuf,
+    },
+    /// Copy a backup, or any SQLite store, into the configured store, which must be empty
+    Restore {
+        /// The SQLite file to read
+        file: PathBuf,
+    },
+}
+
+/// Runs the command in the process's arguments. It is not part of the library's interface.
+#[must_use]
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let result = runtime().map_err(Into::into).and_then(|runtime| {
+        let result = runtime.block_on(run(cli));
+        // A name lookup that hangs must not keep the process alive.
+        runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+        result
+    });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("{}{error:#}", if error.is::<Problems>() { "" } else { "error: " });
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(Cli { config, command }: Cli) -> Result<()> {
+    match command {
+        Command::Serve => serve::run(&config).await,
+        Command::Check => check::check(&config),
+        Command::Route { id } => check::route(&config, &id),
+        Command::Init(arguments) => init::run(&arguments),
+        Command::Token(arguments) => token::run(&config, &arguments),
+        Command::Demo(arguments) => demo::run(&arguments).await,
+        Command::Group(command) => group::run(&config, command).await,
+        Command::Regroup(command) => regroup::run(&config, command).await,
+        Command::Backup { file } => backup::backup(&config, &file).await,
+        Command::Restore { file } => backup::restore(&config, &file).await,
+    }
+}
+
+/// A thread for each core that the process may use. With one, there is no work to steal.
+fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    let is_single_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
+    let mut builder = if is_single_core {
+        tokio::runtime::Builder::new_current_thread()
+    } else {
+        tokio::runtime::Builder::new_multi_thread()
+    };
+    builder.enable_all().build()
+}
+
+fn load(path: &Path) -> Result<(Snapshot, Sources)> {
+    if !path.exists() {
+        anyhow::bail!(
+            "{} does not exist; name the file with --config, or make one with `xcap-gateway init DIR`",
+            path.display()
+        );
+    }
+    let loaded = config::load(path, None);
+    Ok((loaded.snapshot?, loaded.sources))
+}
+
+/// Loads a configuration that must be fit to serve from.
+fn load_for_serving(path: &Path) -> Result<(Snapshot, Sources)> {
+    let (snapshot, sources) = load(path)?;
+    if snapshot.startup.listeners.is_empty() {
+        let message = "there is no [[listen]] table, so nothing would be served".into();
+        return Err(
+            Problems(vec![Problem { file: path.into(), line: Some(1), is_warning: false, message }]).into()
+        );
+    }
+    Ok((snapshot, sources))
+}
+
+/// Opens the store for a command, beside the server if one is running.
+async fn open_store(path: &Path) -> Result<(Snapshot, Store)> {
+    let (snapshot, _) = load(path)?;
+    let settings =
+        snapshot.startup.store.as_ref().with_context(|| format!("{} has no [store]", path.display()))?;
+    let store = Store::open(settings, Access::Command).await?;
+    Ok((snapshot, store))
+}
+
+/// Sends logs to standard error.
+fn start_logging(format: Format, level: tracing::Level) {
+    use tracing_subscriber::prelude::*;
+    // Other crates stay quiet, as at their debug level some print whole messages, tokens included.
+    let filter = tracing_subscriber::filter::Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
+    let layer = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    let layer = match format {
+        Format::Text => layer.with_ansi(io::stderr().is_terminal()).boxed(),
+        Format::Json => layer.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(filter).with(layer).init();
+}
+
+/// Reads a group ID as it is typed, or as it stands escaped in a URL.
+fn group_id(text: &str) -> Result<GroupId> {
+    let unescaped = || crate::xcap::uri::decode(text).ok()?.parse().ok();
+    text.parse()
+        .or_else(|error| unescaped().ok_or(error))
+        .with_context(|| format!("{text:?} is not a group ID"))
+}

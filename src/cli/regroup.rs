@@ -1,0 +1,144 @@
+//! `regroup`: temporary groups, and the way out when a partner is gone for good.
+
+use std::path::Path;
+
+use anyhow::{Result, bail, ensure};
+
+use super::output::{print_table, say};
+use crate::config::Snapshot;
+use crate::gms::audit;
+use crate::gms::regroup::Overview;
+use crate::group::{GroupId, regroup};
+use crate::store::{Change, Document, Pending, Record, Stage, Store, StoreError};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List our temporary groups, the marks on our groups, and the removals that we still owe
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Clear a mark whose owner is gone for good
+    ///
+    /// For one of our groups, this removes the mark without asking its owner. For a partner's group,
+    /// it gives up the removal that we owe there.
+    Release {
+        /// The constituent: the group that has the mark
+        #[arg(value_name = "GROUP-ID")]
+        group: String,
+        /// The temporary group that the mark names. Needed only if there are several
+        #[arg(value_name = "TEMPORARY-ID")]
+        temporary: Option<String>,
+    },
+}
+
+pub async fn run(config: &Path, command: Command) -> Result<()> {
+    let (snapshot, store) = super::open_store(config).await?;
+    let overview = Overview::of(&store).await?;
+    match command {
+        Command::List { json: true } => say!("{}", serde_json::to_string_pretty(&overview)?),
+        Command::List { json: false } => list(overview)?,
+        Command::Release { group, temporary } => {
+            let (group, named) =
+                (super::group_id(&group)?, temporary.as_deref().map(super::group_id).transpose()?);
+            let temporary = choose(&overview, &group, named.as_ref())?;
+            super::start_logging(snapshot.startup.log_format, snapshot.startup.log_level);
+            release(&snapshot, &store, &group, &temporary).await?;
+            say!("Released {group} from {temporary}");
+        }
+    }
+    Ok(())
+}
+
+fn list(Overview { temporary_groups, marks, owed_removals }: Overview) -> Result<()> {
+    let heading = |title: &str, count: usize| -> Result<bool> {
+        say!("{title}: {}", if count == 0 { "none".into() } else { count.to_string() });
+        Ok(count > 0)
+    };
+    if heading("Temporary groups", temporary_groups.len())? {
+        let rows = temporary_groups.into_iter().map(|group| {
+            [
+                group.id.to_string(),
+                group.owner.to_string(),
+                group.constituents.iter().map(GroupId::to_string).collect::<Vec<_>>().join(", "),
+            ]
+        });
+        print_table(["GROUP", "OWNER", "CONSTITUENTS"], rows)?;
+    }
+    if heading("\nMarks on our groups", marks.len())? {
+        let rows = marks.into_iter().map(|mark| {
+            [
+                mark.group.to_string(),
+                mark.temporary_group.to_string(),
+                mark.requestor.map(|user| user.to_string()).unwrap_or_default(),
+            ]
+        });
+        print_table(["GROUP", "TEMPORARY GROUP", "REQUESTOR"], rows)?;
+    }
+    if heading("\nOwed removals", owed_removals.len())? {
+        let rows = owed_removals
+            .into_iter()
+            .map(|owed| [owed.group.to_string(), owed.temporary_group.to_string(), owed.since, owed.state]);
+        print_table(["GROUP", "TEMPORARY GROUP", "SINCE", "STATE"], rows)?;
+    }
+    Ok(())
+}
+
+/// The one temporary group that `group` is to be released from.
+fn choose(overview: &Overview, group: &GroupId, named: Option<&GroupId>) -> Result<GroupId> {
+    let marks = overview.marks.iter().map(|mark| (&mark.group, &mark.temporary_group));
+    let ties = marks.chain(overview.owed_removals.iter().map(|owed| (&owed.group, &owed.temporary_group)));
+    let mut candidates: Vec<_> = ties
+        .filter(|(tied, temporary)| *tied == group && named.is_none_or(|named| named == *temporary))
+        .map(|(_, temporary)| temporary)
+        .collect();
+    candidates.sort();
+    candidates.dedup();
+    let temporary = match candidates.as_slice() {
+        [only] => *only,
+        [] => bail!("{group} has no such mark, and no removal is owed there; see `regroup list`"),
+        _ => bail!("{group} is tied to several temporary groups; name one after it"),
+    };
+    let is_alive = overview.temporary_groups.iter().any(|alive| alive.id == *temporary);
+    ensure!(
+        !is_alive,
+        "{temporary} is our own and still exists; dissolve it with a DELETE, which removes all its marks"
+    );
+    Ok(temporary.clone())
+}
+
+async fn release(snapshot: &Snapshot, store: &Store, group: &GroupId, temporary: &GroupId) -> Result<()> {
+    loop {
+        let (mut changes, mut entries) = (Vec::new(), Vec::new());
+        if let Some(Record::Document(old)) = store.record(group).await?
+            && old.group.regrouping().is_marked_by(temporary)
+        {
+            let change = Change::put(
+                Some(&old.etag),
+                Record::Document(Document::new(old.path.clone(), regroup::unmarked(&old.group, temporary)?)),
+            );
+            entries.push(audit::Entry { action: "release", ..audit::Entry::of(&change) });
+            changes.push(change);
+        }
+        if let Some(Record::Pending(Pending { id, etag, mut intent })) = store.record(temporary).await? {
+            ensure!(
+                intent.stage != Stage::Forming,
+                "{temporary} is still being formed; try again when the gateway has finished or undone that"
+            );
+            intent.removals.retain(|removal| removal.constituent != *group);
+            changes.push(if intent.removals.is_empty() {
+                Change::remove(&id, &etag)
+            } else {
+                Change::put(Some(&etag), Record::Pending(Pending::new(id, intent)))
+            });
+        }
+        match store.commit(changes).await {
+            Err(StoreError::Raced) => continue,
+            other => other?,
+        }
+        audit::record(snapshot, audit::By::Operator, entries).await;
+        tracing::warn!(%group, %temporary, "an operator released a regroup mark");
+        return Ok(());
+    }
+}

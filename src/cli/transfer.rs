@@ -1,0 +1,252 @@
+//! `group import` and `group export`: groups as folders of XML files, `DIR/OWNER/NAME`.
+
+use std::collections::HashMap;
+use std::fs;
+use std::io::{IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use percent_encoding::percent_decode_str;
+
+use super::output::{Printable, count, say};
+use crate::config::Snapshot;
+use crate::gms::audit;
+use crate::group::{Address, Group, HomePath, Identity, rights};
+use crate::store::{Change, Document, Record, Select, Store, StoreError};
+
+const MAX_FOLDER_DEPTH: usize = 16;
+
+#[derive(clap::Args)]
+pub struct Import {
+    /// The folder to read, with its subfolders; or one file
+    dir: PathBuf,
+    /// The owner of files whose folder is not named after one
+    #[arg(long, value_name = "USER")]
+    owner: Option<Identity>,
+    /// Check every file and say what would happen, but change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+pub async fn export(store: &Store, dir: &Path) -> Result<()> {
+    ensure!(
+        !fs::read_dir(dir).is_ok_and(|mut entries| entries.next().is_some()),
+        "{} is not empty, and nothing is ever overwritten",
+        dir.display()
+    );
+    fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
+    let documents: Vec<_> =
+        store.records(Select::All).await?.into_iter().filter_map(Record::into_document).collect();
+    for document in &documents {
+        let folder = dir.join(file_name(document.path.owner.as_str()));
+        let path = folder.join(file_name(&document.path.name));
+        let written = fs::create_dir_all(folder)
+            .and_then(|()| fs::File::create_new(&path)?.write_all(document.group.bytes()));
+        written.with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    say!("Exported {} to {}", count(documents.len(), "group"), dir.display());
+    Ok(())
+}
+
+/// Escapes what Windows or Unix would not take in a name, and what `import` would pass over.
+fn file_name(text: &str) -> String {
+    let escape = |(offset, c): (usize, char)| {
+        let is_at_edge =
+            (offset == 0 && c == '.') || (offset + 1 == text.len() && matches!(c, '.' | ' ' | '~'));
+        if is_at_edge || "%/\\:*?\"<>|".contains(c) {
+            format!("%{:02X}", u32::from(c))
+        } else {
+            c.to_string()
+        }
+    };
+    text.char_indices().map(escape).collect()
+}
+
+pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> Result<()> {
+    let mut files = Vec::new();
+    find_files(&arguments.dir, MAX_FOLDER_DEPTH, &mut files)
+        .with_context(|| format!("cannot read {}", arguments.dir.display()))?;
+    ensure!(!files.is_empty(), "there are no XML files in {}", arguments.dir.display());
+
+    let mut plan = Plan::new(store.records(Select::All).await?);
+    let mut progress = Progress::new(files.len());
+    let mut bad = 0;
+    for file in &files {
+        if let Err(cause) =
+            read(snapshot, file, arguments.owner.as_ref()).and_then(|document| plan.add(file, document))
+        {
+            progress.clear();
+            eprintln!("{}", Printable(&format!("{}: {cause:#}", file.display())));
+            bad += 1;
+        }
+        progress.advance();
+    }
+    ensure!(bad == 0, "{bad} of {} cannot be imported, so nothing was", count(files.len(), "file"));
+
+    let replaced = plan.changes.iter().filter(|change| change.expected.is_some()).count();
+    let summary = format!(
+        "{}: {} new, {replaced} replaced, {} unchanged",
+        count(files.len(), "group"),
+        plan.changes.len() - replaced,
+        files.len() - plan.changes.len()
+    );
+    if arguments.dry_run {
+        say!("Would import {summary}. This was a dry run.");
+        return Ok(());
+    }
+    let entries: Vec<_> = plan
+        .changes
+        .iter()
+        .map(|change| audit::Entry { action: "import", ..audit::Entry::of(change) })
+        .collect();
+    match store.commit(plan.changes).await {
+        Err(StoreError::Raced) => {
+            bail!("one of the groups was changed during the import, so nothing was imported; run it again")
+        }
+        other => other?,
+    }
+    audit::record(snapshot, audit::By::Operator, entries).await;
+    say!("Imported {summary}");
+    Ok(())
+}
+
+/// Every `*.xml`, and in an owner's folder every file, as a document's name need not end so.
+fn find_files(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()> {
+    if !path.metadata()?.is_dir() {
+        files.push(path.to_owned());
+        return Ok(());
+    }
+    let depth = depth.checked_sub(1).context("its folders are nested too deeply, or in a loop")?;
+    let mut entries = fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
+    entries.sort();
+    for entry in entries {
+        let name = entry.file_name().unwrap_or_default().to_string_lossy();
+        if name.starts_with('.') || name.ends_with('~') || name == "__MACOSX" {
+            continue;
+        }
+        if entry.is_dir() {
+            find_files(&entry, depth, files)?;
+        } else if entry.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("xml"))
+            || owner_of(&entry).is_some()
+        {
+            files.push(entry);
+        }
+    }
+    Ok(())
+}
+
+fn owner_of(file: &Path) -> Option<Identity> {
+    unescaped_name(std::path::absolute(file).ok()?.parent()?)?.parse().ok()
+}
+
+fn unescaped_name(path: &Path) -> Option<String> {
+    percent_decode_str(path.file_name()?.to_str()?).decode_utf8().ok().map(Into::into)
+}
+
+fn read(snapshot: &Snapshot, file: &Path, default_owner: Option<&Identity>) -> Result<Arc<Document>> {
+    let limit = snapshot.limits.body_bytes;
+    let too_large = || anyhow!("it is larger than limits.body_bytes, which is {limit}");
+    // UTF-16 can be twice the size of what is stored.
+    ensure!(file.metadata()?.len() <= 2 * limit as u64 + 2, too_large());
+    let text = crate::text::decode_xml(&fs::read(file)?).map_err(|cause| anyhow!(cause))?;
+    ensure!(text.len() <= limit, too_large());
+    let group = Group::checked(text, snapshot.checks())?;
+    ensure!(
+        snapshot.routes.is_ours(group.id()),
+        "{} does not belong to this provider; see provider.groups",
+        group.id()
+    );
+
+    let owner = owner_of(file)
+        .or_else(|| default_owner.cloned())
+        .context("it has no owner: give --owner, or put it in a folder named after one")?;
+    let is_usable = |name: &String| {
+        name.len() <= HomePath::MAX_NAME
+            && !name.contains(char::is_control)
+            && !["~~", ".", ".."].contains(&name.as_str())
+    };
+    let name = unescaped_name(file).filter(is_usable).context("its name cannot be a document's")?;
+    Ok(Document::new(HomePath { owner, name: name.into() }, group))
+}
+
+/// The changes that an import would make.
+struct Plan {
+    stored: HashMap<Address, Record>,
+    /// The file that each address was taken by.
+    claimed: HashMap<Address, PathBuf>,
+    changes: Vec<Change>,
+}
+
+impl Plan {
+    fn new(records: Vec<Record>) -> Self {
+        let mut stored = HashMap::new();
+        for record in records {
+            stored.extend(
+                record.document().map(|document| (Address::Home(document.path.clone()), record.clone())),
+            );
+            stored.insert(Address::Id(record.id().clone()), record);
+        }
+        Self { stored, claimed: HashMap::new(), changes: Vec::new() }
+    }
+
+    fn add(&mut self, file: &Path, new: Arc<Document>) -> Result<()> {
+        let (id, by_id, by_path) = (new.id(), Address::Id(new.id().clone()), Address::Home(new.path.clone()));
+        for (address, what) in [(&by_id, id.as_str()), (&by_path, "this owner and name")] {
+            if let Some(other) = self.claimed.insert(address.clone(), file.to_owned()) {
+                bail!("{} has {what} too", other.display());
+            }
+        }
+        let old = match (self.stored.get(&by_id), self.stored.get(&by_path)) {
+            (None, None) => None,
+            (None, Some(other)) => bail!("its owner and name are those of the stored group {}", other.id()),
+            (Some(Record::Pending(_)), _) => bail!("{id} is reserved by a regroup; see `regroup list`"),
+            (Some(Record::Document(old)), _) if old.path != new.path => {
+                bail!("{id} is already stored as {:?} of {}", old.path.name, old.path.owner)
+            }
+            (Some(Record::Document(old)), _) if old.group.bytes() == new.group.bytes() => return Ok(()),
+            (Some(Record::Document(old)), _) => Some(old),
+        };
+        if let Some(ban) = old.and_then(|old| rights::ban_on_edit(&old.group, &new.group)) {
+            bail!("it cannot replace the stored group: {ban}");
+        }
+        self.changes.push(Change::put(old.map(|old| &old.etag), Record::Document(new)));
+        Ok(())
+    }
+}
+
+/// A count on standard error: in place on a terminal, and now and then in a log.
+struct Progress {
+    done: usize,
+    total: usize,
+    shown: Instant,
+    in_place: bool,
+}
+
+impl Progress {
+    fn new(total: usize) -> Self {
+        Self { done: 0, total, shown: Instant::now(), in_place: std::io::stderr().is_terminal() }
+    }
+
+    fn advance(&mut self) {
+        self.done += 1;
+        let is_last = self.done == self.total;
+        if is_last || self.shown.elapsed() > Duration::from_millis(if self.in_place { 100 } else { 1000 }) {
+            self.clear();
+            eprint!(
+                "Checked {} of {}{}",
+                self.done,
+                count(self.total, "file"),
+                if self.in_place && !is_last { "" } else { "\n" }
+            );
+            self.shown = Instant::now();
+        }
+    }
+
+    fn clear(&self) {
+        if self.in_place {
+            eprint!("\r\x1b[K");
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! Decides whether this sender may go where the request is bound, and this often.
+
+use super::exchange::Exchange;
+use super::step::Step;
+use crate::group::Resource;
+use crate::refusal::Refusal;
+use crate::routing::Destination;
+
+#[derive(Clone, Copy)]
+pub struct Admit;
+
+impl Step for Admit {
+    async fn run(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+        if let Some(sender) = &exchange.sender {
+            let (rates, limits, now) = (&exchange.shared.rates, &exchange.snapshot.limits, exchange.started);
+            let within_rates = rates.allow(sender.identity.as_str(), limits.sender_rate, now)
+                && sender.partner().is_none_or(|partner| rates.allow(partner, limits.partner_rate, now));
+            if !within_rates {
+                return Err(Refusal::RateLimited);
+            }
+            if sender.partner().is_some() && !is_open_to_partners(&exchange.resource, &exchange.destination) {
+                return Err(Refusal::forbidden("a partner can reach only this provider's own groups"));
+            }
+            if exchange.resource.is_about_groups() && !sender.has_group_scope && !exchange.is_passthrough() {
+                return Err(Refusal::InsufficientScope);
+            }
+        }
+        match &exchange.destination {
+            Destination::Nowhere(refusal) => Err(refusal.clone()),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn is_open_to_partners(resource: &Resource, destination: &Destination) -> bool {
+    matches!(resource, Resource::Group(_) | Resource::MalformedId) && destination.partner().is_none()
+}

@@ -1,0 +1,64 @@
+//! Turns the sender's credentials into our word for who the sender is (TS 24.481 6.2.5.3).
+//!
+//! Headers are removed first and the identity is added last, so that nothing a client sends, a
+//! `Connection` header included, can remove or double it.
+
+use http::HeaderName;
+use http::header::{self, VIA};
+
+use super::exchange::{Exchange, REQUEST_ID};
+use super::forward::remove_hop_by_hop;
+use super::step::Step;
+use crate::identity::header::{ASSERTED_IDENTITY, value};
+use crate::refusal::Refusal;
+use crate::routing::Destination;
+
+/// Headers from which some server or other takes an identity.
+const IDENTITY_HEADERS: [&str; 3] =
+    ["x-3gpp-asserted-identity", "x-xcap-asserted-identity", "p-asserted-identity"];
+const INTENDED_IDENTITY: &str = "x-3gpp-intended-identity";
+
+#[derive(Clone, Copy)]
+pub struct Assert;
+
+impl Step for Assert {
+    async fn run(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+        if matches!(exchange.destination, Destination::Store) {
+            return Ok(());
+        }
+        let (to_partner, is_passthrough) =
+            (exchange.destination.partner().is_some(), exchange.is_passthrough());
+        let sender = exchange.sender.as_ref().map(|sender| &sender.identity);
+        let identity = match exchange.asserted_beside_token.as_ref() {
+            Some(asserted) if to_partner || is_passthrough => Some(asserted),
+            _ if is_passthrough && !exchange.head.headers.contains_key(ASSERTED_IDENTITY) => None,
+            _ => sender,
+        };
+
+        let headers = &mut exchange.head.headers;
+        remove_hop_by_hop(headers, |name| match *name {
+            header::AUTHORIZATION => !is_passthrough,
+            header::COOKIE => to_partner,
+            // We send the body whole, to another host, and take the answer uncompressed.
+            header::HOST | header::CONTENT_LENGTH | header::EXPECT | header::ACCEPT_ENCODING => true,
+            _ if is_passthrough && name == INTENDED_IDENTITY => false,
+            _ => spells_identity_header(name),
+        });
+        headers.append(VIA, exchange.snapshot.provider.via.clone());
+        headers.insert(REQUEST_ID, exchange.id.clone());
+        if let Some(identity) = identity {
+            headers.insert(ASSERTED_IDENTITY, value(identity));
+        }
+        Ok(())
+    }
+}
+
+/// CGI and its heirs read `_` and other punctuation in a name as `-`.
+fn spells_identity_header(name: &HeaderName) -> bool {
+    let name = name.as_str().as_bytes();
+    let same = |(byte, known): (&u8, u8)| *byte == known || (known == b'-' && !byte.is_ascii_alphanumeric());
+    IDENTITY_HEADERS
+        .iter()
+        .chain([&INTENDED_IDENTITY])
+        .any(|known| name.len() == known.len() && name.iter().zip(known.bytes()).all(same))
+}

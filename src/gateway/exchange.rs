@@ -1,0 +1,113 @@
+//! One request, and what the steps have established about it so far.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, Request, Response, StatusCode, request};
+use http_body_util::Full;
+use http_body_util::combinators::UnsyncBoxBody;
+use tower::BoxError;
+use tower::util::BoxCloneSyncService;
+
+use super::Shared;
+use crate::config::Snapshot;
+use crate::gms::Actor;
+use crate::group::{GroupId, Identity, Resource};
+use crate::identity::{Caller, Sender};
+use crate::quota::Share;
+use crate::refusal::Refusal;
+use crate::routing::Destination;
+use crate::xcap::XcapUri;
+
+pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
+/// A body of any type.
+pub type AnyBody = UnsyncBoxBody<Bytes, BoxError>;
+
+/// An XCAP server in this process, which takes the place of `[upstream]`.
+pub type Wrapped = BoxCloneSyncService<Request<Full<Bytes>>, Response<AnyBody>, BoxError>;
+
+pub struct Exchange {
+    pub shared: Arc<Shared>,
+    pub snapshot: Arc<Snapshot>,
+    pub wrapped: Option<Arc<Wrapped>>,
+    pub caller: Option<Caller>,
+    pub id: HeaderValue,
+    pub started: Instant,
+    pub head: request::Parts,
+    /// The body until `Receive` has read it. `None` if there is none.
+    pub incoming: Option<AnyBody>,
+
+    // From `Screen`.
+    pub uri: XcapUri,
+    pub resource: Resource,
+    // From `Route`.
+    pub destination: Destination,
+    // From `Identify`. A request has no sender only if the fronted server checks credentials.
+    pub sender: Option<Sender>,
+    /// The identity that a peer asserted beside a token, and was entitled to.
+    pub asserted_beside_token: Option<Identity>,
+    // From `Receive`.
+    pub body: Bytes,
+    pub buffer: Option<Share>,
+
+    /// How it ended. `None` if the client hung up first.
+    pub ending: Option<Ending>,
+}
+
+pub struct Ending {
+    pub status: StatusCode,
+    pub refusal: Option<&'static str>,
+    /// The group, where its address does not tell.
+    pub group: Option<GroupId>,
+}
+
+impl Exchange {
+    pub fn new(
+        shared: Arc<Shared>,
+        wrapped: Option<Arc<Wrapped>>,
+        caller: Option<Caller>,
+        head: request::Parts,
+        incoming: Option<AnyBody>,
+    ) -> Self {
+        Self {
+            snapshot: shared.live.snapshot(),
+            shared,
+            wrapped,
+            caller,
+            id: HeaderValue::from(fastrand::u64(..)),
+            started: Instant::now(),
+            head,
+            incoming,
+            uri: XcapUri::default(),
+            resource: Resource::Other,
+            destination: Destination::Nowhere(Refusal::NO_DOCUMENT),
+            sender: None,
+            asserted_beside_token: None,
+            body: Bytes::new(),
+            buffer: None,
+            ending: None,
+        }
+    }
+
+    pub fn actor(&self) -> Result<Actor, Refusal> {
+        Ok(Actor {
+            snapshot: self.snapshot.clone(),
+            sender: self.sender.clone().ok_or(Refusal::NoCredentials)?,
+        })
+    }
+
+    /// Whether it is bound for a fronted server that checks credentials itself.
+    pub fn is_passthrough(&self) -> bool {
+        matches!(self.destination, Destination::Upstream | Destination::Merged)
+            && self.snapshot.fronted.as_ref().is_some_and(|fronted| fronted.is_passthrough)
+    }
+}
+
+impl Drop for Exchange {
+    /// Here, so that a request is recorded however it ends.
+    fn drop(&mut self) {
+        self.shared.access_log.record(self);
+    }
+}

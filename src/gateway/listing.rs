@@ -1,0 +1,72 @@
+//! `xcap-caps` and a user's directory: the store's, merged with the fronted server's if it has one.
+
+use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
+use http::{Method, StatusCode};
+
+use super::exchange::Exchange;
+use super::forward::{self, Fronted};
+use crate::config::Snapshot;
+use crate::gms::Gms;
+use crate::gms::represent::Shown;
+use crate::group::Resource;
+use crate::refusal::{Outcome, Refusal};
+use crate::routing::Destination;
+use crate::upstream::Call;
+use crate::xcap::listing::{CAPS, DIRECTORY};
+use crate::xcap::{Conditions, ETag, NodeSelector};
+
+pub async fn serve(exchange: &mut Exchange) -> Outcome {
+    let (snapshot, shared, actor) = (exchange.snapshot.clone(), exchange.shared.clone(), exchange.actor());
+    let is_merged = matches!(exchange.destination, Destination::Merged);
+    let user = if let Resource::Directory(user) = &exchange.resource { Some(user.clone()) } else { None };
+    if is_merged
+        && user.as_ref().is_some_and(|user| !actor.as_ref().is_ok_and(|actor| actor.may_list(user).is_ok()))
+    {
+        // We have nothing to add for this sender, but the fronted server has its own rules.
+        return forward::to_fronted(exchange).await;
+    }
+    if !matches!(exchange.head.method, Method::GET | Method::HEAD) {
+        return Err(Refusal::MethodNotAllowed("GET, HEAD"));
+    }
+    let kind = if user.is_some() { DIRECTORY } else { CAPS };
+    let selector = NodeSelector::of(&exchange.uri, kind.namespaces, snapshot.limits.selector_steps)?;
+    let conditions = Conditions::of(&exchange.head.headers);
+
+    let mut theirs = None;
+    if is_merged {
+        let mut headers = std::mem::take(&mut exchange.head.headers);
+        for name in [IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, RANGE] {
+            headers.remove(name);
+        }
+        let fronted = Fronted::of(exchange);
+        // Our groups stay usable when it has no such document, and when it is down.
+        match fronted.send(Call { headers, ..Call::new(Method::GET, exchange.uri.document()) }).await {
+            Ok(response) if response.status() == StatusCode::OK => {
+                theirs = str::from_utf8(response.body()).ok().map(|text| under_our_root(text, &snapshot))
+            }
+            Ok(challenge)
+                if actor.is_err()
+                    && matches!(challenge.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) =>
+            {
+                return Ok(challenge);
+            }
+            _ => {}
+        }
+    }
+    let content = match (&user, &shared.gms) {
+        (Some(user), Some(gms)) => gms.directory(&actor?, user, theirs.as_deref()).await?,
+        _ => Gms::capabilities(&snapshot, theirs.as_deref()),
+    };
+    let etag = ETag::of_content(content.as_bytes());
+    Shown { content: content.into(), media_type: kind.media_type, etag: Some(&etag) }
+        .respond(selector, &conditions)
+        .await
+}
+
+/// A directory's entries have absolute URIs, which must lead to us.
+fn under_our_root(listing: &str, snapshot: &Snapshot) -> String {
+    let roots = snapshot.fronted.iter().flat_map(|fronted| &fronted.link.settings().roots);
+    roots.fold(listing.to_owned(), |text, root| {
+        text.replace(&format!("{root}/"), &format!("{}/", snapshot.provider.xcap_root))
+    })
+}

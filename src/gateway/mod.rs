@@ -1,0 +1,71 @@
+//! The tower stack that every HTTP request passes through.
+
+mod access_log;
+mod admit;
+mod assert;
+mod dispatch;
+mod exchange;
+mod forward;
+mod identify;
+mod listing;
+mod mutual_aid;
+mod rate;
+mod receive;
+mod route;
+mod screen;
+mod service;
+mod step;
+
+use std::sync::Arc;
+
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+use tower::ServiceBuilder;
+
+pub use service::{GatewayLayer, GatewayService};
+
+use crate::config::Live;
+use crate::gms::Gms;
+use crate::quota::Quota;
+use step::{Stack, step};
+
+/// The way of a request. A step that refuses ends it; [`GatewayService`] answers and logs it.
+fn stack() -> impl Stack {
+    ServiceBuilder::new()
+        .layer(step(screen::Screen))
+        // Before `Identify`, as a fronted server may check credentials itself. A sender hears of
+        // the route only from `Admit`, so strangers learn nothing of the routing database.
+        .layer(step(route::Route))
+        .layer(step(identify::Identify))
+        .layer(step(admit::Admit))
+        // After every check that needs no body, so that `Expect: 100-continue` saves the upload.
+        .layer(step(receive::Receive))
+        .layer(step(assert::Assert))
+        .service(dispatch::Dispatch)
+}
+
+/// What all requests share.
+pub struct Shared {
+    pub live: Arc<Live>,
+    pub gms: Option<Gms>,
+    access_log: access_log::AccessLog,
+    rates: rate::Rates,
+    in_flight: Quota,
+    buffered: Quota,
+    /// Background work lasts as long as anything can still serve a request.
+    _running: DropGuard,
+}
+
+impl Shared {
+    pub fn new(live: Arc<Live>, gms: Option<Gms>, tasks: &TaskTracker, stop: CancellationToken) -> Arc<Self> {
+        Arc::new(Self {
+            live,
+            gms,
+            access_log: access_log::AccessLog::start(tasks, stop.clone()),
+            rates: rate::Rates::default(),
+            in_flight: Quota::default(),
+            buffered: Quota::default(),
+            _running: stop.drop_guard(),
+        })
+    }
+}

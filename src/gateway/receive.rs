@@ -1,0 +1,50 @@
+//! Reads the body whole, within a size and a total deadline, which a slow drip cannot stretch.
+//! Trailers are dropped: a server behind us might take one for a header.
+
+use bytes::Bytes;
+use http_body::Body;
+use http_body_util::BodyExt;
+
+use super::exchange::{AnyBody, Exchange};
+use super::step::Step;
+use crate::config::Limits;
+use crate::quota::{Quota, Share};
+use crate::refusal::Refusal;
+
+#[derive(Clone, Copy)]
+pub struct Receive;
+
+impl Step for Receive {
+    async fn run(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+        if let Some(incoming) = exchange.incoming.take() {
+            let limits = &exchange.snapshot.limits;
+            let reading =
+                tokio::time::timeout(limits.body_timeout, read(incoming, &exchange.shared.buffered, limits));
+            let (body, share) = Box::pin(reading).await.map_err(|_| Refusal::BodyTimeout)??;
+            (exchange.body, exchange.buffer) = (body, Some(share));
+        }
+        Ok(())
+    }
+}
+
+async fn read(mut incoming: AnyBody, buffered: &Quota, limits: &Limits) -> Result<(Bytes, Share), Refusal> {
+    const NO_ROOM: Refusal = Refusal::Overloaded("too many request bodies are being received");
+    if incoming.size_hint().lower() > limits.body_bytes as u64 {
+        return Err(Refusal::BodyTooLarge(limits.body_bytes));
+    }
+    // Only what has arrived counts, so that announcing a large body reserves nothing.
+    let mut share = buffered.take(0, limits.buffered_bytes).ok_or(NO_ROOM)?;
+    let mut body = Vec::new();
+    while let Some(frame) = incoming.frame().await {
+        let frame = frame.map_err(|_| Refusal::bad_request("the body is cut short or malformed"))?;
+        let Some(data) = frame.data_ref() else { continue };
+        if body.len() + data.len() > limits.body_bytes {
+            return Err(Refusal::BodyTooLarge(limits.body_bytes));
+        }
+        if !share.grow(data.len(), limits.buffered_bytes) {
+            return Err(NO_ROOM);
+        }
+        body.extend_from_slice(data);
+    }
+    Ok((body.into(), share))
+}

@@ -1,0 +1,20 @@
+//! Looks the request up in the routing database.
+
+use super::exchange::Exchange;
+use super::step::Step;
+use crate::refusal::Refusal;
+use crate::routing::Backing;
+
+#[derive(Clone, Copy)]
+pub struct Route;
+
+impl Step for Route {
+    async fn run(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+        let backing = Backing {
+            store: exchange.shared.gms.is_some(),
+            upstream: exchange.wrapped.is_some() || exchange.snapshot.fronted.is_some(),
+        };
+        exchange.destination = exchange.snapshot.routes.destination(&exchange.resource, backing);
+        Ok(())
+    }
+}

@@ -1,0 +1,49 @@
+//! Refuses what is malformed, oversized or looping, and parses the URI once for all later steps.
+
+use http::HeaderMap;
+use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, VIA};
+
+use super::exchange::Exchange;
+use super::step::Step;
+use crate::group::Resource;
+use crate::refusal::Refusal;
+use crate::xcap::XcapUri;
+
+#[derive(Clone, Copy)]
+pub struct Screen;
+
+impl Step for Screen {
+    async fn run(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+        let (provider, limits) = (&exchange.snapshot.provider, &exchange.snapshot.limits);
+        // The authority of a target in absolute form is ignored: it never chooses where we connect.
+        let target = exchange.head.uri.path_and_query().map_or("", |target| target.as_str());
+        if target.len() > limits.uri_bytes {
+            return Err(Refusal::UriTooLong(limits.uri_bytes));
+        }
+        check_headers(&exchange.head.headers, limits.header_bytes, &provider.name)?;
+        let relative = target.starts_with('/').then(|| provider.xcap_root.strip_from(target)).flatten();
+        exchange.uri =
+            XcapUri::parse(relative.ok_or(Refusal::NotFound("the path is outside the XCAP root".into()))?)?;
+        exchange.resource = Resource::of(&exchange.uri);
+        Ok(())
+    }
+}
+
+fn check_headers(headers: &HeaderMap, max_bytes: usize, own_name: &str) -> Result<(), Refusal> {
+    if headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum::<usize>() > max_bytes {
+        return Err(Refusal::HeadersTooLarge(max_bytes));
+    }
+    let has_repeats = headers.len() != headers.keys_len();
+    if has_repeats
+        && let Some(name) = [HOST, AUTHORIZATION, CONTENT_TYPE]
+            .iter()
+            .find(|name| headers.get_all(*name).iter().nth(1).is_some())
+    {
+        return Err(Refusal::bad_request(format!("the header {name} is repeated")));
+    }
+    let mut hops = headers.get_all(VIA).iter().flat_map(|line| line.to_str().unwrap_or_default().split(','));
+    if hops.any(|hop| hop.split_whitespace().nth(1).is_some_and(|name| name.eq_ignore_ascii_case(own_name))) {
+        return Err(Refusal::Loop);
+    }
+    Ok(())
+}

@@ -1,0 +1,112 @@
+//! One running gateway: its configuration, its store and its background work, wired together.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::config::{self, Live, Snapshot, Sources};
+use crate::gateway::{GatewayLayer, GatewayService, Shared};
+use crate::gms::Gms;
+use crate::reload::Reloader;
+use crate::store::{Access, Store};
+
+/// A gateway, without listeners.
+///
+/// Its background work (watching the files, fetching keys, finishing regroups) goes on for as long
+/// as it, or any layer or service made from it, exists.
+#[derive(Clone)]
+pub struct Gateway {
+    shared: Arc<Shared>,
+    reloader: Arc<Reloader>,
+    tasks: TaskTracker,
+    stop: CancellationToken,
+}
+
+/// Why a gateway could not be opened. For a bad configuration it displays one mistake to a line.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct OpenError(String);
+
+impl Gateway {
+    /// Loads a configuration file, opens its store, and starts watching for edits.
+    /// The listeners that the file names are left to the caller.
+    ///
+    /// # Errors
+    ///
+    /// If the configuration has a mistake, or the store cannot be opened.
+    pub async fn open(config: impl AsRef<Path>) -> Result<Self, OpenError> {
+        let path = config.as_ref().to_owned();
+        let loading = tokio::task::spawn_blocking(move || (config::load(&path, None), path));
+        let (loaded, path) = loading.await.map_err(OpenError::new)?;
+        Self::start(&path, loaded.snapshot.map_err(OpenError::new)?, loaded.sources).await
+    }
+
+    pub(crate) async fn start(path: &Path, snapshot: Snapshot, sources: Sources) -> Result<Self, OpenError> {
+        for warning in &snapshot.warnings.0 {
+            tracing::warn!("{warning}");
+        }
+        let (tasks, stop) = (TaskTracker::new(), CancellationToken::new());
+        let gms = match &snapshot.startup.store {
+            Some(settings) => Some(Gms::new(
+                Store::open(settings, Access::Server).await.map_err(OpenError::new)?,
+                tasks.clone(),
+            )),
+            None => None,
+        };
+        let live = Live::new(snapshot);
+        let shared = Shared::new(live.clone(), gms, &tasks, stop.clone());
+        if let Some(gms) = &shared.gms {
+            gms.start_settling(live.clone(), stop.clone()).await;
+        }
+        Ok(Self {
+            reloader: Reloader::start(path.to_owned(), sources, live, stop.clone()),
+            shared,
+            tasks,
+            stop,
+        })
+    }
+
+    /// A tower layer that puts this gateway in front of another service.
+    #[must_use]
+    pub fn layer(&self) -> GatewayLayer {
+        GatewayLayer(self.shared.clone())
+    }
+
+    /// This gateway as a tower service, in front of the configured `[upstream]` if there is one.
+    #[must_use]
+    pub fn service(&self) -> GatewayService {
+        GatewayService::new(self.shared.clone())
+    }
+
+    /// Ends the background work, and waits for writes in progress and for the access log.
+    pub async fn shutdown(&self) {
+        self.stop.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+
+    pub(crate) fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
+    pub(crate) fn reloader(&self) -> &Reloader {
+        &self.reloader
+    }
+}
+
+impl OpenError {
+    fn new(cause: impl fmt::Display) -> Self {
+        Self(cause.to_string())
+    }
+}
+
+impl fmt::Debug for Gateway {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Gateway")
+            .field("provider", &self.shared.live.snapshot().provider.name)
+            .finish_non_exhaustive()
+    }
+}

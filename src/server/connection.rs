@@ -1,0 +1,231 @@
+//! One client connection, from its handshake to its close.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::header::CONNECTION;
+use http::{HeaderValue, Request, Response, Version};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper::server::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+use tokio_util::either::Either;
+
+use super::Site;
+use super::activity::{Activity, Lull, Timeouts, Watched};
+use crate::config::Listener;
+use crate::identity::Caller;
+use crate::refusal::Refusal;
+
+/// How long a closing connection reads on. Closing with unread bytes resets it, and the client
+/// would lose the response that explains why.
+const LINGER: Duration = Duration::from_secs(2);
+/// How long a connection that is turned away may take to ask.
+const TURNED_AWAY: Duration = Duration::from_secs(1);
+/// How long a connection that was just accepted is given to send its request during a drain.
+const LAST_CALL: Duration = Duration::from_secs(1);
+
+type Transport = Either<Box<TlsStream<TcpStream>>, TcpStream>;
+type Stream = Watched<Transport>;
+
+/// The service of one connection.
+#[derive(Clone)]
+struct Requests {
+    site: Arc<Site>,
+    caller: Caller,
+    activity: Arc<Activity>,
+    is_admitted: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Settings {
+    timeouts: Timeouts,
+    /// The line of a request and its headers. `Screen` tells the two apart.
+    head_bytes: usize,
+    http2_streams: usize,
+}
+
+pub async fn serve(
+    site: Arc<Site>,
+    listener: Listener,
+    stream: TcpStream,
+    address: SocketAddr,
+    is_admitted: bool,
+) {
+    let accepted = Instant::now();
+    let Some((stream, caller, is_http2, settings)) =
+        Box::pin(greet(&site, listener, stream, address, is_admitted)).await
+    else {
+        return;
+    };
+    let activity = Activity::new(accepted);
+    let stream = Watched::new(stream, activity.clone());
+    let requests = Requests { site, caller, activity, is_admitted };
+    if is_http2 {
+        Box::pin(serve_http2(stream, requests, settings)).await;
+    } else {
+        serve_http1(stream, requests, settings, accepted).await;
+    }
+}
+
+/// Shakes hands under the configuration of the moment, which is not kept any longer than that.
+async fn greet(
+    site: &Site,
+    listener: Listener,
+    stream: TcpStream,
+    address: SocketAddr,
+    is_admitted: bool,
+) -> Option<(Transport, Caller, bool, Settings)> {
+    let snapshot = site.live.snapshot();
+    let limits = &snapshot.limits;
+    let allow = |time: Duration| if is_admitted { time } else { time.min(TURNED_AWAY) };
+    let settings = Settings {
+        timeouts: Timeouts { header: allow(limits.header_timeout), idle: allow(limits.idle_timeout) },
+        head_bytes: limits.header_bytes + limits.uri_bytes,
+        http2_streams: limits.http2_streams,
+    };
+    if !listener.tls {
+        return Some((Either::Right(stream), Caller::new::<&[u8]>(address, []), false, settings));
+    }
+    let tls = snapshot.tls.as_ref()?;
+    let acceptor = TlsAcceptor::from(
+        if listener.require_client_cert { &tls.for_peers } else { &tls.for_anyone }.clone(),
+    );
+    let handshake = timeout(allow(limits.handshake_timeout), acceptor.accept(stream));
+    let stream = handshake
+        .await
+        .ok()?
+        .inspect_err(|cause| tracing::debug!(client = %address, %cause, "the TLS handshake failed"))
+        .ok()?;
+    let session = stream.get_ref().1;
+    let caller = Caller::on_listener(
+        address,
+        session.peer_certificates().unwrap_or_default(),
+        listener.require_client_cert,
+    );
+    let is_http2 = session.alpn_protocol() == Some(b"h2");
+    Some((Either::Left(Box::new(stream)), caller, is_http2, settings))
+}
+
+/// hyper has the connection only while requests are coming, so an idle one holds no HTTP buffers.
+async fn serve_http1(mut stream: Stream, requests: Requests, settings: Settings, accepted: Instant) {
+    let mut until = accepted + settings.timeouts.idle;
+    loop {
+        let last_call = async {
+            requests.site.draining.cancelled().await;
+            tokio::time::sleep_until(accepted + LAST_CALL).await;
+        };
+        let is_asked = tokio::select! {
+            biased;
+            is_asked = timeout_at(until, stream.wait_for_bytes()) => is_asked == Ok(true),
+            () = last_call => false,
+        };
+        if !is_asked {
+            let _ = timeout(LINGER, stream.shutdown()).await;
+            return;
+        }
+        let lull;
+        (stream, lull) = Box::pin(serve_burst(stream, requests.clone(), settings)).await;
+        match lull {
+            Some(Lull::Resting { until: deadline }) => until = deadline,
+            Some(Lull::Expired) => return,
+            None => return Box::pin(linger(stream)).await,
+        }
+    }
+}
+
+/// Serves requests until there is a lull, or with `None`, until the connection is done.
+async fn serve_burst(stream: Stream, requests: Requests, settings: Settings) -> (Stream, Option<Lull>) {
+    let activity = requests.activity.clone();
+    let mut connection = http1::Builder::new()
+        .header_read_timeout(None)
+        .max_header_size(settings.head_bytes)
+        .max_buf_size(settings.head_bytes.max(256 << 10))
+        // The head and the body are then one TLS record and one write.
+        .writev(false)
+        .serve_connection(TokioIo::new(stream), requests);
+    let lull = tokio::select! {
+        biased;
+        _ = poll_fn(|context| connection.poll_without_shutdown(context)) => None,
+        lull = activity.lull(settings.timeouts, true) => Some(lull),
+    };
+    let parts = connection.into_parts();
+    let mut stream = parts.io.into_inner();
+    stream.unread = Bytes::copy_from_slice(&parts.read_buf);
+    (stream, lull)
+}
+
+async fn linger(mut stream: Stream) {
+    let closing = async {
+        stream.shutdown().await?;
+        let mut discarded = vec![0; 16 << 10];
+        while stream.read(&mut discarded).await? > 0 {}
+        std::io::Result::Ok(())
+    };
+    let _ = timeout(LINGER, closing).await;
+}
+
+async fn serve_http2(stream: Stream, requests: Requests, settings: Settings) {
+    let (site, activity) = (requests.site.clone(), requests.activity.clone());
+    let clamp = |limit: usize| u32::try_from(limit).unwrap_or(u32::MAX);
+    let mut builder = http2::Builder::new(TokioExecutor::new());
+    builder
+        .max_concurrent_streams(clamp(settings.http2_streams))
+        .max_header_list_size(clamp(settings.head_bytes));
+    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), requests));
+    tokio::select! {
+        biased;
+        _ = connection.as_mut() => return,
+        _ = activity.lull(settings.timeouts, false) => {}
+        () = site.draining.cancelled() => {}
+    }
+    connection.as_mut().graceful_shutdown();
+    let last_answers = async {
+        tokio::time::sleep(LAST_CALL).await;
+        activity.lull(Timeouts { idle: LINGER, ..settings.timeouts }, false).await
+    };
+    tokio::select! {
+        _ = connection => {}
+        _ = last_answers => {}
+    }
+}
+
+impl hyper::service::Service<Request<Incoming>> for Requests {
+    type Response = Response<Full<Bytes>>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn call(&self, request: Request<Incoming>) -> Self::Future {
+        let is_http1 = request.version() < Version::HTTP_2;
+        let as_last = move |mut response: Self::Response| {
+            response
+                .headers_mut()
+                .extend(is_http1.then_some((CONNECTION, HeaderValue::from_static("close"))));
+            response
+        };
+        if !self.is_admitted {
+            let response = as_last(Refusal::Overloaded("too many connections").to_response().map(Full::new));
+            return Box::pin(std::future::ready(Ok(response)));
+        }
+        if let Some(tap) = &self.site.tap {
+            tap(&request);
+        }
+        let (busy, site) = (self.activity.begin(), self.site.clone());
+        let answer = site.service.answer(Some(self.caller.clone()), request);
+        Box::pin(async move {
+            let response = answer.await;
+            drop(busy);
+            Ok(if site.connections.is_closed() { as_last(response) } else { response })
+        })
+    }
+}

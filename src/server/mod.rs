@@ -1,0 +1,120 @@
+//! The listeners: accepting connections, and letting them finish on shutdown.
+
+mod activity;
+mod connection;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use http::Request;
+use hyper::body::Incoming;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::accept::{self, Census};
+use crate::config::{Listener, Live};
+use crate::gateway::GatewayService;
+use crate::node::Gateway;
+use crate::quota::Quota;
+
+/// How many connections over the limit are told so with a 503. Any more are just closed.
+const TURNED_AWAY_AT_ONCE: usize = 64;
+
+/// Sees every request as it arrives.
+pub type Tap = Box<dyn Fn(&Request<Incoming>) + Send + Sync>;
+
+/// A gateway that is listening.
+pub struct Server {
+    gateway: Gateway,
+    site: Arc<Site>,
+    addresses: Vec<SocketAddr>,
+}
+
+/// What all connections share.
+struct Site {
+    live: Arc<Live>,
+    service: GatewayService,
+    tap: Option<Tap>,
+    census: Census,
+    turned_away: Quota,
+    draining: CancellationToken,
+    connections: TaskTracker,
+}
+
+impl Server {
+    pub fn start(gateway: Gateway, tap: Option<Tap>) -> io::Result<Self> {
+        let live = gateway.shared().live.clone();
+        let snapshot = live.snapshot();
+        let sockets = snapshot
+            .startup
+            .listeners
+            .iter()
+            .map(|listener| accept::bind(listener.address))
+            .collect::<io::Result<Vec<_>>>()?;
+        let addresses = sockets.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
+        let site = Arc::new(Site {
+            live,
+            service: gateway.service(),
+            tap,
+            census: Census::default(),
+            turned_away: Quota::default(),
+            draining: CancellationToken::new(),
+            connections: TaskTracker::new(),
+        });
+        for ((socket, address), listener) in
+            sockets.into_iter().zip(&addresses).zip(&snapshot.startup.listeners)
+        {
+            tracing::info!(provider = snapshot.provider.name, %address, tls = listener.tls, "listening");
+            site.connections.spawn(
+                site.draining.clone().run_until_cancelled_owned(site.clone().listen(socket, *listener)),
+            );
+        }
+        Ok(Self { gateway, site, addresses })
+    }
+
+    pub fn gateway(&self) -> &Gateway {
+        &self.gateway
+    }
+
+    pub fn addresses(&self) -> &[SocketAddr] {
+        &self.addresses
+    }
+
+    /// Stops accepting, lets requests finish, and gives up on the rest at the deadline.
+    pub async fn drain(self) {
+        let deadline = self.site.live.snapshot().limits.drain_timeout;
+        tracing::info!(connections = self.site.census.total(), "draining");
+        self.site.draining.cancel();
+        self.site.connections.close();
+        let finished = async {
+            self.site.connections.wait().await;
+            self.gateway.shutdown().await;
+        };
+        if tokio::time::timeout(deadline, finished).await.is_err() {
+            tracing::warn!(
+                connections = self.site.census.total(),
+                "limits.drain_timeout has passed; closing what is left"
+            );
+        }
+    }
+}
+
+impl Site {
+    async fn listen(self: Arc<Self>, socket: TcpListener, listener: Listener) {
+        loop {
+            let (stream, address) = accept::next(&socket).await;
+            let seat = self.census.admit(address.ip(), &self.live.snapshot().limits);
+            let Some(place) = seat.map(Ok).or_else(|| self.turned_away.take(1, TURNED_AWAY_AT_ONCE).map(Err))
+            else {
+                continue;
+            };
+            let site = self.clone();
+            self.connections.spawn(async move {
+                connection::serve(site, listener, stream, address, place.is_ok()).await;
+                drop(place);
+            });
+        }
+    }
+}
