@@ -14,8 +14,9 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
 pub fn decode_xml(bytes: &[u8]) -> Result<String, String> {
     let head = String::from_utf8_lossy(bytes.get(..200).unwrap_or(bytes));
     let text = match (detect(bytes), xml::declared_encoding(&head)) {
-        (Some((encoding, content)), _) => decode_as(encoding, content)?,
-        (None, None) => decode_as(UTF_8, bytes)?,
+        (Some((encoding, content)), _) if encoding != UTF_8 => decode_as(encoding, content)?,
+        // With its byte-order mark, so that an exported document comes back byte for byte.
+        (Some(_), _) | (None, None) => decode_as(UTF_8, bytes)?,
         (None, Some(range)) => {
             let label = xml::slice(&head, range);
             let encoding = Encoding::for_label_no_replacement(label.as_bytes());

@@ -41,6 +41,7 @@ impl Process {
 
     /// Serves until told to stop, then drains. A second Ctrl-C cuts the drain short.
     pub async fn serve(mut self, servers: Vec<Server>) {
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
         loop {
             tokio::select! {
                 _ = self.hang_up.recv() => servers.iter().for_each(|server| server.gateway().reloader().demand()),

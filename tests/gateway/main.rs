@@ -1,0 +1,33 @@
+//! The gateway's promises, tested on real processes over real TLS. A module for each promise.
+
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::return_self_not_must_use,
+    reason = "a test should panic"
+)]
+
+#[path = "../store_suite/mod.rs"]
+mod store_suite;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod commands;
+mod faults;
+mod forwarding;
+mod fronting;
+mod identity;
+mod library;
+mod limits;
+mod listeners;
+mod logs;
+mod reload;
+mod sqlite;
+mod tokens;
+mod validation;
+
+/// The keys of `[store]` for a new, empty store.
+fn new_store() -> String {
+    "url = 'data/groups.db'".into()
+}

@@ -1,0 +1,95 @@
+//! What is particular to a store in a file.
+
+use crate::support::*;
+
+#[test]
+fn a_second_server_of_the_same_file_is_refused_by_any_path() {
+    let north = Provider::new("north").started();
+    let mut second = north.sibling();
+    std::os::unix::fs::symlink(north.path("data/groups.db"), second.path("link.db")).unwrap();
+    second.set("[store]", "url = 'link.db'").run(&["serve"]).fails("already serving this store");
+    north.create("fire", &[], "");
+}
+
+#[test]
+fn a_newer_format_or_a_foreign_database_is_refused_and_left_alone() {
+    for (sql, why) in [
+        ("PRAGMA application_id = 1480802640; PRAGMA user_version = 99", "newer"),
+        ("CREATE TABLE other (x)", "not an xcap-gateway store"),
+    ] {
+        let mut north = Provider::new("north");
+        rusqlite::Connection::open(north.path("given.db")).unwrap().execute_batch(sql).unwrap();
+        let before = std::fs::read(north.path("given.db")).unwrap();
+        north.set("[store]", "url = 'given.db'");
+        for words in [&["serve"][..], &["check"], &["group", "list"]] {
+            north.run(words).fails(why);
+        }
+        assert_eq!(std::fs::read(north.path("given.db")).unwrap(), before);
+    }
+}
+
+/// Format 1, written out, so that a change to the code cannot change what it means.
+#[test]
+fn a_store_of_format_1_opens_whole() {
+    let mut north = Provider::new("north");
+    let document = group(FIRE, &[CY], "");
+    let intent = r#"{"stage":"dissolving","removals":[{"constituent":"sip:ems@south.example","in_doubt":true,"absent_since":null,"last_error":null}],"since":1,"claimed_until":0,"next_try":0}"#;
+    let sql = format!(
+        "PRAGMA application_id = 1480802640; PRAGMA user_version = 1;
+         CREATE TABLE groups (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, owner TEXT, name TEXT, modified BIGINT NOT NULL,
+             regrouping BIGINT NOT NULL, content TEXT NOT NULL, UNIQUE (owner, name));
+         INSERT INTO groups VALUES ('{FIRE}', 'e1', '{ANA}', 'fire.xml', 1, 0, '{document}'), ('{FLOOD}', 'e2', NULL, NULL, 1, 1, '{intent}');"
+    );
+    rusqlite::Connection::open(north.path("old.db")).unwrap().execute_batch(&sql).unwrap();
+    let read = north.set("[store]", "url = 'old.db'").start().user("ana").get(&home(ANA, "fire.xml"));
+    assert_eq!((read.etag(), read.body), ("\"e1\"".into(), document));
+    assert_eq!(north.json(&["regroup", "list", "--json"])["owed_removals"][0]["group"], EMS);
+}
+
+#[test]
+fn a_full_disk_is_507_and_reads_go_on() {
+    let mut north = Provider::new("north");
+    let fire = north.start_with_ulimit("-f 2048").create("fire", &[CY], "");
+    let padding = format!("<!--{}-->", "x".repeat(100_000));
+    let put = |north: &Provider, number: usize| {
+        north
+            .user("ana")
+            .put(&home(ANA, &number.to_string()), &group(&north.id(&number.to_string()), &[], &padding))
+    };
+    let refused = (0..100).find(|number| put(&north, *number).status() != 201).unwrap();
+    put(&north, refused).is(507);
+    north.user("cy").get(&fire).is(200);
+    north.user("ana").get(&home(ANA, &refused.to_string())).is(404);
+
+    north.start();
+    assert_eq!(north.json(&["group", "list", "--json"]).as_array().unwrap().len(), refused + 1);
+    put(&north, refused).is(201);
+}
+
+#[test]
+fn reads_and_forwarding_go_on_while_a_write_waits_for_the_disk() {
+    let (north, _, _mock) = with_mock_partner("", "");
+    let (fire, ana) = (north.create("fire", &[], ""), north.user("ana"));
+    let blocker = rusqlite::Connection::open(north.path("data/groups.db")).unwrap();
+    blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let mut writers: Vec<_> = (0..8).map(|_| ana.connect()).collect();
+    for (number, writer) in writers.iter_mut().enumerate() {
+        let document = group(&north.id(&number.to_string()), &[], "");
+        writer
+            .write(
+                ana.head("PUT", &home(ANA, &number.to_string()))
+                    + &format!(
+                        "Content-Type: {GROUP}\r\nContent-Length: {}\r\n\r\n{document}",
+                        document.len()
+                    ),
+            )
+            .unwrap();
+    }
+    ana.get(&fire).is(200);
+    ana.get(&by_id(EMS)).is(200);
+    ana.get(&home(ANA, "0")).is(404);
+    blocker.execute_batch("ROLLBACK").unwrap();
+    for writer in &mut writers {
+        writer.read().is(201);
+    }
+}

@@ -1,0 +1,147 @@
+//! The operator's commands, run while the gateway serves.
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[test]
+fn list_and_show_summarise_groups_and_keep_text_harmless() {
+    let north = Provider::new("north").started();
+    let services = "<o:supported-services xmlns:o='urn:oma:xml:xdm:extensions'><o:service enabler='urn:urn-7:3gpp-service.ims.icsi.mcvideo'/></o:supported-services>";
+    let member =
+        format!("<entry uri='{CY}'><gi:on-network-required/><gi:user-priority>9</gi:user-priority></entry>");
+    let fire = north.create("fire", &[&member, BO], &format!("{services}<gi:on-network-disabled/><gi:on-network-group-priority>7</gi:on-network-group-priority>"));
+    north
+        .user("ana")
+        .put_element(&node(&fire, "display-name"), "<display-name>a\nb\u{9b}2J</display-name>")
+        .is(200);
+
+    let listed = north.run(&["group", "list"]).ok();
+    assert_eq!(
+        listed.lines().nth(1).unwrap().split_whitespace().collect::<Vec<_>>(),
+        [FIRE, "2", "disabled", ANA, "fire", "a\\nb\\u{9b}2J"]
+    );
+    let shown = north.run(&["group", "show", FIRE]).ok();
+    assert!(
+        ["MCVideo", "7 (a higher number wins)", "disabled", CY, BO].iter().all(|fact| shown.contains(fact)),
+        "{shown}"
+    );
+    assert_eq!(
+        north.json(&["group", "show", FIRE, "--json"])["members"][0],
+        json!({"uri": CY, "display_name": null, "priority": 9, "required": true})
+    );
+    assert_eq!(north.run(&["group", "show", FIRE, "--xml"]).ok(), north.user("ana").get(&fire).body);
+    north.run(&["group", "show", FLOOD]).fails("has no group");
+}
+
+#[test]
+fn export_then_import_keeps_owners_names_and_bytes() {
+    let (source, target) = (Provider::new("north").started(), Provider::new("north").started());
+    let names = ["index", "fire.xml", ".hidden", "a%2Fb%3A%2541%20%C3%A9~"];
+    for (number, name) in names.iter().enumerate() {
+        source
+            .user("chief")
+            .put(&home(CY, name), &format!("\u{feff}{}", group(&source.id(&number.to_string()), &[], "")))
+            .is(201);
+    }
+    let folder = source.path("export");
+    let folder = folder.to_str().unwrap();
+    source.run(&["group", "export", folder]).ok();
+    source.run(&["group", "export", folder]).fails("not empty");
+    assert!(target.run(&["group", "import", folder]).ok().contains("4 new"));
+    for name in names {
+        assert_eq!(
+            target.user("cy").get(&home(CY, name)).is(200).body,
+            source.user("cy").get(&home(CY, name)).body
+        );
+    }
+    assert!(target.run(&["group", "import", folder]).ok().contains("4 unchanged"));
+}
+
+#[test]
+fn import_takes_other_encodings_and_the_gateway_sees_it_at_once() {
+    let north = Provider::new("north").started();
+    let fire = north.create("fire", &[], "");
+    north.user("cy").get(&fire).is(403);
+    let document = |id: &str, encoding: &str| {
+        format!(
+            "<?xml version='1.0' encoding='{encoding}'?>{}",
+            group(&north.id(id), &[CY], "<gi:owner>Räddning €</gi:owner>")
+        )
+    };
+    north.write(
+        &format!("in/{ANA}/fire"),
+        format!("\u{feff}{}", document("fire", "UTF-16"))
+            .encode_utf16()
+            .flat_map(u16::to_be_bytes)
+            .collect::<Vec<_>>(),
+    );
+    north.write("in/legacy.XML", encoding_rs::WINDOWS_1252.encode(&document("legacy", "windows-1252")).0);
+    north.write("in/notes.txt", "not a group");
+    north.run(&["group", "import", "in"]).fails("--owner");
+    assert!(
+        north.run(&["group", "import", "in", "--owner", CY, "--dry-run"]).ok().contains("1 new, 1 replaced")
+    );
+    north.user("cy").get(&fire).is(403);
+
+    let imported = north.run(&["group", "import", "in", "--owner", CY]);
+    assert_eq!((imported.code, &*imported.err), (Some(0), "Checked 2 of 2 files\n"));
+    assert_eq!(north.user("cy").get(&fire).body, document("fire", "UTF-8"));
+    assert_eq!(north.user("cy").get(&home(CY, "legacy.XML")).body, document("legacy", "UTF-8"));
+}
+
+#[test]
+fn import_reports_every_bad_file_and_imports_none() {
+    let north = Provider::new("north").started();
+    north.create("fire", &[], "");
+    let bad = [
+        ("foreign", group(EMS, &[], "").into_bytes(), "does not belong"),
+        ("invalid", group("sip:i@north.example", &["<entry/>"], "").into_bytes(), "(line 5)"),
+        ("latin", b"<a>\n\xe9</a>".to_vec(), "line 2 is not valid UTF-8"),
+        ("taken", group(FIRE, &[], "").into_bytes(), "already stored"),
+        ("twin", group(FLOOD, &[], "").into_bytes(), "good.xml has"),
+    ];
+    north.write("in/good.xml", group(FLOOD, &[], ""));
+    for (name, content, _) in &bad {
+        north.write(&format!("in/{name}.xml"), content);
+    }
+    let report = north.run(&["group", "import", "in", "--owner", CY]).fails("5 of 6 files");
+    for (name, _, why) in bad {
+        assert!(
+            report.lines().any(|line| line.contains(&format!("{name}.xml: ")) && line.contains(why)),
+            "{name} is missing from {report}"
+        );
+    }
+    north.user("cy").get(&by_id(FLOOD)).is(404);
+}
+
+#[test]
+fn a_backup_restores_etags_temporary_groups_and_owed_removals() {
+    let [north, mut south] = federation(["north", "south"]);
+    let [fire, ..] = ["fire", "a", "b"].map(|name| north.create(name, &[], ""));
+    south.create("ems", &[], "");
+    let dispatch = |name: &str, ids: &[&str]| {
+        north
+            .user("dispatch")
+            .post(&home(&north.id("dispatch"), name), &formation(&north.id(name), ids, ""))
+            .is(200)
+    };
+    dispatch("kept", &[FIRE, &north.id("a")]);
+    dispatch("flood", &[EMS, &north.id("b")]);
+    south.kill();
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+    assert!(north.run(&["backup", "backup.db"]).ok().contains("4 groups and 1 unfinished regroup"));
+    north.run(&["backup", "backup.db"]).fails("already exists");
+    north.run(&["restore", "backup.db"]).fails("only into an empty one");
+
+    let mut heir = north.sibling();
+    heir.set("[store]", &crate::new_store())
+        .run(&["restore", north.path("backup.db").to_str().unwrap()])
+        .ok();
+    assert_eq!(heir.json(&["group", "list", "--json"]), north.json(&["group", "list", "--json"]));
+    let etag = north.user("ana").get(&fire).etag();
+    drop(north);
+    assert_eq!(heir.start().user("ana").get(&fire).has("sip:kept@").etag(), etag);
+    south.start();
+    eventually("the heir removes the owed mark", || !south.user("ana").get(&by_id(EMS)).body.contains(FLOOD));
+}

@@ -1,0 +1,319 @@
+//! Temporary groups across providers.
+
+use serde_json::json;
+
+use crate::support::*;
+
+const DISPATCH: &str = "sip:dispatch@north.example";
+const POLICE: &str = "sip:police@east.example";
+
+fn form(north: &Provider, ids: &[&str], extra: &str) -> Message {
+    north.user("dispatch").post(&home(DISPATCH, "t"), &formation(FLOOD, ids, extra))
+}
+
+fn terms(priority: u8, media: bool) -> String {
+    format!(
+        "<gi:on-network-group-priority>{priority}</gi:on-network-group-priority><gi:protect-media>{media}</gi:protect-media>"
+    )
+}
+
+#[test]
+fn three_providers_form_and_dissolve_a_group() {
+    let providers = federation(["north", "south", "east"]);
+    let [north, south, east] = &providers;
+    let paths = [
+        north.create("fire", &[CY], &terms(10, true)),
+        south.create("ems", &[BO], &terms(200, true)),
+        east.create("police", &[ANA], &terms(50, false)),
+    ];
+    let documents = || [0, 1, 2].map(|n| providers[n].user("ana").get(&paths[n]).body);
+    let before = documents();
+
+    for address in [by_id(FLOOD), home(DISPATCH, "t")] {
+        let formed = form(north, &[FIRE, EMS, POLICE], "").is(200);
+        let stored = north
+            .user("dispatch")
+            .get(&by_id(FLOOD))
+            .is(200)
+            .has(">200</mcpttgi:on-network-group-priority>")
+            .has(">false</mcpttgi:protect-media>")
+            .has(">true</mcpttgi:protect-floor");
+        formed.has(&format!("<temporary-group-document-ETag>{}<", stored.etag()));
+        for document in documents() {
+            assert!(
+                [FLOOD, DISPATCH, POLICE, ">200</mcpttgi:"].iter().all(|part| document.contains(part)),
+                "{document}"
+            );
+        }
+        assert_eq!(
+            north.json(&["regroup", "list", "--json"])["temporary_groups"],
+            json!([{"id": FLOOD, "owner": DISPATCH, "constituents": [FIRE, EMS, POLICE]}])
+        );
+        assert!(south.run(&["regroup", "list"]).ok().contains(&format!("{EMS}  {FLOOD}  {DISPATCH}")));
+
+        for member in [north.user("cy"), south.user("bo"), north.user("ana")] {
+            member.get(&by_id(FLOOD)).is(200).has(POLICE);
+            member.delete(&by_id(FLOOD)).is(403);
+        }
+        for provider in &providers {
+            provider.user("stranger").get(&by_id(FLOOD)).is(403);
+        }
+        north.user("dispatch").delete(&address).is(200);
+        north.user("dispatch").get(&by_id(FLOOD)).is(404);
+        eventually("all is as it was", || {
+            documents() == before && north.json(&["regroup", "list", "--json"])["owed_removals"] == json!([])
+        });
+    }
+}
+
+#[test]
+fn a_partner_gets_the_exchange_of_the_standard_in_its_own_dialect() {
+    let (north, _, mock) =
+        with_mock_partner("directory = 'groupIDs'\ngmop_media_type = 'application/g.3gpp.GMOP+xml'", "");
+    north.create("fire", &[], &terms(250, false));
+    let stated = terms(7, true)
+        + "<gi:protect-floor-control-signalling>false</gi:protect-floor-control-signalling><gi:require-multicast-floor-control-signalling/>";
+    let formed = north
+        .user("dispatch")
+        .send(
+            "POST",
+            &home(DISPATCH, "t"),
+            "application/g.3gpp.GMOP+xml",
+            formation(FLOOD, &[FIRE, EMS], &stated),
+        )
+        .is(200);
+    assert_eq!(formed.header("content-type"), Some("application/g.3gpp.GMOP+xml"));
+    north.user("dispatch").get(&by_id(FLOOD)).has(&stated).lacks("250");
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+
+    let seen = mock.seen();
+    let target = format!(
+        "/mock/{}?xmlns(mcpttgi={GROUP_INFO})",
+        mark_at(&format!("{AUID}/global/groupIDs/{EMS}"), FLOOD)
+    );
+    assert_eq!(seen.iter().map(Message::method).collect::<Vec<_>>(), ["POST", "POST", "DELETE"]);
+    assert!(
+        seen.iter()
+            .all(|request| request.target() == target
+                && request.all(ASSERTED) == ["\"sip:gms@north.example\""])
+    );
+    for (request, operation) in
+        seen.into_iter().zip(["<group-regroup-check>", "<group-regroup-notification>"])
+    {
+        assert_eq!(request.header("content-type"), Some("application/g.3gpp.GMOP+xml"));
+        request
+            .has(operation)
+            .has(DISPATCH)
+            .has(FIRE)
+            .has("priority>7<")
+            .has("protect-media>true<")
+            .has("signalling>false<")
+            .has("require-multicast");
+    }
+}
+
+#[test]
+fn bad_formations_are_refused_before_anything_is_sent() {
+    let (north, _, mock) = with_mock_partner("", "constituents = 3");
+    north.create("fire", &[], "");
+    for (ids, why) in [
+        (&[EMS][..], "at least two"),
+        (&[EMS, "SIP:ems@SOUTH.example"], "named twice"),
+        (&[EMS, "sip:x@nowhere.example"], "no route"),
+        (&[EMS, FLOOD], "its own constituent"),
+        (&[EMS, FIRE, "sip:a@south.example", "sip:b@south.example"], "at most 3"),
+    ] {
+        form(&north, ids, "").conflicts("constraint-failure").has(why);
+    }
+    let (good, dispatch) = (formation(FLOOD, &[FIRE, EMS], ""), north.user("dispatch"));
+    north.user("ana").post(&home(ANA, "t"), &good).is(403);
+    dispatch.post(&home(ANA, "t"), &good).is(403);
+    for id in [FIRE, "sip:t@south.example"] {
+        dispatch
+            .post(&home(DISPATCH, "t"), &formation(id, &[FIRE, EMS], ""))
+            .conflicts("uniqueness-failure")
+            .has("<alt-value>");
+    }
+    dispatch.put(&home(DISPATCH, "t"), &group(FLOOD, &[], &temporary(&[FIRE, EMS]))).is(403);
+    dispatch.put(&home(DISPATCH, "t"), &group("sip:plain@north.example", &[], "")).is(201);
+    dispatch.post(&home(DISPATCH, "t"), &good).is(409);
+    assert!(mock.seen().is_empty());
+}
+
+#[test]
+fn a_constituents_gms_checks_marks_and_unmarks_only_for_the_owner() {
+    let [mut north, south, east] = ["north", "south", "east"].map(Provider::new);
+    north.route(&south, "");
+    north.route(&east, "");
+    let fire = north.start().create("fire", &[CY], "");
+    let (gms, ana, storm, requestor) = (
+        north.visitor(&south, "gms"),
+        north.user("ana"),
+        "sip:storm@south.example",
+        "sip:dispatch@south.example",
+    );
+    let propose = |client: &Client, phase: &str, path: &str, id: &str, requestor: &str| {
+        client.post(&mark_at(path, id), &gmop(&format!("group-regroup-{phase}"), &mark(id, requestor)))
+    };
+    let unmarked = ana.get(&fire);
+    for phase in ["check", "notification"] {
+        propose(&gms, phase, &by_id(FLOOD), storm, requestor).is(404);
+        propose(&gms, phase, &fire, storm, BO).is(403);
+        for other in [north.visitor(&east, "gms"), north.visitor(&south, "dispatch"), north.user("chief")] {
+            propose(&other, phase, &fire, storm, requestor).is(403);
+        }
+    }
+    propose(&gms, "check", &fire, storm, requestor).is(200);
+    assert_eq!(ana.get(&fire).etag(), unmarked.etag());
+    let etags = [0, 1].map(|_| propose(&gms, "notification", &fire, storm, requestor).is(200).etag());
+    assert_eq!(etags[0], etags[1]);
+
+    let second = "sip:second@south.example";
+    propose(&gms, "check", &fire, second, requestor).is(403).has("already in another");
+    north.reload(|north| {
+        north.add("[policy]", "multiple_regroups = true");
+    });
+    gms.put_element(&mark_at(&fire, second), &mark(second, requestor).replace("gi:", "mcpttgi:")).is(201);
+    north.visitor(&east, "gms").delete(&mark_at(&fire, storm)).is(403);
+    for id in [storm, second] {
+        gms.delete(&mark_at(&fire, id)).is(200);
+        gms.delete(&mark_at(&fire, id)).is(404);
+    }
+    assert_eq!(ana.get(&fire).body, unmarked.body);
+}
+
+#[test]
+fn no_kind_of_edit_gets_round_the_bans() {
+    let north = Provider::new("north").started();
+    let (fire, plain) = (north.create("fire", &[], ""), north.create("plain", &[], ""));
+    north.create("other", &[], "");
+    form(&north, &[FIRE, &north.id("other")], "").is(200);
+    let (chief, flood) = (north.user("chief"), by_id(FLOOD));
+    let marked = chief.get(&fire).body;
+    for refused in [
+        chief.delete(&fire),
+        chief.delete(&mark_at(&fire, FLOOD)),
+        chief.delete(&node(&fire, "*[3]")),
+        chief.put(&fire, &group(FIRE, &[], "")),
+        chief.put(&fire, &marked.replace("sip:other@", "sip:else@")),
+        chief.send("PUT", &node(&fire, "*[3]/@temporary-MCPTT-group-ID"), ATTRIBUTE, "'sip:x@y'"),
+        chief.put_element(&mark_at(&plain, FLOOD), &mark(FLOOD, DISPATCH)),
+        chief.put_element(&node(&plain, "mcpttgi:temporary"), &temporary(&[FIRE]).replace("on-network-", "")),
+        chief.put(&home(ANA, "new"), &group("sip:new@north.example", &[], &mark(FLOOD, DISPATCH))),
+        chief.delete(&node(&flood, "mcpttgi:on-network-temporary")),
+        chief.delete(&node(&flood, "mcpttgi:on-network-temporary/*/*[2]")),
+        north
+            .user("dispatch")
+            .post(&home(DISPATCH, "u"), &formation("sip:u@north.example", &[FLOOD, &north.id("plain")], "")),
+    ] {
+        refused.is(403);
+    }
+    chief
+        .put(
+            &fire,
+            &marked
+                .replace("mcpttgi:", "m:")
+                .replace("xmlns:mcpttgi", "\n xmlns:m")
+                .replace("A group", "Renamed"),
+        )
+        .is(200);
+    chief
+        .put_element(
+            &node(&flood, "*[1][@xml:lang='en']"),
+            "<display-name xml:lang='en'>Flood</display-name>",
+        )
+        .is(201);
+    north.run(&["regroup", "release", FIRE]).fails("still exists");
+}
+
+#[test]
+fn membership_that_cannot_be_established_gives_no_right_to_read() {
+    let [north, mut south] = federation(["north", "south"]);
+    north.create("fire", &[], "");
+    let ems = south.create("ems", &[BO, CY], "");
+    let question = south.visitor(&north, "gms").with("Xcap-Gateway-Asking-For", BO);
+    question.get(&ems).is(200).lacks(BO);
+    form(&north, &[FIRE, EMS], "").is(200);
+    question.get(&ems).is(200).has(BO).lacks(CY);
+    south.user("bo").get(&by_id(FLOOD)).is(200);
+
+    south.reload(|south| south.route(&north, "mutual_aid = 'untrusted'"));
+    question.get(&ems).is(200).lacks(BO);
+    south.user("bo").get(&by_id(FLOOD)).is(403);
+    north.user("cy").get(&by_id(FLOOD)).is(200);
+    south.kill();
+    north.user("cy").get(&by_id(FLOOD)).is(403);
+}
+
+#[test]
+fn of_formations_racing_for_a_constituent_at_most_one_wins_and_the_loser_leaves_nothing() {
+    let providers = federation(["north", "south"]);
+    let paths = [providers[0].create("fire", &[], ""), providers[1].create("ems", &[], "")];
+    for round in 0..10 {
+        let name = format!("t{round}");
+        let attempt = |owner: &Provider| {
+            owner
+                .user("dispatch")
+                .post(&home(&owner.id("dispatch"), "t"), &formation(&owner.id(&name), &[FIRE, EMS], ""))
+                .status()
+        };
+        let statuses = std::thread::scope(|scope| {
+            providers
+                .each_ref()
+                .map(|owner| scope.spawn(|| attempt(owner)))
+                .map(|racer| racer.join().unwrap())
+        });
+        assert!(matches!(statuses, [200 | 403, 403] | [403, 200]), "{statuses:?}");
+        for (owner, status) in providers.iter().zip(statuses) {
+            let marks =
+                || [0, 1].map(|n| providers[n].user("ana").get(&paths[n]).body.contains(&owner.id(&name)));
+            eventually("the marks match the outcome", || marks() == [status == 200; 2]);
+            owner.user("dispatch").delete(&by_id(&owner.id(&name))).is(if status == 200 { 200 } else { 404 });
+            eventually("the marks are gone", || marks() == [false; 2]);
+        }
+    }
+}
+
+#[test]
+fn a_tear_down_owes_its_removal_across_restarts_and_keeps_the_id_reserved() {
+    let [mut north, mut south] = federation(["north", "south"]);
+    let (fire, ems) = (north.create("fire", &[], ""), south.create("ems", &[], ""));
+    form(&north, &[FIRE, EMS], "").is(200);
+    south.kill();
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+    north.user("ana").get(&fire).lacks(FLOOD);
+    assert!(north.run(&["regroup", "list"]).ok().contains("retrying: cannot connect"));
+    north.start();
+    form(&north, &[FIRE, EMS], "").conflicts("uniqueness-failure");
+    north.user("ana").put(&home(ANA, "flood"), &group(FLOOD, &[], "")).conflicts("uniqueness-failure");
+
+    south.start();
+    eventually("the mark is removed", || !south.user("ana").get(&ems).body.contains(FLOOD));
+    eventually("the ID is free again", || form(&north, &[FIRE, EMS], "").status() == 200);
+}
+
+#[test]
+fn an_operator_releases_what_a_vanished_partner_left() {
+    let [north, mut south] = federation(["north", "south"]);
+    let fire = north.create("fire", &[], "");
+    south.create("ems", &[], "");
+    form(&north, &[FIRE, EMS], "").is(200);
+    south.kill();
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+    north.run(&["regroup", "release", EMS]).ok();
+    north.user("ana").put(&home(ANA, "flood"), &group(FLOOD, &[], "")).is(201);
+
+    let storm = "sip:storm@south.example";
+    north
+        .visitor(&south, "gms")
+        .post(
+            &mark_at(&fire, storm),
+            &gmop("group-regroup-notification", &mark(storm, "sip:dispatch@south.example")),
+        )
+        .is(200);
+    north.user("ana").delete(&fire).is(403);
+    let released = north.run(&["regroup", "release", FIRE, storm]);
+    assert!(released.code == Some(0) && released.err.contains("an operator released"), "{released:?}");
+    north.run(&["regroup", "release", FIRE]).fails("no such mark");
+    north.user("ana").delete(&fire).is(200);
+}
