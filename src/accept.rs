@@ -7,10 +7,14 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpSocket};
 
 use crate::config::Limits;
+use crate::socket::Socket;
 
+/// How long a closing connection reads on.
+pub const LINGER: Duration = Duration::from_secs(2);
 const BACKLOG: u32 = 4096;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 
@@ -26,14 +30,14 @@ pub fn cannot_listen(address: SocketAddr, error: &io::Error) -> io::Error {
 }
 
 /// The next connection. Running out of file descriptors only delays it.
-pub async fn next(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+pub async fn next(listener: &TcpListener) -> (Socket, SocketAddr) {
     let mut is_reported = false;
     loop {
         match listener.accept().await {
             Ok((stream, address)) => {
                 // A failure shows again at the first read.
                 let _ = stream.set_nodelay(true);
-                return (stream, SocketAddr::new(address.ip().to_canonical(), address.port()));
+                return (Socket(stream), SocketAddr::new(address.ip().to_canonical(), address.port()));
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(cause) => {
@@ -44,6 +48,18 @@ pub async fn next(listener: &TcpListener) -> (TcpStream, SocketAddr) {
             }
         }
     }
+}
+
+/// Closes a connection gently. Closing with unread bytes resets it, and the client would lose the
+/// response that explains why.
+pub async fn linger(stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) {
+    let closing = async {
+        stream.shutdown().await?;
+        let mut discarded = vec![0; 16 << 10];
+        while stream.read(&mut discarded).await? > 0 {}
+        io::Result::Ok(())
+    };
+    let _ = tokio::time::timeout(LINGER, closing).await;
 }
 
 /// The open connections, in all and by address.

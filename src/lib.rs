@@ -26,6 +26,7 @@ mod refusal;
 mod reload;
 mod routing;
 mod server;
+mod socket;
 mod store;
 mod text;
 mod tls;

@@ -1,7 +1,7 @@
 //! Decides whether this sender may go where the request is bound, and this often.
 
 use super::exchange::Exchange;
-use super::step::Step;
+use super::step::{Progress, Step};
 use crate::group::Resource;
 use crate::refusal::Refusal;
 use crate::routing::Destination;
@@ -10,7 +10,7 @@ use crate::routing::Destination;
 pub struct Admit;
 
 impl Step for Admit {
-    async fn run(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
         if let Some(sender) = &exchange.sender {
             let (rates, limits, now) = (&exchange.shared.rates, &exchange.snapshot.limits, exchange.started);
             let within_rates = rates.allow(sender.identity.as_str(), limits.sender_rate, now)
@@ -27,7 +27,7 @@ impl Step for Admit {
         }
         match &exchange.destination {
             Destination::Nowhere(refusal) => Err(refusal.clone()),
-            _ => Ok(()),
+            _ => Ok(Progress::Done),
         }
     }
 }

@@ -7,11 +7,12 @@ use http::HeaderName;
 use http::header::{self, VIA};
 
 use super::exchange::{Exchange, REQUEST_ID};
-use super::forward::remove_hop_by_hop;
-use super::step::Step;
+
+use super::step::{Progress, Step};
 use crate::identity::header::{ASSERTED_IDENTITY, value};
 use crate::refusal::Refusal;
 use crate::routing::Destination;
+use crate::upstream::remove_hop_by_hop;
 
 /// Headers from which some server or other takes an identity.
 const IDENTITY_HEADERS: [&str; 3] =
@@ -22,9 +23,9 @@ const INTENDED_IDENTITY: &str = "x-3gpp-intended-identity";
 pub struct Assert;
 
 impl Step for Assert {
-    async fn run(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
         if matches!(exchange.destination, Destination::Store) {
-            return Ok(());
+            return Ok(Progress::Done);
         }
         let (to_partner, is_passthrough) =
             (exchange.destination.partner().is_some(), exchange.is_passthrough());
@@ -49,7 +50,7 @@ impl Step for Assert {
         if let Some(identity) = identity {
             headers.insert(ASSERTED_IDENTITY, value(identity));
         }
-        Ok(())
+        Ok(Progress::Done)
     }
 }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::header::{self, CONNECTION, CONTENT_LOCATION, HOST, IF_MATCH, LOCATION, SET_COOKIE};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response};
+use http::header::{self, CONTENT_LOCATION, HOST, IF_MATCH, LOCATION, SET_COOKIE};
+use http::{HeaderValue, Method, Request, Response};
 use http_body_util::{BodyExt, Full, Limited};
 use tower::{BoxError, ServiceExt};
 
@@ -17,7 +17,7 @@ use crate::group;
 use crate::identity::Sender;
 use crate::refusal::{Outcome, Refusal};
 use crate::routing::Partner;
-use crate::upstream::{Answer, Call, Link};
+use crate::upstream::{Answer, Call, Link, remove_hop_by_hop};
 use crate::xcap::media::MediaType;
 use crate::xcap::{ETag, XcapRoot};
 
@@ -136,13 +136,9 @@ impl Fronted {
 
 async fn send(link: &Link, call: &Call<'_>, snapshot: &Snapshot) -> Outcome {
     let Answer { mut response, root } = link.send(call, &snapshot.limits.link).await?;
-    if response.status().is_informational() {
-        return Err(Refusal::BadGateway("the server that holds this document switched protocols"));
-    }
-    // The reason phrase travels as an extension, and `Alt-Svc` would send clients past us.
-    response.extensions_mut().clear();
     let headers = response.headers_mut();
-    remove_hop_by_hop(headers, |name| name == header::ALT_SVC);
+    // `Alt-Svc` would send clients past us.
+    headers.remove(header::ALT_SVC);
     for name in [LOCATION, CONTENT_LOCATION] {
         if let Some(ours) =
             headers.get(&name).and_then(|theirs| relocate(theirs, root, &snapshot.provider.xcap_root))
@@ -155,36 +151,4 @@ async fn send(link: &Link, call: &Call<'_>, snapshot: &Snapshot) -> Outcome {
 
 fn relocate(reference: &HeaderValue, theirs: &XcapRoot, ours: &XcapRoot) -> Option<HeaderValue> {
     format!("{ours}/{}", theirs.strip_from(reference.to_str().ok()?)?).try_into().ok()
-}
-
-/// Removes the headers that belong to one connection, all that `Connection` names, and those for
-/// which `also` holds.
-pub fn remove_hop_by_hop(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
-    let is_hop_by_hop = |name: &HeaderName| {
-        matches!(
-            name.as_str(),
-            "connection"
-                | "keep-alive"
-                | "proxy-connection"
-                | "proxy-authenticate"
-                | "proxy-authorization"
-                | "te"
-                | "trailer"
-                | "transfer-encoding"
-                | "upgrade"
-        )
-    };
-    let named = headers
-        .get_all(CONNECTION)
-        .iter()
-        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','))
-        .map(<[u8]>::trim_ascii);
-    let named = named
-        .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"))
-        .filter_map(|name| HeaderName::from_bytes(name).ok());
-    let doomed: Vec<HeaderName> =
-        headers.keys().filter(|name| is_hop_by_hop(name) || also(name)).cloned().chain(named).collect();
-    for name in doomed {
-        headers.remove(name);
-    }
 }

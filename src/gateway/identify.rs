@@ -6,16 +6,46 @@
 use std::sync::Arc;
 
 use super::exchange::{Exchange, REQUEST_ID};
-use super::step::Step;
+use super::step::{Progress, Step};
 use crate::identity::header::{self, ASSERTED_IDENTITY};
-use crate::identity::{Caller, PeerKind};
+use crate::identity::{Caller, Grant, Peer, PeerKind, Sender};
 use crate::refusal::Refusal;
 
 #[derive(Clone, Copy)]
 pub struct Identify;
 
 impl Step for Identify {
-    async fn run(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
+        let vouched = Vouched::check(exchange)?;
+        let grant = match header::bearer(&exchange.head.headers) {
+            None => Err(Refusal::NoCredentials),
+            Some(token) if token.len() > exchange.snapshot.limits.token_bytes => {
+                Err(Refusal::InvalidToken("the token is too large"))
+            }
+            Some(token) => match exchange.snapshot.trust.issuers.recall(token) {
+                Some(grant) => Ok(grant),
+                None => return Ok(Progress::MustWait),
+            },
+        };
+        vouched.conclude(exchange, grant).map(|()| Progress::Done)
+    }
+
+    /// A token that is new to us may take a fetch of its issuer's keys.
+    async fn finish(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+        let token = header::bearer(&exchange.head.headers).unwrap_or_default();
+        let grant = exchange.snapshot.trust.issuers.verify(token).await;
+        Vouched::check(exchange)?.conclude(exchange, grant)
+    }
+}
+
+/// What the connection's certificate establishes.
+struct Vouched {
+    asserted: Option<Sender>,
+    via: Option<Arc<Peer>>,
+}
+
+impl Vouched {
+    fn check(exchange: &mut Exchange) -> Result<Self, Refusal> {
         let (trust, headers) = (&exchange.snapshot.trust, &exchange.head.headers);
         let peers = exchange
             .caller
@@ -23,40 +53,40 @@ impl Step for Identify {
             .map(|caller| caller.peers(&trust.peers, exchange.started))
             .unwrap_or_default();
         if peers.is_empty() {
-            if exchange.caller.as_ref().is_some_and(Caller::must_be_peer)
-                || headers.contains_key(ASSERTED_IDENTITY)
-            {
-                return Err(Refusal::UNKNOWN_PEER);
-            }
-        } else if let Some(id) = headers
-            .get(REQUEST_ID)
+            let needs_peer = exchange.caller.as_ref().is_some_and(Caller::must_be_peer)
+                || headers.contains_key(&ASSERTED_IDENTITY);
+            return if needs_peer {
+                Err(Refusal::UNKNOWN_PEER)
+            } else {
+                Ok(Self { asserted: None, via: None })
+            };
+        }
+        if let Some(id) = headers
+            .get(&REQUEST_ID)
             .filter(|id| id.len() <= 64 && id.as_bytes().iter().all(u8::is_ascii_graphic))
         {
             // So that one request can be followed through the logs of both providers.
             exchange.id = id.clone();
         }
-
         let asserted = header::read(headers, &ASSERTED_IDENTITY)?
             .map(|identity| trust.asserted(&peers, identity))
             .transpose()?;
-        let via =
-            asserted.as_ref().map_or_else(|| peers.first().map(Arc::clone), |sender| sender.via.clone());
+        let via = asserted.as_ref().map_or_else(|| peers.first().cloned(), |sender| sender.via.clone());
+        Ok(Self { asserted, via })
+    }
+
+    fn conclude(self, exchange: &mut Exchange, grant: Result<Grant, Refusal>) -> Result<(), Refusal> {
+        let Self { asserted, via } = self;
         let is_optional =
             exchange.is_passthrough() && via.as_ref().is_none_or(|peer| peer.kind == PeerKind::Trusted);
-        let bearer = match header::bearer(headers) {
-            Some(token) if token.len() > exchange.snapshot.limits.token_bytes => {
-                Err(Refusal::InvalidToken("the token is too large"))
-            }
-            Some(token) => trust.bearer(token, via).await,
-            None => Err(Refusal::NoCredentials),
-        };
-        (exchange.sender, exchange.asserted_beside_token) = match bearer {
-            Ok(sender) => (Some(sender), asserted.map(|asserted| asserted.identity)),
-            Err(refusal) if is_optional || (refusal == Refusal::NoCredentials && asserted.is_some()) => {
-                (asserted, None)
-            }
-            Err(refusal) => return Err(refusal),
-        };
+        (exchange.sender, exchange.asserted_beside_token) =
+            match grant.and_then(|grant| exchange.snapshot.trust.bearer(grant, via)) {
+                Ok(sender) => (Some(sender), asserted.map(|asserted| asserted.identity)),
+                Err(refusal) if is_optional || (refusal == Refusal::NoCredentials && asserted.is_some()) => {
+                    (asserted, None)
+                }
+                Err(refusal) => return Err(refusal),
+            };
         Ok(())
     }
 }

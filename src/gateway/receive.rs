@@ -6,7 +6,7 @@ use http_body::Body;
 use http_body_util::BodyExt;
 
 use super::exchange::{AnyBody, Exchange};
-use super::step::Step;
+use super::step::{Progress, Step};
 use crate::config::Limits;
 use crate::quota::{Quota, Share};
 use crate::refusal::Refusal;
@@ -15,12 +15,16 @@ use crate::refusal::Refusal;
 pub struct Receive;
 
 impl Step for Receive {
-    async fn run(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
+        Ok(if exchange.incoming.is_some() { Progress::MustWait } else { Progress::Done })
+    }
+
+    async fn finish(self, exchange: &mut Exchange) -> Result<(), Refusal> {
         if let Some(incoming) = exchange.incoming.take() {
             let limits = &exchange.snapshot.limits;
             let reading =
                 tokio::time::timeout(limits.body_timeout, read(incoming, &exchange.shared.buffered, limits));
-            let (body, share) = Box::pin(reading).await.map_err(|_| Refusal::BodyTimeout)??;
+            let (body, share) = reading.await.map_err(|_| Refusal::BodyTimeout)??;
             (exchange.body, exchange.buffer) = (body, Some(share));
         }
         Ok(())

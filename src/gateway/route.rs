@@ -1,7 +1,7 @@
 //! Looks the request up in the routing database.
 
 use super::exchange::Exchange;
-use super::step::Step;
+use super::step::{Progress, Step};
 use crate::refusal::Refusal;
 use crate::routing::Backing;
 
@@ -9,12 +9,12 @@ use crate::routing::Backing;
 pub struct Route;
 
 impl Step for Route {
-    async fn run(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
         let backing = Backing {
             store: exchange.shared.gms.is_some(),
             upstream: exchange.wrapped.is_some() || exchange.snapshot.fronted.is_some(),
         };
         exchange.destination = exchange.snapshot.routes.destination(&exchange.resource, backing);
-        Ok(())
+        Ok(Progress::Done)
     }
 }

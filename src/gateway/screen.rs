@@ -4,7 +4,7 @@ use http::HeaderMap;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, VIA};
 
 use super::exchange::Exchange;
-use super::step::Step;
+use super::step::{Progress, Step};
 use crate::group::Resource;
 use crate::refusal::Refusal;
 use crate::xcap::XcapUri;
@@ -13,7 +13,7 @@ use crate::xcap::XcapUri;
 pub struct Screen;
 
 impl Step for Screen {
-    async fn run(self, exchange: &mut Exchange) -> Result<(), Refusal> {
+    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
         let (provider, limits) = (&exchange.snapshot.provider, &exchange.snapshot.limits);
         // The authority of a target in absolute form is ignored: it never chooses where we connect.
         let target = exchange.head.uri.path_and_query().map_or("", |target| target.as_str());
@@ -25,7 +25,7 @@ impl Step for Screen {
         exchange.uri =
             XcapUri::parse(relative.ok_or(Refusal::NotFound("the path is outside the XCAP root".into()))?)?;
         exchange.resource = Resource::of(&exchange.uri);
-        Ok(())
+        Ok(Progress::Done)
     }
 }
 

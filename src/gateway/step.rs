@@ -1,4 +1,4 @@
-//! Makes a tower layer of a step, so that each step is a plain function.
+//! Makes tower layers of steps, so that each step is a plain function.
 
 use std::task::{Context, Poll};
 
@@ -10,11 +10,6 @@ use tower::{Layer, Service};
 
 use super::exchange::Exchange;
 use crate::refusal::{Outcome, Refusal};
-
-/// Something done to a request on its way in.
-pub trait Step: Copy + Send + 'static {
-    fn run(self, exchange: &mut Exchange) -> impl Future<Output = Result<(), Refusal>> + Send;
-}
 
 /// A service that takes a request the rest of the way. It has no state, so it is always ready.
 pub trait Stack:
@@ -30,6 +25,23 @@ pub trait Stack:
 }
 
 impl<T: Step, S: Stack> Stack for Stepped<T, S> {}
+
+/// Something done to a request on its way in.
+pub trait Step: Copy + Send + 'static {
+    /// Does what can be done at once. Most requests never wait, and so cost no future here.
+    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal>;
+
+    /// Does the rest, if `run` said that there is any.
+    fn finish(self, _: &mut Exchange) -> impl Future<Output = Result<(), Refusal>> + Send {
+        std::future::ready(Ok(()))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Progress {
+    Done,
+    MustWait,
+}
 
 #[derive(Clone, Copy)]
 pub struct Stepped<T, S> {
@@ -52,9 +64,13 @@ impl<'a, T: Step, S: Stack> Service<&'a mut Exchange> for Stepped<T, S> {
 
     fn call(&mut self, exchange: &'a mut Exchange) -> Self::Future {
         let Self { step, mut inner } = *self;
-        Box::pin(async move {
-            step.run(exchange).await?;
-            inner.call(exchange).await
-        })
+        match step.run(exchange) {
+            Ok(Progress::Done) => inner.call(exchange),
+            Ok(Progress::MustWait) => Box::pin(async move {
+                step.finish(exchange).await?;
+                inner.call(exchange).await
+            }),
+            Err(refusal) => Box::pin(std::future::ready(Err(refusal))),
+        }
     }
 }

@@ -6,6 +6,8 @@ mod elements;
 pub mod gmop;
 pub mod id;
 pub mod pattern;
+#[cfg(test)]
+mod properties;
 pub mod regroup;
 pub mod rights;
 mod rules;

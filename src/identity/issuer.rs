@@ -47,10 +47,10 @@ pub enum KeySource {
 
 /// What a valid token says.
 #[derive(Debug, Clone)]
-pub(super) struct Grant {
-    pub identity: Identity,
-    pub has_group_scope: bool,
-    pub expires: Timestamp,
+pub struct Grant {
+    pub(super) identity: Identity,
+    pub(super) has_group_scope: bool,
+    pub(super) expires: Timestamp,
 }
 
 pub struct Issuers {
@@ -105,14 +105,16 @@ impl Issuers {
         self.remotes().map(|remote| remote.generation()).sum()
     }
 
-    pub(super) async fn verify(&self, token: &[u8]) -> Result<Grant, Refusal> {
-        match self.verified.get(token) {
-            Some((grant, generation))
-                if generation == self.generation() && Timestamp::now() < grant.expires =>
-            {
-                Ok(grant)
-            }
-            _ => Box::pin(self.verify_anew(token)).await,
+    /// What a token says, if it was verified earlier and still holds.
+    pub fn recall(&self, token: &[u8]) -> Option<Grant> {
+        let (grant, generation) = self.verified.get(token)?;
+        (generation == self.generation() && Timestamp::now() < grant.expires).then_some(grant)
+    }
+
+    pub async fn verify(&self, token: &[u8]) -> Result<Grant, Refusal> {
+        match self.recall(token) {
+            Some(grant) => Ok(grant),
+            None => Box::pin(self.verify_anew(token)).await,
         }
     }
 

@@ -9,7 +9,7 @@ mod peer;
 mod sender;
 
 pub use caller::Caller;
-pub use issuer::{GROUP_SCOPES, Issuer, Issuers, KeySource};
+pub use issuer::{GROUP_SCOPES, Grant, Issuer, Issuers, KeySource};
 pub use jwks::RemoteKeys;
 pub use keys::Keys;
 pub use peer::{Peer, PeerKind, Peers};

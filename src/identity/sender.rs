@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::{Issuers, Peer, PeerKind, Peers};
+use super::{Grant, Issuers, Peer, PeerKind, Peers};
 use crate::clock::Timestamp;
 use crate::group::rights::Role;
 use crate::group::{Identity, PatternSet};
@@ -88,9 +88,8 @@ impl Trust {
         Ok(Sender::vouched(identity, role, Some(peer.clone())))
     }
 
-    /// The sender that a bearer token names.
-    pub async fn bearer(&self, token: &[u8], via: Option<Arc<Peer>>) -> Result<Sender, Refusal> {
-        let grant = self.issuers.verify(token).await?;
+    /// The sender that a valid bearer token names.
+    pub fn bearer(&self, grant: Grant, via: Option<Arc<Peer>>) -> Result<Sender, Refusal> {
         if self.role_of(&grant.identity) != Role::User {
             return Err(Refusal::InvalidToken("a token cannot name a server"));
         }

@@ -14,8 +14,8 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::io::AsyncWriteExt;
+
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
@@ -23,19 +23,18 @@ use tokio_util::either::Either;
 
 use super::Site;
 use super::activity::{Activity, Lull, Timeouts, Watched};
+use crate::accept::{LINGER, linger};
 use crate::config::Listener;
 use crate::identity::Caller;
 use crate::refusal::Refusal;
+use crate::socket::Socket;
 
-/// How long a closing connection reads on. Closing with unread bytes resets it, and the client
-/// would lose the response that explains why.
-const LINGER: Duration = Duration::from_secs(2);
 /// How long a connection that is turned away may take to ask.
 const TURNED_AWAY: Duration = Duration::from_secs(1);
 /// How long a connection that was just accepted is given to send its request during a drain.
 const LAST_CALL: Duration = Duration::from_secs(1);
 
-type Transport = Either<Box<TlsStream<TcpStream>>, TcpStream>;
+type Transport = Either<Box<TlsStream<Socket>>, Socket>;
 type Stream = Watched<Transport>;
 
 /// The service of one connection.
@@ -58,7 +57,7 @@ struct Settings {
 pub async fn serve(
     site: Arc<Site>,
     listener: Listener,
-    stream: TcpStream,
+    stream: Socket,
     address: SocketAddr,
     is_admitted: bool,
 ) {
@@ -82,7 +81,7 @@ pub async fn serve(
 async fn greet(
     site: &Site,
     listener: Listener,
-    stream: TcpStream,
+    stream: Socket,
     address: SocketAddr,
     is_admitted: bool,
 ) -> Option<(Transport, Caller, bool, Settings)> {
@@ -139,7 +138,7 @@ async fn serve_http1(mut stream: Stream, requests: Requests, settings: Settings,
         match lull {
             Some(Lull::Resting { until: deadline }) => until = deadline,
             Some(Lull::Expired) => return,
-            None => return Box::pin(linger(stream)).await,
+            None => return Box::pin(linger(&mut stream)).await,
         }
     }
 }
@@ -163,16 +162,6 @@ async fn serve_burst(stream: Stream, requests: Requests, settings: Settings) -> 
     let mut stream = parts.io.into_inner();
     stream.unread = Bytes::copy_from_slice(&parts.read_buf);
     (stream, lull)
-}
-
-async fn linger(mut stream: Stream) {
-    let closing = async {
-        stream.shutdown().await?;
-        let mut discarded = vec![0; 16 << 10];
-        while stream.read(&mut discarded).await? > 0 {}
-        std::io::Result::Ok(())
-    };
-    let _ = timeout(LINGER, closing).await;
 }
 
 async fn serve_http2(stream: Stream, requests: Requests, settings: Settings) {

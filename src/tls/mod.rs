@@ -7,11 +7,16 @@ mod listener;
 use std::sync::{Arc, LazyLock};
 
 use rustls::crypto::CryptoProvider;
+use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
 
 pub use authority::{Authority, client_config};
 pub use certificate::{Credentials, expiry, names, read_certificates};
 pub use listener::{ClientFilter, server_config};
 
 /// Named on every use, so that a program that embeds us keeps its own default provider.
-static PROVIDER: LazyLock<Arc<CryptoProvider>> =
-    LazyLock::new(|| Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
+    // By default a server without the post-quantum group gets P-384, at the price of a round trip.
+    let kx_groups =
+        vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    Arc::new(CryptoProvider { kx_groups, ..default_provider() })
+});

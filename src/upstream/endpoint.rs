@@ -5,9 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, HOST};
-use http::{HeaderValue, Method, Request, Response, Uri};
-use http_body_util::Full;
+use http::{Method, Response};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 use tokio_rustls::TlsConnector;
@@ -23,7 +21,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Endpoint {
     pub root: XcapRoot,
-    host: HeaderValue,
+
     tls: Option<TlsConnector>,
     pool: Arc<Pool>,
     /// Whether the last call got an answer. `health` has the rest, behind a lock.
@@ -53,7 +51,6 @@ pub struct Budget {
 impl Endpoint {
     pub fn new(root: XcapRoot, tls: Option<TlsConnector>) -> Self {
         Self {
-            host: HeaderValue::try_from(root.authority()).unwrap_or(HeaderValue::from_static("")),
             root,
             tls,
             pool: Pool::new(),
@@ -93,28 +90,17 @@ impl Endpoint {
 
     async fn exchange(
         &self,
-        mut connection: Connection,
+        connection: Connection,
         call: &Call<'_>,
         budget: Budget,
     ) -> Result<Response<Bytes>, Failure> {
-        let exchange = connection.exchange(self.request(call)?, budget.response_bytes);
-        let response =
+        let exchange = connection.exchange(&self.root, call, budget.response_bytes);
+        let (response, reusable) =
             timeout_at(budget.answered_by, exchange).await.map_err(|_| Cause::Timeout.sent())??;
-        self.pool.put(connection, budget.start);
-        Ok(response)
-    }
-
-    fn request(&self, call: &Call<'_>) -> Result<Request<Full<Bytes>>, Failure> {
-        let mut request = Request::new(Full::new(call.body.clone()));
-        *request.method_mut() = call.method.clone();
-        *request.uri_mut() = Uri::try_from([self.root.path(), "/", call.target].concat())
-            .map_err(|_| Cause::BadTarget.unsent())?;
-        *request.headers_mut() = call.headers.clone();
-        request.headers_mut().insert(HOST, self.host.clone());
-        if !call.body.is_empty() || matches!(call.method, Method::PUT | Method::POST) {
-            request.headers_mut().insert(CONTENT_LENGTH, call.body.len().into());
+        if let Some(connection) = reusable {
+            self.pool.put(connection, budget.start);
         }
-        Ok(request)
+        Ok(response)
     }
 
     pub fn note_answer(&self, link: &str) {

@@ -1,7 +1,5 @@
 //! Why a call failed, and whether the server may have acted on it.
 
-use std::error::Error;
-
 use crate::refusal::Refusal;
 
 #[derive(Debug, thiserror::Error)]
@@ -18,8 +16,8 @@ pub enum Cause {
     Connect(std::io::Error),
     #[error("TLS failed: {0}")]
     Tls(std::io::Error),
-    #[error("the connection broke: {}", innermost(.0))]
-    Broken(hyper::Error),
+    #[error("the connection broke: {0}")]
+    Broken(std::io::Error),
     #[error("no answer in time")]
     Timeout,
     #[error("the response is over limits.upstream_response_bytes")]
@@ -43,10 +41,6 @@ impl Cause {
     pub(super) fn is_outage(&self) -> bool {
         matches!(self, Self::Connect(_) | Self::Tls(_) | Self::Broken(_) | Self::Timeout)
     }
-}
-
-fn innermost<'a>(error: &'a (dyn Error + 'static)) -> &'a (dyn Error + 'static) {
-    error.source().map_or(error, innermost)
 }
 
 impl From<Failure> for Refusal {

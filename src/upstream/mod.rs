@@ -7,10 +7,13 @@
 mod connection;
 mod endpoint;
 mod failure;
+mod hop_by_hop;
 mod link;
 mod pool;
+pub mod response;
 
 pub use connection::{dial, secure};
 pub use endpoint::Health;
 pub use failure::{Cause, Failure};
+pub use hop_by_hop::remove_hop_by_hop;
 pub use link::{Answer, Call, Link, LinkLimits, LinkSettings};

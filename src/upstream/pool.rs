@@ -10,8 +10,8 @@ use tokio::time::Instant;
 
 use super::connection::Connection;
 
-/// Shorter than the keep-alive time of common servers, so that it is usually we who close.
-const IDLE: Duration = Duration::from_secs(30);
+/// Shorter than the keep-alive time of common servers and of our own listeners, so that it is usually we who close.
+const IDLE: Duration = Duration::from_secs(25);
 
 pub struct Pool {
     shards: Box<[Shard]>,
@@ -71,7 +71,7 @@ impl Shard {
 /// Closes connections that have been idle too long, for as long as the pool lives.
 async fn sweep(pool: Weak<Pool>) {
     loop {
-        tokio::time::sleep(IDLE / 6).await;
+        tokio::time::sleep(IDLE / 5).await;
         let Some(pool) = pool.upgrade() else { return };
         for shard in &pool.shards {
             shard.0.lock().retain(|(_, since)| since.elapsed() < IDLE);

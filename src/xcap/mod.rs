@@ -6,6 +6,8 @@ pub mod edit;
 pub mod listing;
 pub mod media;
 pub mod node;
+#[cfg(test)]
+pub mod properties;
 pub mod root;
 pub mod selector;
 pub mod uri;

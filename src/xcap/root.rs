@@ -10,6 +10,7 @@ use http::Uri;
 pub struct XcapRoot {
     uri: Uri,
     text: String,
+    path: String,
 }
 
 impl XcapRoot {
@@ -32,7 +33,7 @@ impl XcapRoot {
 
     /// The path, which is empty or starts with a slash and does not end in one.
     pub fn path(&self) -> &str {
-        self.uri.path().trim_end_matches('/')
+        &self.path
     }
 
     /// What follows the root in `reference`, an absolute URI or an absolute path under it.
@@ -67,7 +68,11 @@ impl FromStr for XcapRoot {
         {
             return Err("its host or port is not valid");
         }
-        Ok(Self { uri, text: text.trim_end_matches('/').to_owned() })
+        Ok(Self {
+            path: uri.path().trim_end_matches('/').into(),
+            uri,
+            text: text.trim_end_matches('/').to_owned(),
+        })
     }
 }
 

@@ -32,6 +32,9 @@ impl XcapUri {
         let path = relative.split('?').next().unwrap_or_default();
         let mut uri =
             Self { text: relative.into(), document_end: path.len(), node_start: None, path_end: path.len() };
+        if is_plain(path) {
+            return Ok(uri);
+        }
         let mut start = 0_usize;
         for raw in path.split('/') {
             let segment = decode(raw)?;
@@ -117,6 +120,17 @@ pub fn encode(segment: &str) -> Cow<'_, str> {
         .remove(b'=')
         .remove(b'*');
     utf8_percent_encode(segment, ESCAPED).into()
+}
+
+/// Whether a path needs no closer look: it has no escape, no node selector and no segment that
+/// starts with a dot. Nearly all are so.
+fn is_plain(path: &str) -> bool {
+    let mut previous = b'/';
+    path.bytes().all(|byte| {
+        let starts_with_dot = byte == b'.' && previous == b'/';
+        previous = byte;
+        !(starts_with_dot || matches!(byte, b'%' | b'~' | b'\\') || byte.is_ascii_control())
+    })
 }
 
 /// The segments that a careless server might see in decoded text.
