@@ -1,0 +1,105 @@
+//! Forwarding to a partner, beside nginx and HAProxy.
+
+use crate::load::{Case, request};
+use crate::report::{at_most, compare};
+use crate::rig::{self, LOAD_CORE, MEASURED_CORE, Rival};
+use crate::support::*;
+
+/// North, with a route to an nginx that answers for south with the returned document.
+pub fn north_and_origin() -> (Provider, Provider, Rival, String) {
+    let (north, south) = (rig::provider(), Provider::new("south"));
+    let document = rig::document(&rig::group_id(0, "south"), &rig::members());
+    south.write("north-ca.crt", north.ca.pem());
+    let origin =
+        Rival::nginx(&south, LOAD_CORE, &include_str!("nginx-origin.conf").replace("DOCUMENT", &document), 1);
+    north.route_at(&south, &format!("https://127.0.0.1:{}/origin", origin.port), "");
+    (north, south, origin, document)
+}
+
+/// Requests for `count` of south's groups, each by another user.
+pub fn requests(north: &Provider, count: usize) -> Vec<String> {
+    let client = north.client(None);
+    (0..count)
+        .map(|n| {
+            request(
+                &client.bearer(&north.token(&format!("user{n}"))),
+                "GET",
+                &by_id(&rig::group_id(n, "south")),
+                None,
+            )
+        })
+        .collect()
+}
+
+/// Adds patterns of every kind, until there are `total`.
+fn pad_routes(north: &Provider, total: usize) {
+    let pattern = |n: usize| match n % 5 {
+        0 => format!("'sip:exact{n}@south.example'"),
+        1 => format!("'sip:team{n}-*@south.example'"),
+        2 => format!("'sip:*@host{n}.example'"),
+        3 => format!("'sip:*@*.zone{n}.example'"),
+        _ => format!("'tel:+{n}*'"),
+    };
+    let patterns: Vec<String> = (2..total).map(pattern).collect();
+    north.write(
+        "routes/east.toml",
+        format!(
+            "xcap_root = 'http://127.0.0.1:1'\npsi = 'sip:gms@east.example'\ngroups = [\n{}]",
+            patterns.join(",\n")
+        ),
+    );
+}
+
+pub fn run() {
+    let (mut north, _south, origin, document) = north_and_origin();
+    let mut crowded = north.sibling();
+    pad_routes(&north, 10);
+    pad_routes(&crowded, 100_000);
+    let (gateway, big_gateway) =
+        ((rig::start(&mut north), north.port), (rig::start(&mut crowded), crowded.port));
+    let rivals = [
+        Rival::nginx(&north, MEASURED_CORE, include_str!("nginx-proxy.conf"), origin.port),
+        Rival::haproxy(
+            &north,
+            r#"http-request set-header X-3GPP-Asserted-Identity '"sip:user0@north.example"'"#,
+            origin.port,
+        ),
+        Rival::haproxy(&north, include_str!("haproxy-jwt.cfg"), origin.port),
+    ];
+    let [nginx, haproxy, haproxy_jwt] = rivals.each_ref().map(|rival| (rival.pid(), rival.port));
+
+    let (one, many) = (requests(&north, 1), requests(&north, 10_000));
+    let (path, token) = (by_id(&rig::group_id(0, "south")), north.token("user0"));
+    let cases = [
+        Case::new("xcap-gateway, token checked", gateway, &one, &document),
+        Case::new("xcap-gateway, 10,000 tokens and group IDs", gateway, &many, &document),
+        Case::new("xcap-gateway, 100,000 patterns", big_gateway, &one, &document),
+        Case::new("nginx, no token check", nginx, &one, &document),
+        Case::new("HAProxy, no token check", haproxy, &one, &document),
+        Case::new("HAProxy with jwt_verify", haproxy_jwt, &one, &document),
+        Case::http2("xcap-gateway, HTTP/2, token checked", gateway, &path, &token, &document),
+        Case::http2("HAProxy, HTTP/2, no token check", haproxy, &path, &token, &document),
+    ];
+    let [ours, tokens, patterns, nginx, haproxy, jwt, ..] = compare(&cases);
+    at_most(
+        "CPU over the better of nginx and HAProxy",
+        ours.cpu_over(&nginx).max(ours.cpu_over(&haproxy)),
+        0.9,
+    );
+    at_most("CPU over HAProxy with jwt_verify", ours.cpu_over(&jwt), 0.5);
+    at_most("10,000 tokens over one", tokens.cpu_over(&ours), 1.1);
+    at_most("100,000 patterns over ten", patterns.cpu_over(&ours), 1.05);
+
+    std::thread::scope(|scope| {
+        let load = scope.spawn(|| cases[2].run(10));
+        let mut reloads = 0;
+        while !load.is_finished() {
+            reloads += 1;
+            crowded.reload(|crowded| pad_routes(crowded, 100_000 + reloads));
+        }
+        println!(
+            "- {reloads} reloads of 100,000 patterns under load: no request failed, p99 {:.1} ms",
+            load.join().unwrap().p99_millis
+        );
+    });
+}

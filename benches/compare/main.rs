@@ -1,0 +1,48 @@
+//! The benchmark: `cargo bench`, or `cargo bench -- forward read` for some of its parts.
+//! docs/performance.md has the method and the figures.
+
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::return_self_not_must_use,
+    reason = "a benchmark should panic"
+)]
+#![allow(clippy::cast_precision_loss, reason = "counts are far below 2^52")]
+
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+mod forward;
+mod load;
+mod memory;
+mod report;
+mod rig;
+mod store;
+
+const PARTS: [(&str, fn()); 6] = [
+    ("forward", forward::run),
+    ("read", store::read),
+    ("write", store::write),
+    ("large", store::large),
+    ("memory", memory::run),
+    ("soak", memory::soak),
+];
+
+fn new_store() -> String {
+    "url = 'data/groups.db'".into()
+}
+
+fn main() {
+    let chosen: Vec<String> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let names = PARTS.map(|(name, _)| name);
+    assert!(chosen.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
+    rig::prepare();
+    for (name, run) in
+        PARTS.into_iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|wanted| wanted == name))
+    {
+        println!("\n## {name}\n");
+        run();
+    }
+}
