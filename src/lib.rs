@@ -14,9 +14,13 @@ mod accept;
 pub mod cli;
 mod clock;
 mod config;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod gateway;
 mod gms;
 mod group;
+mod hop;
 mod identity;
 mod journal;
 mod node;
@@ -26,6 +30,7 @@ mod refusal;
 mod reload;
 mod routing;
 mod server;
+mod sip;
 mod socket;
 mod store;
 mod text;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use crate::group::gmop::GmopMediaType;
 use crate::group::{Address, Directory, GroupId, Identity, PatternMap, PatternSet, Resource};
+use crate::hop::Hop;
 use crate::refusal::Refusal;
 use crate::upstream::Link;
 
@@ -20,6 +21,8 @@ pub struct Partner {
     pub sees_members: bool,
     pub directory: Directory,
     pub gmop_media_type: GmopMediaType,
+    /// The next hop for subscriptions to its groups.
+    pub sip: Option<Hop>,
 }
 
 #[derive(Debug, Clone)]

@@ -19,13 +19,15 @@ mod memory;
 mod report;
 mod rig;
 mod store;
+mod subscribers;
 
-const PARTS: [(&str, fn()); 6] = [
+const PARTS: [(&str, fn()); 7] = [
     ("forward", forward::run),
     ("read", store::read),
     ("write", store::write),
     ("large", store::large),
     ("memory", memory::run),
+    ("sip", subscribers::run),
     ("soak", memory::soak),
 ];
 

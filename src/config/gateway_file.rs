@@ -7,8 +7,9 @@ use http::HeaderValue;
 use super::partner_file::{self, Database, Home};
 use super::snapshot::ListenerTls;
 use super::table::Table;
-use super::{Fronted, Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, trust};
+use super::{Fronted, Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, sip, trust};
 use crate::group::PatternSet;
+use crate::hop::SipListener;
 use crate::identity::{Issuers, Peers, Trust};
 use crate::journal::{Format, Sink};
 use crate::store::{Location, StoreSettings};
@@ -22,12 +23,14 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
     let limits = root.table("limits").map(|table| Limits::read(&table)).unwrap_or_default();
     let issuers: Vec<_> = root.tables("issuer").iter().filter_map(trust::issuer).collect();
     let (policy, mc_servers) = root.table("policy").map(|table| policy(&table)).unwrap_or_default();
-    let (startup, logs) = startup(root);
+    let (sip_listeners, sip) = root.table("sip").and_then(|table| sip::read(&table, root.has("tls"))).unzip();
+    let (startup, logs) = startup(root, sip_listeners.unwrap_or_default());
 
     let home = Home {
         psi: provider.as_ref().map(|provider| &provider.psi),
         credentials: credentials.as_ref(),
         issuers: &issuers,
+        has_sip: sip.is_some(),
         previous,
     };
     let fronted = root.table("upstream").and_then(|table| fronted(&table, provider.as_ref(), &home));
@@ -61,6 +64,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         limits,
         logs,
         tls,
+        sip,
         startup,
         warnings: Problems::default(),
     })
@@ -120,11 +124,12 @@ fn listener_tls(credentials: Credentials, peers: &Arc<Peers>) -> Result<Listener
     Ok(ListenerTls {
         for_anyone: tls::server_config(&credentials, None, PROTOCOLS)?,
         for_peers: tls::server_config(&credentials, Some(peers.clone()), PROTOCOLS)?,
+        for_sip: tls::server_config(&credentials, None, &[])?,
         credentials,
     })
 }
 
-fn startup(root: &Table<'_>) -> (Startup, Logs) {
+fn startup(root: &Table<'_>, sip: Vec<SipListener>) -> (Startup, Logs) {
     let mut listeners: Vec<Listener> = Vec::new();
     for table in root.tables("listen") {
         let Some(listener) = listener(&table, root.has("tls")) else { continue };
@@ -137,6 +142,7 @@ fn startup(root: &Table<'_>) -> (Startup, Logs) {
     let log = log.as_ref();
     let startup = Startup {
         listeners,
+        sip,
         store: root.table("store").and_then(|table| store(&table)),
         log_format: log
             .and_then(|log| log.choice("format", &[("text", Format::Text), ("json", Format::Json)]))

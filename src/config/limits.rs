@@ -33,6 +33,11 @@ pub struct Limits {
     pub drain_timeout: Duration,
     pub constituents: usize,
     pub late_notification: Duration,
+    pub subscriptions: usize,
+    pub subscriptions_per_user: usize,
+    pub subscription_entries: usize,
+    pub collection_groups: usize,
+    pub sip_message_bytes: usize,
 }
 
 impl Default for Limits {
@@ -60,6 +65,11 @@ impl Default for Limits {
             drain_timeout: Duration::from_secs(25),
             constituents: 64,
             late_notification: Duration::from_secs(30),
+            subscriptions: 200_000,
+            subscriptions_per_user: 100,
+            subscription_entries: 512,
+            collection_groups: 10_000,
+            sip_message_bytes: 256 << 10,
         }
     }
 }
@@ -87,6 +97,11 @@ impl Limits {
             ("upstream_in_flight", &mut limits.link.in_flight),
             ("upstream_response_bytes", &mut limits.link.response_bytes),
             ("constituents", &mut limits.constituents),
+            ("subscriptions", &mut limits.subscriptions),
+            ("subscriptions_per_user", &mut limits.subscriptions_per_user),
+            ("subscription_entries", &mut limits.subscription_entries),
+            ("collection_groups", &mut limits.collection_groups),
+            ("sip_message_bytes", &mut limits.sip_message_bytes),
         ] {
             table.update(key, count);
         }

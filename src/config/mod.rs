@@ -8,6 +8,7 @@ mod live;
 mod partner_file;
 mod problem;
 mod setting;
+mod sip;
 mod snapshot;
 mod sources;
 mod table;

@@ -19,6 +19,7 @@ pub struct Home<'a> {
     pub psi: Option<&'a Identity>,
     pub credentials: Option<&'a Credentials>,
     pub issuers: &'a [Issuer],
+    pub has_sip: bool,
     pub previous: Option<&'a Snapshot>,
 }
 
@@ -61,6 +62,10 @@ impl Database {
         let directory = table.get("directory").unwrap_or(Directory::CURRENT);
         let gmop_media_type = table.get("gmop_media_type").unwrap_or(GmopMediaType::CURRENT);
 
+        let sip = table.get("sip");
+        if home.has_sip && !table.has("sip") {
+            table.warn("sip", "it is absent, so subscriptions to this partner's groups stay pending");
+        }
         if cert_name.is_some() && !table.has("ca") {
             table.error("cert_name", "it needs a ca to check the certificate against");
         }
@@ -117,6 +122,7 @@ impl Database {
             sees_members,
             directory,
             gmop_media_type,
+            sip,
         });
         self.add_routes(table, groups, &Owner::Partner(partner.clone()));
         self.partners.insert(name, partner);

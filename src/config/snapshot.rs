@@ -7,9 +7,11 @@ use std::sync::Arc;
 use http::HeaderValue;
 use rustls::ServerConfig;
 
+use super::sip::SipSettings;
 use super::{Limits, Problems};
 use crate::group::rights::Principal;
 use crate::group::{Checks, Directory, GroupId, Identity, Pattern, PatternSet};
+use crate::hop::SipListener;
 use crate::identity::{Sender, Trust};
 use crate::journal::{Format, Sink};
 use crate::routing::{Owner, Partner, Routes};
@@ -29,6 +31,7 @@ pub struct Snapshot {
     pub limits: Limits,
     pub logs: Logs,
     pub tls: Option<ListenerTls>,
+    pub sip: Option<SipSettings>,
     pub startup: Startup,
     pub warnings: Problems,
 }
@@ -74,12 +77,14 @@ pub struct ListenerTls {
     pub credentials: Credentials,
     pub for_anyone: Arc<ServerConfig>,
     pub for_peers: Arc<ServerConfig>,
+    pub for_sip: Arc<ServerConfig>,
 }
 
 /// The settings that are read once, when the process starts.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Startup {
     pub listeners: Vec<Listener>,
+    pub sip: Vec<SipListener>,
     pub store: Option<StoreSettings>,
     pub log_format: Format,
     pub log_level: tracing::Level,
@@ -144,6 +149,7 @@ impl Startup {
     pub fn differences(&self, wanted: &Self) -> Vec<&'static str> {
         let settings = [
             ("[[listen]]", self.listeners != wanted.listeners),
+            ("sip.listen", self.sip != wanted.sip),
             ("[store]", self.store != wanted.store),
             ("log.format", self.log_format != wanted.log_format),
             ("log.level", self.log_level != wanted.log_level),

@@ -4,7 +4,7 @@ use super::{Actor, Gms};
 use crate::config::Snapshot;
 use crate::group::{AUID, Identity, ns};
 use crate::refusal::Refusal;
-use crate::store::{Record, Select};
+use crate::store::Select;
 use crate::xcap::listing::{self, CAPS, DIRECTORY, Entry};
 
 impl Gms {
@@ -24,10 +24,9 @@ impl Gms {
     ) -> Result<String, Refusal> {
         actor.may_list(user)?;
         let snapshot = &actor.snapshot;
-        let records = self.store.records(Select::OwnedBy(user.clone())).await?;
-        let entries: Vec<Entry> = records
+        let documents = self.store.documents(Select::TagsOf(user.clone())).await?;
+        let entries: Vec<Entry> = documents
             .iter()
-            .filter_map(Record::document)
             .map(|document| Entry {
                 uri: format!("{}/{}", snapshot.provider.xcap_root, document.path.selector()),
                 etag: document.etag.clone(),

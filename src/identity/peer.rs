@@ -44,8 +44,8 @@ impl Peers {
         self.by_cert_name.entry(name).or_default().push(Arc::new(peer));
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Peer> {
-        self.by_cert_name.values().flatten().map(Arc::as_ref)
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<Peer>> {
+        self.by_cert_name.values().flatten()
     }
 
     /// The peers that a certificate chain proves its holder to be. There can be several, as when a

@@ -88,6 +88,26 @@ impl Trust {
         Ok(Sender::vouched(identity, role, Some(peer.clone())))
     }
 
+    /// The sender that the SIP core asserts. It may assert anyone, but a partner's GMS keeps that
+    /// partner's limits, and a partner's user cannot come round them by way of the core.
+    pub fn asserted_by_core(&self, identity: Identity) -> Result<Sender, Refusal> {
+        let role = self.role_of(&identity);
+        let partner = self
+            .peers
+            .iter()
+            .find(|peer| matches!(&peer.kind, PeerKind::Partner { psi, .. } if *psi == identity));
+        let is_known = match role {
+            Role::User => self.issuers.iter().any(|issuer| issuer.users.contains(&identity)),
+            _ => partner.is_some() || !self.partner_psis.contains(&identity),
+        };
+        if !is_known {
+            return Err(Refusal::UntrustedAssertion(
+                "the asserted identity is neither ours nor that of a partner that may call us",
+            ));
+        }
+        Ok(Sender::vouched(identity, role, partner.cloned()))
+    }
+
     /// The sender that a valid bearer token names.
     pub fn bearer(&self, grant: Grant, via: Option<Arc<Peer>>) -> Result<Sender, Refusal> {
         if self.role_of(&grant.identity) != Role::User {

@@ -4,9 +4,10 @@ mod activity;
 mod connection;
 
 use std::io;
-use std::net::SocketAddr;
+
 use std::sync::Arc;
 
+use futures_util::future::OptionFuture;
 use http::Request;
 use hyper::body::Incoming;
 use tokio::net::TcpListener;
@@ -18,6 +19,7 @@ use crate::config::{Listener, Live};
 use crate::gateway::GatewayService;
 use crate::node::Gateway;
 use crate::quota::Quota;
+use crate::sip::Sip;
 
 /// How many connections over the limit are told so with a 503. Any more are just closed.
 const TURNED_AWAY_AT_ONCE: usize = 64;
@@ -29,7 +31,7 @@ pub type Tap = Box<dyn Fn(&Request<Incoming>) + Send + Sync>;
 pub struct Server {
     gateway: Gateway,
     site: Arc<Site>,
-    addresses: Vec<SocketAddr>,
+    sip: Option<Arc<Sip>>,
 }
 
 /// What all connections share.
@@ -44,7 +46,7 @@ struct Site {
 }
 
 impl Server {
-    pub fn start(gateway: Gateway, tap: Option<Tap>) -> io::Result<Self> {
+    pub async fn start(gateway: Gateway, tap: Option<Tap>) -> io::Result<Self> {
         let live = gateway.shared().live.clone();
         let snapshot = live.snapshot();
         let sockets = snapshot
@@ -54,6 +56,7 @@ impl Server {
             .map(|listener| accept::bind(listener.address))
             .collect::<io::Result<Vec<_>>>()?;
         let addresses = sockets.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
+        let sip = Sip::start(live.clone(), gateway.shared().gms.clone()).await?;
         let site = Arc::new(Site {
             live,
             service: gateway.service(),
@@ -71,15 +74,11 @@ impl Server {
                 site.draining.clone().run_until_cancelled_owned(site.clone().listen(socket, *listener)),
             );
         }
-        Ok(Self { gateway, site, addresses })
+        Ok(Self { gateway, site, sip })
     }
 
     pub fn gateway(&self) -> &Gateway {
         &self.gateway
-    }
-
-    pub fn addresses(&self) -> &[SocketAddr] {
-        &self.addresses
     }
 
     /// Stops accepting, lets requests finish, and gives up on the rest at the deadline.
@@ -89,7 +88,10 @@ impl Server {
         self.site.draining.cancel();
         self.site.connections.close();
         let finished = async {
-            self.site.connections.wait().await;
+            tokio::join!(
+                self.site.connections.wait(),
+                OptionFuture::from(self.sip.as_deref().map(Sip::shutdown))
+            );
             self.gateway.shutdown().await;
         };
         if tokio::time::timeout(deadline, finished).await.is_err() {

@@ -158,6 +158,21 @@ impl Store {
         Ok(records)
     }
 
+    /// The documents that a select of tags lists, in the order of their IDs. Only those that are
+    /// not cached are read and parsed.
+    pub async fn documents(&self, tags: Select) -> Result<Vec<Arc<Document>>, StoreError> {
+        let mut documents = Vec::new();
+        for row in self.backend.select(tags).await? {
+            let Ok(address) = row.id.parse().map(Address::Id) else { continue };
+            match self.cache.get(&address).filter(|cached| cached.etag.as_str() == row.etag) {
+                Some(cached) => documents.push(cached),
+                None => documents.extend(self.fetch(&address, None).await?.and_then(Record::into_document)),
+            }
+        }
+        documents.sort_by(|a, b| a.id().cmp(b.id()));
+        Ok(documents)
+    }
+
     /// The number of documents.
     pub async fn count(&self) -> Result<i64, StoreError> {
         self.backend.count().await

@@ -28,7 +28,10 @@ pub(super) const COUNT: &str = "SELECT count(owner) FROM groups";
 pub enum Select {
     /// The record at an address. Its content is left out if it still has this ETag.
     One(Address, Option<ETag>),
-    OwnedBy(Identity),
+    /// Every document, without its content.
+    Tags,
+    /// The documents of one owner, without their content.
+    TagsOf(Identity),
     Pending,
     /// Temporary groups, marked groups and pending intents.
     Regrouping,
@@ -71,7 +74,8 @@ impl Select {
                     ),
                 }
             }
-            Self::OwnedBy(owner) => (select!("content", "WHERE owner = $1"), vec![text(owner.as_str())]),
+            Self::Tags => (select!("''", "WHERE owner IS NOT NULL"), Vec::new()),
+            Self::TagsOf(owner) => (select!("''", "WHERE owner = $1"), vec![text(owner.as_str())]),
             Self::Pending => (select!("content", "WHERE owner IS NULL"), Vec::new()),
             Self::Regrouping => (select!("content", "WHERE regrouping = 1"), Vec::new()),
             Self::All => (select!("content", ""), Vec::new()),

@@ -2,10 +2,12 @@
 
 pub mod condition;
 pub mod conflict;
+pub mod diff;
 pub mod edit;
 pub mod listing;
 pub mod media;
 pub mod node;
+pub mod patch;
 #[cfg(test)]
 pub mod properties;
 pub mod root;

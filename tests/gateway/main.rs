@@ -23,6 +23,8 @@ mod limits;
 mod listeners;
 mod logs;
 mod reload;
+mod sip;
+mod sip_proxy;
 mod sqlite;
 mod tokens;
 mod validation;

@@ -12,6 +12,7 @@
 mod support;
 
 mod kamailio;
+mod sipp;
 
 /// The keys of `[store]` for a new, empty store.
 fn new_store() -> String {

@@ -6,4 +6,5 @@ mod operators;
 mod regroup;
 mod regroup_faults;
 mod rights;
+mod subscriptions;
 mod xcap;

@@ -27,6 +27,14 @@ impl Kamailio {
         Self::start(dir, &include_str!("kamailio-xcap.cfg").replace("DATABASE", database.to_str().unwrap()))
     }
 
+    /// A record-routing proxy that sends new requests to `port`.
+    pub fn sip_proxy(port: u16) -> Self {
+        Self::start(
+            TempDir::new().unwrap(),
+            &include_str!("kamailio-proxy.cfg").replace("GATEWAY_PORT", &port.to_string()),
+        )
+    }
+
     fn start(dir: TempDir, script: &str) -> Self {
         let (port, config) = (free_ports(), dir.path().join("kamailio.cfg"));
         let listeners = format!("listen=udp:127.0.0.1:{port}\nlisten=tcp:127.0.0.1:{port}\n");

@@ -7,6 +7,7 @@ mod client;
 mod documents;
 mod kamailio;
 mod mock;
+mod phone;
 mod pki;
 mod provider;
 
@@ -20,6 +21,7 @@ pub use client::*;
 pub use documents::*;
 pub use kamailio::*;
 pub use mock::*;
+pub use phone::*;
 pub use pki::*;
 pub use provider::*;
 

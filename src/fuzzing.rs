@@ -1,0 +1,202 @@
+//! What the fuzz targets in `fuzz/` run: each of our parsers, with what must hold of its result.
+//! The tests below run the same on the seeds and on every input that ever failed.
+
+#![allow(clippy::unwrap_used, clippy::missing_panics_doc, missing_docs, reason = "a panic is the finding")]
+
+use bytes::BytesMut;
+use http::{HeaderMap, HeaderValue};
+
+use crate::group::gmop::{Operation, Phase};
+use crate::group::rights::{Principal, Role};
+use crate::group::{self, Checks, Group, GroupId, Pattern, PatternSet, Resource};
+use crate::identity::header::{self, ASSERTED_IDENTITY};
+use crate::sip::body::Body;
+use crate::sip::message::{self, Headers};
+use crate::sip::transport::framing::{self, Frame};
+use crate::upstream::response::Decoder;
+use crate::xcap::media::MediaType;
+use crate::xcap::selector::encode_steps;
+use crate::xcap::xml::{self, XmlLimits};
+use crate::xcap::{NodeSelector, XcapUri, diff, node, patch};
+
+pub fn uri(data: &[u8]) {
+    let Some(uri) = str::from_utf8(data).ok().and_then(|text| XcapUri::parse(text).ok()) else { return };
+    assert!(
+        uri.segments().all(|segment| segment != ".." && !segment.contains(|c: char| c.is_ascii_control()))
+    );
+    if let resource @ Resource::Group(group::Address::Id(_)) = Resource::of(&uri) {
+        let respelt = XcapUri::parse(&group::Directory::CURRENT.respell(&uri)).unwrap();
+        assert_eq!(
+            (Resource::of(&respelt), respelt.node_selector(), respelt.query()),
+            (resource, uri.node_selector(), uri.query())
+        );
+    }
+}
+
+fn parse_selector(text: &str) -> Option<NodeSelector> {
+    NodeSelector::of(&XcapUri::parse(&format!("d/~~/{text}")).ok()?, group::SELECTOR_NAMESPACES, 64).ok()?
+}
+
+pub fn selector(data: &[u8]) {
+    let Some(selector) = str::from_utf8(data).ok().and_then(parse_selector) else { return };
+    let encoded = encode_steps(&selector.steps);
+    // Decoded dots can look like a way out of the document, which is refused however they are spelt.
+    if XcapUri::parse(&format!("d/~~/{encoded}")).is_ok() {
+        assert_eq!(parse_selector(&encoded).unwrap().steps, selector.steps);
+    }
+}
+
+pub fn id(data: &[u8]) {
+    let Ok(text) = str::from_utf8(data) else { return };
+    if let Ok(id) = text.parse::<GroupId>() {
+        assert_eq!(id.as_str().parse().as_ref(), Ok(&id));
+        assert_eq!(
+            Resource::of(&XcapUri::parse(&group::Directory::CURRENT.selector(&id)).unwrap_or_default())
+                .group_id()
+                .unwrap_or(&id),
+            &id
+        );
+    }
+    if let Ok(pattern) = text.parse::<Pattern>() {
+        assert_eq!(pattern.to_string().parse().as_ref(), Ok(&pattern));
+        let example = pattern.example("user", 1);
+        assert!(example.is_none_or(|id| [pattern].into_iter().collect::<PatternSet>().contains(&id)));
+    }
+}
+
+pub fn asserted_identity(data: &[u8]) {
+    let read = |value| header::read(&HeaderMap::from_iter([(ASSERTED_IDENTITY, value)]), &ASSERTED_IDENTITY);
+    if let Ok(Ok(Some(identity))) = HeaderValue::from_bytes(data).map(read) {
+        let value = header::value(&identity);
+        assert_eq!(value.to_str().unwrap().matches('"').count(), 2);
+        assert_eq!(read(value), Ok(Some(identity)));
+    }
+}
+
+pub fn gmop(data: &[u8]) {
+    match Operation::parse(data, XmlLimits::default()) {
+        Ok(Operation::Mark(_, proposal)) => {
+            let again = Operation::parse(proposal.request(Phase::Check).as_bytes(), XmlLimits::NONE).unwrap();
+            assert!(matches!(again, Operation::Mark(Phase::Check, again) if again.mark == proposal.mark));
+        }
+        Ok(Operation::Form(document)) => drop(xml::parse(&document, XmlLimits::NONE).unwrap()),
+        _ => {}
+    }
+}
+
+/// A selector, a body and a document, on three lines or more.
+pub fn edit(data: &[u8]) {
+    let mut parts = str::from_utf8(data).unwrap_or_default().splitn(3, '\n');
+    let (Some(selector), Some(body), Some(text)) =
+        (parts.next().and_then(parse_selector), parts.next(), parts.next())
+    else {
+        return;
+    };
+    if xml::parse(text, XmlLimits::default()).is_err() {
+        return;
+    }
+    let read = |text: &str| node::read(&xml::parse(text, XmlLimits::NONE).unwrap(), &selector);
+    if let Ok(edited) = crate::xcap::edit::put(text, &selector, body, XmlLimits::default()) {
+        assert_eq!(
+            read(&edited.text).unwrap(),
+            body.trim_start_matches('\u{feff}').trim_matches(xml::WHITESPACE)
+        );
+        if let Some(patch) = patch::between(text, &edited.text) {
+            xml::parse(&patch, XmlLimits::NONE).unwrap();
+        }
+    }
+    if let Ok(edited) = crate::xcap::edit::delete(text, &selector) {
+        assert_eq!(read(&edited), None);
+    }
+}
+
+/// Every view of a valid group is well-formed, and lists nobody else.
+pub fn view(data: &[u8]) {
+    let Ok(group) = xml::decode(data).and_then(|text| Group::checked(text.into(), Checks::default())) else {
+        return;
+    };
+    let (reader, other) = ("sip:a@h".parse().unwrap(), "sip:b@h".parse().unwrap());
+    let view =
+        Principal { identity: &reader, role: Role::User, is_admin: false, is_untrusted: true }.own_entry();
+    let shown = String::from_utf8(group.render(&view).into()).unwrap();
+    let document = xml::parse(&shown, XmlLimits::NONE).unwrap();
+    let is_secret =
+        group.has_member(&other) && group.regrouping().temporary.is_none() && !group.has_member(&reader);
+    assert!(
+        !is_secret
+            || document
+                .descendants()
+                .all(|node| !node.has_tag_name("entry") || node.attribute("uri") != Some("sip:b@h"))
+    );
+}
+
+pub fn response(data: &[u8]) {
+    let in_pieces = |size: usize| {
+        let mut decoder = Decoder::new(false, 1000);
+        let outcome = data.chunks(size).chain([&[][..]]).find_map(|piece| decoder.take(piece).transpose());
+        outcome.unwrap().ok().map(|(response, _)| (response.status(), response.into_body()))
+    };
+    assert_eq!(in_pieces(3), in_pieces(data.len() + 1));
+}
+
+pub fn sip(data: &[u8]) {
+    let mut stream = BytesMut::from(data);
+    let in_stream = std::iter::from_fn(|| {
+        framing::next(&mut stream, 4096).filter(|frame| matches!(frame, Frame::Message(_) | Frame::Ping))
+    });
+    for frame in in_stream.chain(framing::datagram(data, 4096)) {
+        let Frame::Message(rsipstack::sip::SipMessage::Request(request)) = frame else { continue };
+        let _ = (
+            request.tag("From"),
+            request
+                .values("Contact")
+                .filter_map(message::uri)
+                .filter_map(|uri| crate::hop::Hop::of(&uri))
+                .count(),
+        );
+        let _ = Body::parse(
+            request.header("Content-Type").unwrap_or(MediaType("")),
+            &request.body,
+            XmlLimits::default(),
+        );
+        let mut states = diff::States::new();
+        if diff::apply(
+            &mut states,
+            str::from_utf8(&request.body).unwrap_or_default(),
+            XmlLimits::default(),
+            |_| true,
+        )
+        .is_ok()
+        {
+            xml::parse(
+                &diff::write(&"http://h".parse().unwrap(), &diff::States::new(), &states, true).unwrap(),
+                XmlLimits::NONE,
+            )
+            .unwrap();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_seed_and_every_past_finding_passes() {
+        let targets: [(&str, fn(&[u8])); 9] = [
+            ("uri", super::uri),
+            ("selector", super::selector),
+            ("id", super::id),
+            ("asserted_identity", super::asserted_identity),
+            ("gmop", super::gmop),
+            ("edit", super::edit),
+            ("view", super::view),
+            ("response", super::response),
+            ("sip", super::sip),
+        ];
+        for (name, target) in targets {
+            let inputs =
+                std::fs::read_dir(format!("{}/tests/fuzz_inputs/{name}", env!("CARGO_MANIFEST_DIR")))
+                    .unwrap();
+            assert!(inputs.map(|input| target(&std::fs::read(input.unwrap().path()).unwrap())).count() > 0);
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Turns changes of the store and of the configuration into mail for the subscriptions concerned.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::broadcast::Receiver;
+use tokio::sync::broadcast::error::RecvError;
+
+use super::registry::{Registry, Topic};
+use crate::config::Live;
+use crate::group::Address;
+use crate::store::{Document, Event, Store};
+
+const TRUST_POLL: Duration = Duration::from_millis(250);
+
+pub async fn follow_store(store: Store, mut events: Receiver<Event>, registry: Arc<Registry>) {
+    let written = |document: &Arc<Document>| {
+        registry.announce(
+            &[
+                Topic::Group(document.id().clone()),
+                Topic::OwnedBy(document.path.owner.clone()),
+                Topic::AnyWrite,
+            ],
+            Some(document),
+        );
+    };
+    let anything = || registry.post_to_all(|mail| mail.has_news = true);
+    loop {
+        match events.recv().await {
+            Err(RecvError::Closed) => return,
+            _ if registry.subscriptions() == 0 => {}
+            Ok(Event::Written(document)) => written(&document),
+            Ok(Event::Changed(id)) => match store.document(&Address::Id(id.clone())).await {
+                Ok(found) => {
+                    // Even if it exists, it may have been removed first and made again elsewhere.
+                    registry.announce(&[Topic::Group(id), Topic::Removal], None);
+                    found.iter().for_each(written);
+                }
+                Err(_) => anything(),
+            },
+            Ok(Event::Unknown) | Err(RecvError::Lagged(_)) => anything(),
+        }
+    }
+}
+
+pub async fn follow_configuration(live: Arc<Live>, registry: Arc<Registry>) {
+    let look = || {
+        let snapshot = live.snapshot();
+        (Arc::downgrade(&snapshot), snapshot.trust.issuers.generation())
+    };
+    let mut seen = look();
+    loop {
+        tokio::time::sleep(TRUST_POLL).await;
+        let before = std::mem::replace(&mut seen, look());
+        if !before.0.ptr_eq(&seen.0) || before.1 != seen.1 {
+            registry.post_to_all(|mail| (mail.has_new_trust, mail.has_news) = (true, true));
+        }
+    }
+}

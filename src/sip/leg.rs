@@ -1,0 +1,297 @@
+//! The subscription proxy: our GMS's subscription at a partner, on behalf of one subscriber.
+//!
+//! A leg keeps itself alive. If the partner restarts, refuses or cannot be reached, it subscribes
+//! again, and meanwhile the subscriber keeps what it was last told.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{OptionFuture, select};
+use rsipstack::sip::{Method, Request, Response};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::dialog::Dialog;
+use super::message::{EVENT, Headers, Rejection};
+use super::registry::{Mailbox, Registration};
+use super::transport::{Incoming, Outgoing, SendError};
+use super::{Sip, body};
+use crate::group::Identity;
+use crate::hop::Hop;
+use crate::routing::Partner;
+use crate::xcap::diff::{self, States};
+use crate::xcap::xml;
+
+const EXPIRES: u32 = 3600;
+/// Over UDP nothing tells of a partner's crash but a refresh that it does not recognise.
+const UDP_REFRESH: Duration = Duration::from_secs(20);
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const LONGEST_RETRY: Duration = Duration::from_secs(8);
+const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(30);
+/// How long the partner gets to confirm that we have unsubscribed.
+const FAREWELL: Duration = Duration::from_secs(2);
+const ICSI: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
+
+/// What a leg subscribes to.
+#[derive(Clone)]
+pub struct Order {
+    pub partner: Arc<Partner>,
+    pub hop: Hop,
+    pub user: Identity,
+    /// In the partner's spelling.
+    pub uris: Vec<String>,
+    pub wants_patches: bool,
+}
+
+impl PartialEq for Order {
+    fn eq(&self, other: &Self) -> bool {
+        let is_same_partner =
+            Arc::ptr_eq(&self.partner.link, &other.partner.link) && self.partner.psi == other.partner.psi;
+        is_same_partner
+            && (&self.hop, &self.uris, self.wants_patches) == (&other.hop, &other.uris, other.wants_patches)
+    }
+}
+
+/// What the partner has said.
+#[derive(Debug, Default)]
+pub enum Report {
+    #[default]
+    Asking,
+    Unreachable,
+    Refused,
+    /// By [`diff::key`].
+    Known(States),
+}
+
+/// A handle on a leg, which unsubscribes when the last is dropped.
+#[derive(Clone)]
+pub struct Leg {
+    pub order: Arc<Order>,
+    pub report: watch::Receiver<Report>,
+}
+
+impl Leg {
+    /// Subscribes, and posts to `subscriber` whenever the report changes.
+    pub fn start(sip: &Arc<Sip>, order: Order, subscriber: Arc<Mailbox>) -> Self {
+        let (order, (reporter, report)) = (Arc::new(order), watch::channel(Report::Asking));
+        sip.dialogs.spawn(Keeper { sip: sip.clone(), order: order.clone(), reporter, subscriber }.run());
+        Self { order, report }
+    }
+}
+
+struct Keeper {
+    sip: Arc<Sip>,
+    order: Arc<Order>,
+    reporter: watch::Sender<Report>,
+    subscriber: Arc<Mailbox>,
+}
+
+/// One dialog with the partner.
+struct Attempt {
+    dialog: Dialog,
+    registration: Registration,
+    has_report: bool,
+    refresh_at: Instant,
+}
+
+enum Ending {
+    Refused,
+    Lost(String),
+}
+
+impl Keeper {
+    async fn run(self) {
+        let mut pause = FIRST_RETRY;
+        loop {
+            let (began, mut attempt) = (Instant::now(), None);
+            let ending = tokio::select! {
+                ending = Box::pin(self.subscribe(&mut attempt)) => Some(ending),
+                () = self.reporter.closed() => None,
+            };
+            if let Some(attempt) = attempt {
+                Box::pin(self.close(attempt, ending.is_none())).await;
+            }
+            pause = match ending {
+                None => return,
+                Some(Ending::Refused) => {
+                    self.report(|report| *report = Report::Refused);
+                    RETRY_AFTER_REFUSAL
+                }
+                Some(Ending::Lost(cause)) => {
+                    self.note_loss(&cause);
+                    if began.elapsed() > 2 * LONGEST_RETRY {
+                        FIRST_RETRY
+                    } else {
+                        (pause * 2).min(LONGEST_RETRY)
+                    }
+                }
+            };
+            // Spread out, so that a partner that comes back is not met by every leg at once.
+            if timeout(pause.mul_f32(0.5 + fastrand::f32() / 2.0), self.reporter.closed()).await.is_ok() {
+                return;
+            }
+        }
+    }
+
+    fn note_loss(&self, cause: &str) {
+        let partner = &self.order.partner;
+        if self.sip.unreachable.lock().insert(partner.name.clone()) {
+            tracing::warn!(partner = &*partner.name, hop = %self.order.hop, cause, "a subscription at a partner is lost; trying again");
+        }
+        if matches!(*self.reporter.borrow(), Report::Asking) {
+            self.report(|report| *report = Report::Unreachable);
+        }
+    }
+
+    fn report(&self, change: impl FnOnce(&mut Report)) {
+        self.reporter.send_modify(change);
+        self.subscriber.post(|mail| mail.has_news = true);
+    }
+
+    /// Subscribes, and stays subscribed until that fails.
+    async fn subscribe(&self, slot: &mut Option<Attempt>) -> Ending {
+        let Order { partner, hop, .. } = &*self.order;
+        let flow = match self.sip.transport.reach(hop, partner.link.tls()).await {
+            Ok(flow) => flow,
+            Err(cause) => return Ending::Lost(cause.to_string()),
+        };
+        let (registration, psi) = (self.sip.registry.dialog(), self.sip.live.snapshot().provider.psi.clone());
+        let Some(dialog) =
+            Dialog::opening((&psi, &registration.tag), &partner.psi, hop.clone(), &flow, &self.sip.transport)
+        else {
+            return Ending::Lost("its psi is not a SIP URI".into());
+        };
+        let attempt =
+            slot.insert(Attempt { dialog, registration, has_report: false, refresh_at: Instant::now() });
+        let (mailbox, mut asking) = (attempt.registration.mailbox.clone(), None);
+        loop {
+            let step = tokio::select! {
+                biased;
+                () = mailbox.wait() => Box::pin(self.take_notifications(attempt)).await,
+                Some(answer) = OptionFuture::from(asking.as_mut()) => {
+                    asking = None;
+                    attempt.take_answer(answer)
+                }
+                () = sleep_until(attempt.refresh_at), if asking.is_none() => {
+                    asking = Some(Box::pin(self.sip.transport.send(self.request(attempt, EXPIRES))));
+                    Ok(())
+                }
+                () = flow.closed() => Err(Ending::Lost("the connection closed".into())),
+            };
+            if let Err(ending) = step {
+                return ending;
+            }
+        }
+    }
+
+    fn request(&self, attempt: &mut Attempt, expires: u32) -> Outgoing {
+        let Order { partner, user, uris, wants_patches, .. } = &*self.order;
+        let mut fields = vec![
+            (
+                "Event",
+                format!("{EVENT}{}", if *wants_patches { ";diff-processing=xcap-patching" } else { "" }),
+            ),
+            ("Expires", expires.to_string()),
+            ("Accept", diff::MEDIA_TYPE.into()),
+            ("P-Asserted-Identity", format!("<{}>", self.sip.live.snapshot().provider.psi)),
+            ("P-Asserted-Service", ICSI.into()),
+        ];
+        let mut content = String::new();
+        if !attempt.dialog.is_established() {
+            let (media_type, body) = body::on_behalf_of(user, uris);
+            fields.push(("Content-Type", media_type));
+            content = body;
+        }
+        attempt.dialog.request(Method::Subscribe, fields, content, partner.link.tls().cloned())
+    }
+
+    async fn take_notifications(&self, attempt: &mut Attempt) -> Result<(), Ending> {
+        let (requests, mut outcome) =
+            (std::mem::take(&mut attempt.registration.mailbox.open().requests), Ok(()));
+        for incoming in requests {
+            match self.take_notification(attempt, &incoming) {
+                Ok(()) => {
+                    outcome = outcome.and(standing(incoming.request()));
+                    incoming.accept(Vec::new()).await;
+                }
+                Err(rejection) => incoming.reject(rejection).await,
+            }
+        }
+        outcome
+    }
+
+    fn take_notification(&self, attempt: &mut Attempt, incoming: &Incoming) -> Result<(), Rejection> {
+        let request = Some(incoming.request())
+            .filter(|request| request.method == Method::Notify)
+            .ok_or_else(Rejection::no_dialog)?;
+        attempt.dialog.establish(request, "From");
+        attempt.dialog.admit(request)?;
+        if request.body.is_empty() {
+            return Ok(());
+        }
+        // A new dialog starts from nothing, as groups may have gone since the last one.
+        let mut states = match &*self.reporter.borrow() {
+            Report::Known(states) if attempt.has_report => states.clone(),
+            _ => States::new(),
+        };
+        let (wanted, limits) = (
+            self.order.uris.iter().map(|uri| diff::key(uri)).collect::<BTreeSet<_>>(),
+            self.sip.live.snapshot().limits.xml,
+        );
+        let applied = xml::decode(&request.body)
+            .and_then(|text| diff::apply(&mut states, text, limits, |key| wanted.contains(key)));
+        applied.map_err(|cause| Rejection::new(400, format!("the body is malformed: {cause}")))?;
+        attempt.has_report = true;
+        self.sip.unreachable.lock().remove(&self.order.partner.name);
+        self.report(|report| *report = Report::Known(states));
+        Ok(())
+    }
+
+    async fn close(&self, mut attempt: Attempt, unsubscribe: bool) {
+        if unsubscribe && attempt.dialog.is_established() {
+            let request = self.request(&mut attempt, 0);
+            let last_notification = async {
+                while self.take_notifications(&mut attempt).await.is_ok() {
+                    attempt.registration.mailbox.wait().await;
+                }
+            };
+            let unsubscribed = async {
+                if self.sip.transport.send(request).await.is_ok() {
+                    sleep(FAREWELL).await;
+                }
+            };
+            let _ = timeout(FAREWELL, select(Box::pin(unsubscribed), Box::pin(last_notification))).await;
+        }
+        attempt.registration.leave().await;
+    }
+}
+
+impl Attempt {
+    fn take_answer(&mut self, answer: Result<Response, SendError>) -> Result<(), Ending> {
+        let response = answer.map_err(|cause| Ending::Lost(cause.to_string()))?;
+        match response.status_code.code() {
+            200..300 => self.dialog.establish(&response, "To"),
+            403 => return Err(Ending::Refused),
+            status => return Err(Ending::Lost(format!("it answered {status}"))),
+        }
+        let half_life =
+            Duration::from_secs(response.number("Expires").unwrap_or(EXPIRES).clamp(1, EXPIRES).into()) / 2;
+        self.refresh_at = Instant::now()
+            + if self.dialog.flow().is_some() { half_life } else { half_life.min(UDP_REFRESH) };
+        Ok(())
+    }
+}
+
+/// Whether a NOTIFY leaves the subscription alive.
+fn standing(request: &Request) -> Result<(), Ending> {
+    match request
+        .header("Subscription-State")
+        .filter(|state| state.is("terminated"))
+        .map(|state| state.parameter("reason"))
+    {
+        None => Ok(()),
+        Some(Some("rejected")) => Err(Ending::Refused),
+        Some(_) => Err(Ending::Lost("it ended the subscription".into())),
+    }
+}

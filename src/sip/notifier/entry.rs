@@ -1,0 +1,91 @@
+//! What one URI in a subscription's list names.
+
+use std::sync::Arc;
+
+use crate::config::Snapshot;
+use crate::gms;
+use crate::group::{AUID, Address, Directory, GroupId, Identity, Resource};
+use crate::refusal::Refusal;
+use crate::routing::{Owner, Partner, Routes};
+use crate::sip::registry::Topic;
+use crate::xcap::selector::Terminal;
+use crate::xcap::{NodeSelector, XcapUri};
+
+pub struct Entry {
+    /// The URI as the subscriber wrote it, which notifications repeat.
+    pub sel: Arc<str>,
+    uri: XcapUri,
+    pub target: Target,
+}
+
+pub enum Target {
+    Group(Address, Option<Box<NodeSelector>>),
+    /// Group keys. We make none, so only a partner's ever exist.
+    Keys(GroupId),
+    /// A user's groups.
+    Home(Identity),
+    /// All our groups: in the users tree, by their IDs in a directory, or both.
+    Collection {
+        in_users: bool,
+        in_directory: Option<Directory>,
+    },
+    /// Nothing that could ever exist here. It stays pending.
+    Nothing,
+}
+
+impl Entry {
+    pub fn parse(sel: &str, snapshot: &Snapshot) -> Result<Self, Refusal> {
+        if sel.len() > snapshot.limits.uri_bytes {
+            return Err(Refusal::UriTooLong(snapshot.limits.uri_bytes));
+        }
+        let uri = XcapUri::parse(
+            snapshot.provider.xcap_root.strip_from(sel.trim()).unwrap_or(sel.trim().trim_start_matches('/')),
+        )?;
+        let target = match (collection(&uri), Resource::of(&uri)) {
+            (Some(collection), _) => collection,
+            (_, Resource::Group(address)) => {
+                let selector = gms::selector_of(&uri, snapshot)?;
+                if selector.as_ref().is_some_and(|selector| selector.terminal == Terminal::Namespaces) {
+                    return Err(Refusal::bad_request("namespace bindings cannot be subscribed to"));
+                }
+                Target::Group(address, selector.map(Box::new))
+            }
+            (_, Resource::Keys(Some(id))) => Target::Keys(id),
+            _ => Target::Nothing,
+        };
+        Ok(Self { sel: sel.into(), uri, target })
+    }
+
+    /// The partner that owns what it names, and the URI as that partner spells it.
+    pub fn at_partner<'r>(&self, routes: &'r Routes) -> Option<(&'r Arc<Partner>, String)> {
+        let (Target::Group(Address::Id(id), _) | Target::Keys(id)) = &self.target else { return None };
+        let Owner::Partner(partner) = routes.owner(id)? else { return None };
+        Some((partner, partner.directory.respell(&self.uri).into_owned()))
+    }
+
+    /// The changes in our store that could matter to it.
+    pub fn topics(&self) -> Vec<Topic> {
+        match &self.target {
+            Target::Group(Address::Id(id), _) => vec![Topic::Group(id.clone())],
+            Target::Group(Address::Home(path), _) => vec![Topic::OwnedBy(path.owner.clone()), Topic::Removal],
+            Target::Home(owner) => vec![Topic::OwnedBy(owner.clone()), Topic::Removal],
+            Target::Collection { .. } => vec![Topic::AnyWrite, Topic::Removal],
+            Target::Keys(_) | Target::Nothing => Vec::new(),
+        }
+    }
+}
+
+/// A collection ends in a slash, and holds everything below it (RFC 5875 section 4.1).
+fn collection(uri: &XcapUri) -> Option<Target> {
+    let segments: Vec<_> = uri.segments().collect();
+    let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
+    let (in_users, in_directory) = match segments.as_slice() {
+        [AUID, ""] => (true, Some(Directory::CURRENT)),
+        [AUID, "users", ""] => (true, None),
+        [AUID, "global", ""] => (false, Some(Directory::CURRENT)),
+        [AUID, "global", directory, ""] => (false, Some(directory.parse().ok()?)),
+        [AUID, "users", xui, ""] => return Some(Target::Home(xui.parse().ok()?)),
+        _ => return None,
+    };
+    Some(Target::Collection { in_users, in_directory })
+}

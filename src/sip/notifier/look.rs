@@ -1,0 +1,169 @@
+//! One look at everything that a subscription names, with the rights of a GET and by the same code.
+
+use std::sync::Arc;
+
+use super::entry::{Entry, Target};
+use super::wish::Wish;
+use crate::gms::{Actor, Gms};
+use crate::group::{Address, GroupId, View};
+use crate::offload::offload;
+use crate::refusal::Refusal;
+use crate::sip::Sip;
+use crate::sip::leg::Report;
+use crate::store::{Document, Select};
+use crate::xcap::diff::{self, State, States};
+use crate::xcap::selector::Terminal;
+use crate::xcap::xml::{self, XmlLimits};
+use crate::xcap::{NodeSelector, node};
+
+/// What a subscriber may know at one moment.
+#[derive(Default)]
+pub struct Sight {
+    pub states: States,
+    /// The documents that it sees whole, if it wants patches: what the next ones start from.
+    bases: Vec<Arc<Document>>,
+    /// Why an entry that names something is left out.
+    pub denial: Option<Refusal>,
+}
+
+pub struct Look<'a> {
+    pub sip: &'a Sip,
+    pub actor: &'a Actor,
+    pub wish: &'a Wish,
+    /// If it is set, only temporary groups that this one is part of may be seen.
+    pub constituent: Option<&'a GroupId>,
+    pub last: &'a Sight,
+    /// The versions written since the last look, oldest first.
+    pub versions: &'a [Arc<Document>],
+}
+
+impl Look<'_> {
+    pub async fn take(&self) -> Result<Sight, Refusal> {
+        let mut sight = Sight::default();
+        for entry in self.wish.entries.iter() {
+            match (entry.at_partner(&self.actor.snapshot.routes), &self.sip.gms) {
+                (Some((_, uri)), _) => {
+                    sight.states.extend(self.abroad(entry, &uri).map(|state| (entry.sel.clone(), state)))
+                }
+                (None, Some(gms)) => self.at_home(gms, entry, &mut sight).await?,
+                (None, None) => {}
+            }
+        }
+        sight.bases.sort_by(|a, b| a.id().cmp(b.id()));
+        Ok(sight)
+    }
+
+    fn abroad(&self, entry: &Entry, uri: &String) -> Option<State> {
+        match &*self.wish.legs.iter().find(|leg| leg.order.uris.contains(uri))?.report.borrow() {
+            Report::Known(states) => states.get(&diff::key(uri)).cloned(),
+            Report::Asking | Report::Unreachable => self.last.states.get(&entry.sel).cloned(),
+            Report::Refused => None,
+        }
+    }
+
+    async fn at_home(&self, gms: &Gms, entry: &Entry, sight: &mut Sight) -> Result<(), Refusal> {
+        let (select, in_users, in_directory) = match &entry.target {
+            Target::Group(address, selector) => {
+                return self.group(gms, &entry.sel, address, selector.as_deref(), sight).await;
+            }
+            Target::Home(owner) => (Select::TagsOf(owner.clone()), true, None),
+            Target::Collection { in_users, in_directory } => (Select::Tags, *in_users, *in_directory),
+            Target::Keys(_) | Target::Nothing => return Ok(()),
+        };
+        let limit = self.actor.snapshot.limits.collection_groups;
+        if matches!(select, Select::Tags)
+            && usize::try_from(gms.store().count().await?).is_ok_and(|count| count > limit)
+        {
+            sight.denial = Some(Refusal::forbidden(format!(
+                "the collection has more than {limit} groups; subscribe to them by name"
+            )));
+            return Ok(());
+        }
+        for document in gms.store().documents(select).await? {
+            let Ok(view) = self.view(gms, &document).await else { continue };
+            let state = self.document(&document, &view, sight).await;
+            let by_id = in_directory
+                .filter(|_| self.actor.snapshot.routes.is_ours(document.id()))
+                .map(|directory| directory.selector(document.id()));
+            let sels = in_users.then(|| document.path.selector()).into_iter().chain(by_id);
+            sight.states.extend(sels.map(|sel| (sel.into(), state.clone())));
+        }
+        Ok(())
+    }
+
+    async fn group(
+        &self,
+        gms: &Gms,
+        sel: &Arc<str>,
+        address: &Address,
+        selector: Option<&NodeSelector>,
+        sight: &mut Sight,
+    ) -> Result<(), Refusal> {
+        if matches!(address, Address::Id(id) if !self.actor.snapshot.routes.is_ours(id)) {
+            return Ok(());
+        }
+        let Some(document) = gms.store().document(address).await? else { return Ok(()) };
+        let state = match (self.view(gms, &document).await, selector) {
+            (Ok(view), None) => Some(self.document(&document, &view, sight).await),
+            (Ok(view), Some(selector)) => {
+                let (shown, selector) = (document.group.render(&view), selector.clone());
+                offload(shown.len(), move || component(&shown, &selector)).await?
+            }
+            (Err(denial), _) => {
+                sight.denial = Some(denial);
+                None
+            }
+        };
+        sight.states.extend(state.map(|state| (sel.clone(), state)));
+        Ok(())
+    }
+
+    async fn view(&self, gms: &Gms, document: &Document) -> Result<View, Refusal> {
+        if self.constituent.is_some_and(|group| !document.group.regrouping().constituents().contains(group)) {
+            return Err(Refusal::forbidden("the calling group is not a constituent of this group"));
+        }
+        Box::pin(gms.view(self.actor, document)).await
+    }
+
+    async fn document(&self, current: &Arc<Document>, view: &View, sight: &mut Sight) -> State {
+        let mut steps = Vec::new();
+        if self.wish.wants_patches && *view == View::WHOLE {
+            sight.bases.push(current.clone());
+            steps = Box::pin(self.sip.patches.through(&self.history(current))).await;
+        }
+        State::Document { etag: current.etag.clone(), steps }
+    }
+
+    /// The versions from the one last seen to `current`, passing over any that were not all visible.
+    fn history<'s>(&'s self, current: &'s Arc<Document>) -> Vec<&'s Arc<Document>> {
+        let base = self
+            .last
+            .bases
+            .binary_search_by(|base| base.id().cmp(current.id()))
+            .ok()
+            .and_then(|index| self.last.bases.get(index));
+        let Some(base) = base.filter(|base| base.etag != current.etag) else { return Vec::new() };
+        let principal = self.actor.snapshot.principal(&self.actor.sender);
+        // An announcement can lag behind a look, so the list may begin before `base` and end after `current`.
+        let after_base =
+            self.versions.iter().rposition(|version| version.etag == base.etag).map_or(0, |index| index + 1);
+        let between =
+            self.versions.iter().skip(after_base).take_while(|version| version.etag != current.etag);
+        let visible = between.filter(|version| {
+            version.id() == current.id()
+                && principal.view(&version.path.owner, &version.group) == Some(View::WHOLE)
+        });
+        let mut history: Vec<_> = [base].into_iter().chain(visible).chain([current]).collect();
+        history.dedup_by_key(|version| &version.etag);
+        history
+    }
+}
+
+fn component(shown: &[u8], selector: &NodeSelector) -> Option<State> {
+    let document = xml::parse(xml::decode(shown).ok()?, XmlLimits::NONE).ok()?;
+    let element = node::locate(&document, &selector.steps).ok()?;
+    match &selector.terminal {
+        Terminal::Attribute(name) => Some(State::Attribute(node::attribute(element, name)?.value().into())),
+        _ => Some(State::element(&xml::standalone(element))),
+    }
+}

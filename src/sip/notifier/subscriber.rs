@@ -1,0 +1,89 @@
+//! Who a subscriber is (TS 24.481 6.3.13). Its credentials are kept, and judged again as trust changes.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use crate::config::Snapshot;
+use crate::gms::Actor;
+use crate::group::rights::Role;
+use crate::group::{GroupId, Identity};
+use crate::identity::{Caller, Sender};
+use crate::refusal::Refusal;
+use crate::routing::Owner;
+use crate::sip::body::Body;
+use crate::sip::message::{self, Headers};
+use crate::sip::transport::Incoming;
+
+/// It has no `Debug`, as it may hold a token.
+pub struct Credentials {
+    caller: Caller,
+    token: Option<Box<str>>,
+    asserted: Option<Identity>,
+    calling_user: Option<Identity>,
+    /// The constituent for which a partner's GMS subscribes to a temporary group.
+    pub calling_group: Option<GroupId>,
+}
+
+impl Credentials {
+    pub fn of(incoming: &Incoming, body: &Body) -> Self {
+        // There may be a `tel:` URI beside the SIP one (RFC 3325 section 9.1), but no second SIP URI.
+        let identities = incoming
+            .request()
+            .values("P-Asserted-Identity")
+            .map(|value| message::address(value).parse::<Identity>().ok());
+        let mut in_sip = identities.filter(|identity| {
+            identity.as_ref().is_none_or(|identity| !identity.as_str().starts_with("tel:"))
+        });
+        Self {
+            caller: incoming.flow.caller().clone(),
+            token: body.token.as_deref().map(Into::into),
+            asserted: in_sip.next().flatten().filter(|_| in_sip.next().is_none()),
+            calling_user: body.calling_user.clone(),
+            calling_group: body.calling_group.clone(),
+        }
+    }
+
+    pub fn has_token(&self) -> bool {
+        self.token.is_some()
+    }
+
+    pub async fn authenticate(&self, snapshot: Arc<Snapshot>) -> Result<Actor, Refusal> {
+        let sender = match &self.token {
+            Some(token) => self.by_token(token, &snapshot).await?,
+            None => self.by_assertion(&snapshot)?,
+        };
+        Ok(Actor { snapshot, sender })
+    }
+
+    async fn by_token(&self, token: &str, snapshot: &Snapshot) -> Result<Sender, Refusal> {
+        let via = self.caller.peers(&snapshot.trust.peers, Instant::now()).first().cloned();
+        let sender = snapshot.trust.bearer(snapshot.trust.issuers.verify(token.as_bytes()).await?, via)?;
+        if sender.has_group_scope { Ok(sender) } else { Err(Refusal::InsufficientScope) }
+    }
+
+    fn by_assertion(&self, snapshot: &Snapshot) -> Result<Sender, Refusal> {
+        let (trust, asserted) = (&snapshot.trust, self.asserted.clone().ok_or(Refusal::NoCredentials)?);
+        let address = self.caller.address().ip();
+        let server = if snapshot
+            .sip
+            .iter()
+            .flat_map(|sip| &sip.trusted_addresses)
+            .any(|network| network.contains(&address))
+        {
+            trust.asserted_by_core(asserted)?
+        } else {
+            trust.asserted(&self.caller.peers(&trust.peers, Instant::now()), asserted)?
+        };
+        let (Role::Gms, Some(partner), Some(peer)) = (server.role, server.partner(), &server.via) else {
+            return Ok(server);
+        };
+        let is_its_own = |group| matches!(snapshot.routes.owner(group), Some(Owner::Partner(owner)) if *owner.name == *partner);
+        match (&self.calling_user, &self.calling_group) {
+            (_, Some(group)) if !is_its_own(group) => {
+                Err(Refusal::forbidden("the calling group is not this partner's"))
+            }
+            (Some(user), _) => trust.asserted(std::slice::from_ref(peer), user.clone()),
+            _ => Ok(server),
+        }
+    }
+}

@@ -1,0 +1,354 @@
+//! The life of one subscription (RFC 6665 section 4.2).
+//!
+//! A notification is the difference between what the subscriber was last told and a fresh look, so
+//! however changes are merged, the last state arrives. One NOTIFY is out at a time, and one that
+//! fails ends the subscription (RFC 5875 section 4.7).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, OptionFuture};
+use rsipstack::sip::Method;
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_rustls::TlsConnector;
+
+use super::look::{Look, Sight};
+use super::subscriber::Credentials;
+use super::wish::{self, Wish};
+use crate::clock::Timestamp;
+use crate::config::Snapshot;
+use crate::gms::Actor;
+use crate::group::Identity;
+use crate::group::rights::Role;
+use crate::refusal::Refusal;
+use crate::sip::Sip;
+use crate::sip::body::Body;
+use crate::sip::dialog::Dialog;
+use crate::sip::message::{EVENT, Headers, Rejection};
+use crate::sip::registry::Registration;
+use crate::sip::transport::Incoming;
+use crate::store::Document;
+use crate::xcap::diff;
+use crate::xcap::media::MediaType;
+
+/// The pause before another look when the store or an issuer is unavailable.
+const RETRY: Duration = Duration::from_secs(1);
+/// How long a NOTIFY that gets no answer holds up others.
+const PACE: Duration = Duration::from_millis(50);
+
+struct Subscription {
+    sip: Arc<Sip>,
+    registration: Registration,
+    dialog: Dialog,
+    /// The `id` of its `Event` header.
+    event_id: Option<String>,
+    credentials: Credentials,
+    subscriber: Identity,
+    wish: Wish,
+    /// What the subscriber has been told.
+    told: Sight,
+    /// A SUBSCRIBE was accepted, so the next NOTIFY goes at once and lists everything.
+    owes_full_state: bool,
+    quiet_until: Instant,
+    expires: Instant,
+    token_expires: Option<Instant>,
+}
+
+/// Why a subscription ends, in the words of `Subscription-State`.
+#[derive(Clone, Copy, PartialEq)]
+enum Reason {
+    Timeout,
+    /// The subscriber should subscribe again at once.
+    Deactivated,
+    Rejected,
+}
+
+/// Answers a SUBSCRIBE that is in no dialog.
+pub async fn subscribe(sip: Arc<Sip>, incoming: Incoming) {
+    let (mut subscription, actor, body) = match Subscription::open(sip.clone(), &incoming).await {
+        Ok(opened) => opened,
+        Err(rejection) => return incoming.reject(rejection).await,
+    };
+    match subscription.revise(&incoming, &actor, &body).await {
+        Ok(seconds) => subscription.accept(incoming, seconds).await,
+        Err(rejection) => {
+            // First, so that its place under the limits is free when the subscriber tries again.
+            drop(subscription);
+            return incoming.reject(rejection).await;
+        }
+    }
+    sip.dialogs.spawn(subscription.run());
+}
+
+impl Subscription {
+    async fn open(sip: Arc<Sip>, incoming: &Incoming) -> Result<(Box<Self>, Actor, Body), Rejection> {
+        let (request, snapshot) = (incoming.request(), sip.live.snapshot());
+        if !is_addressed_to_us(&request.uri.to_string(), &snapshot) {
+            return Err(Rejection::new(404, "the Request-URI is neither our psi nor our proxy_psi"));
+        }
+        let body = read_body(incoming, &snapshot)?;
+        let credentials = Credentials::of(incoming, &body);
+        let actor = credentials.authenticate(snapshot).await?;
+        let registration = sip.registry.subscription(
+            &actor.sender.identity,
+            actor.sender.role == Role::User,
+            &actor.snapshot.limits,
+        )?;
+        let subscription = Self {
+            dialog: Dialog::accepting(incoming, &registration.tag, &sip.transport)?,
+            sip,
+            registration,
+            event_id: event_id(incoming).map(Into::into),
+            credentials,
+            subscriber: actor.sender.identity.clone(),
+            wish: Wish::default(),
+            told: Sight::default(),
+            owes_full_state: false,
+            quiet_until: Instant::now(),
+            expires: Instant::now(),
+            token_expires: token_expiry(&actor),
+        };
+        Ok((Box::new(subscription), actor, body))
+    }
+
+    /// Takes on what a SUBSCRIBE asks for, and says for how long. A rejection changes nothing.
+    async fn revise(&mut self, incoming: &Incoming, actor: &Actor, body: &Body) -> Result<u32, Rejection> {
+        let seconds = wish::lifetime(incoming.request())?;
+        let mut wish = self.wish.revised(incoming.request(), body.uris.as_deref(), actor)?;
+        if body.uris.is_some() {
+            wish.vet(&self.sip, actor)?;
+            if let Some(denial) = self.look(actor, &wish, &[]).await?.denial {
+                return Err(denial.into());
+            }
+        }
+        wish.plan_legs(&self.sip, actor, &self.registration.mailbox);
+        if body.uris.is_some() {
+            wish.hear_from_partners().await?;
+            // What has left the list was not removed, and must not be reported so.
+            self.told.states.retain(|sel, _| wish.entries.iter().any(|entry| entry.sel == *sel));
+        }
+        self.registration.watch(wish.topics());
+        self.registration.mailbox.open().versions = wish.wants_patches.then(Vec::new);
+        self.wish = wish;
+        Ok(seconds)
+    }
+
+    async fn accept(&mut self, incoming: Incoming, seconds: u32) {
+        (self.expires, self.owes_full_state) = (Instant::now() + Duration::from_secs(seconds.into()), true);
+        let mut fields = self.dialog.acceptance(incoming.request());
+        fields.push(("Expires", seconds.to_string()));
+        incoming.accept(fields).await;
+    }
+
+    /// Answers a SUBSCRIBE in this dialog. Knowing the dialog stands for the token that began it.
+    async fn refresh(&mut self, incoming: Incoming) {
+        let refreshed = async {
+            if incoming.request().method != Method::Subscribe
+                || event_id(&incoming) != self.event_id.as_deref()
+            {
+                return Err(Rejection::no_dialog());
+            }
+            self.dialog.admit(incoming.request())?;
+            let snapshot = self.sip.live.snapshot();
+            let body = read_body(&incoming, &snapshot)?;
+            let renewed = Some(Credentials::of(&incoming, &body))
+                .filter(|renewed| renewed.has_token() && self.credentials.has_token());
+            let actor = renewed.as_ref().unwrap_or(&self.credentials).authenticate(snapshot).await?;
+            if actor.sender.identity != self.subscriber {
+                return Err(Rejection::new(403, "the subscription is another user's"));
+            }
+            let seconds = self.revise(&incoming, &actor, &body).await?;
+            if let Some(renewed) = renewed {
+                (self.credentials, self.token_expires) = (renewed, token_expiry(&actor));
+            }
+            self.dialog.retarget(&incoming);
+            Ok(seconds)
+        };
+        match refreshed.await {
+            Ok(seconds) => self.accept(incoming, seconds).await,
+            Err(rejection) => incoming.reject(rejection).await,
+        }
+    }
+
+    async fn run(mut self: Box<Self>) {
+        let (mailbox, mut sending) = (self.registration.mailbox.clone(), None);
+        let reason = loop {
+            if let Err(reason) = Box::pin(self.attend(&mut sending)).await {
+                break reason;
+            }
+            let has_work = sending.is_none() && (self.owes_full_state || mailbox.open().has_news);
+            let wake_at = [Some(self.expires), self.token_expires, has_work.then_some(self.quiet_until)]
+                .into_iter()
+                .flatten()
+                .min();
+            tokio::select! {
+                () = mailbox.wait() => {}
+                () = sleep_until(wake_at.unwrap_or(self.expires)) => {}
+                Some(is_acknowledged) = OptionFuture::from(sending.as_mut()) => {
+                    if !is_acknowledged {
+                        return self.registration.leave().await;
+                    }
+                    sending = None;
+                }
+            }
+        };
+        Box::pin(self.end(reason, sending)).await;
+    }
+
+    /// Deals with the mail and the clock. Starts a notification if one is due and none is out.
+    async fn attend(&mut self, sending: &mut Option<BoxFuture<'static, bool>>) -> Result<(), Reason> {
+        let mailbox = self.registration.mailbox.clone();
+        let requests = std::mem::take(&mut mailbox.open().requests);
+        for incoming in requests {
+            Box::pin(self.refresh(incoming)).await;
+        }
+        let now = Instant::now();
+        let (has_new_trust, has_news) = {
+            let mut mail = mailbox.open();
+            if mail.is_closing || self.token_expires.is_some_and(|end| now >= end) {
+                return Err(Reason::Deactivated);
+            }
+            (std::mem::take(&mut mail.has_new_trust), mail.has_news)
+        };
+        if now >= self.expires {
+            return Err(Reason::Timeout);
+        }
+        let is_due = sending.is_none() && (self.owes_full_state || (has_news && now >= self.quiet_until));
+        if !is_due && !has_new_trust {
+            return Ok(());
+        }
+        let actor = match self.credentials.authenticate(self.sip.live.snapshot()).await {
+            Ok(actor) => actor,
+            // A new token may well be accepted.
+            Err(Refusal::InvalidToken(_) | Refusal::Overloaded(_)) => return Err(Reason::Deactivated),
+            Err(_) => return Err(Reason::Rejected),
+        };
+        if has_new_trust {
+            self.wish.plan_legs(&self.sip, &actor, &mailbox);
+        }
+        if is_due && let Some(body) = self.news(&actor).await {
+            self.quiet_until =
+                Instant::now() + actor.snapshot.sip.as_ref().map_or(RETRY, |sip| sip.notify_interval);
+            let left = self.expires.duration_since(now).as_millis().div_ceil(1000);
+            *sending = Some(self.notify(format!("active;expires={left}"), body, Some(&actor)));
+        }
+        Ok(())
+    }
+
+    /// Looks, and gives the body of a notification if there is anything to tell.
+    async fn news(&mut self, actor: &Actor) -> Option<String> {
+        let versions = {
+            let mut mail = self.registration.mailbox.open();
+            mail.has_news = false;
+            mail.versions.as_mut().map(std::mem::take).unwrap_or_default()
+        };
+        let started = Instant::now();
+        let Ok(sight) = self.look(actor, &self.wish, &versions).await else {
+            self.registration.mailbox.open().has_news = true;
+            // Nothing is known, but a SUBSCRIBE must be followed by a NOTIFY.
+            self.quiet_until = Instant::now() + RETRY;
+            return std::mem::take(&mut self.owes_full_state).then(|| self.forget());
+        };
+        // A look that finds nothing sends nothing, and must not be repeated without pause either.
+        self.quiet_until = self.quiet_until.max(Instant::now() + (started.elapsed() * 4).min(RETRY));
+        let body = diff::write(
+            &actor.snapshot.provider.xcap_root,
+            &self.told.states,
+            &sight.states,
+            std::mem::take(&mut self.owes_full_state),
+        );
+        self.told = sight;
+        body
+    }
+
+    /// Makes the next look report everything, and gives an empty body for now.
+    fn forget(&mut self) -> String {
+        self.told = Sight::default();
+        String::new()
+    }
+
+    async fn look(&self, actor: &Actor, wish: &Wish, versions: &[Arc<Document>]) -> Result<Sight, Refusal> {
+        let constituent = self.credentials.calling_group.as_ref().filter(|_| actor.sender.role == Role::Gms);
+        Look { sip: &self.sip, actor, wish, constituent, last: &self.told, versions }.take().await
+    }
+
+    /// Sends a NOTIFY, and says whether it was accepted.
+    fn notify(&mut self, state: String, body: String, actor: Option<&Actor>) -> BoxFuture<'static, bool> {
+        let event = self.event_id.as_ref().map_or(EVENT.into(), |id| format!("{EVENT};id={id}"));
+        let mut fields = vec![("Event", event), ("Subscription-State", state)];
+        fields.extend((!body.is_empty()).then(|| ("Content-Type", diff::MEDIA_TYPE.into())));
+        let tls = actor.filter(|_| self.dialog.needs_tls()).and_then(way_back);
+        let (sip, outgoing) = (self.sip.clone(), self.dialog.request(Method::Notify, fields, body, tls));
+        Box::pin(async move {
+            let turn = sip.pace.acquire().await;
+            let mut sending = Box::pin(sip.transport.send(outgoing));
+            let early = timeout(PACE, &mut sending).await;
+            drop(turn);
+            let answer = if let Ok(answer) = early { answer } else { sending.await };
+            answer.is_ok_and(|response| response.status_code.code() < 300)
+        })
+    }
+
+    async fn end(mut self: Box<Self>, reason: Reason, sending: Option<BoxFuture<'static, bool>>) {
+        let actor = self.credentials.authenticate(self.sip.live.snapshot()).await.ok();
+        let body = match &actor {
+            Some(actor) if reason == Reason::Timeout => self.news(actor).await,
+            _ => None,
+        };
+        let word = match reason {
+            Reason::Timeout => "timeout",
+            Reason::Deactivated => "deactivated",
+            Reason::Rejected => "rejected",
+        };
+        let farewell =
+            self.notify(format!("terminated;reason={word}"), body.unwrap_or_default(), actor.as_ref());
+        drop(actor);
+        let Self { registration, wish, .. } = *self;
+        drop(wish);
+        registration.leave().await;
+        if OptionFuture::from(sending).await.unwrap_or(true) {
+            farewell.await;
+        }
+    }
+}
+
+/// A proxy in front may have put our address in place of the host, so the user part is enough.
+fn is_addressed_to_us(uri: &str, snapshot: &Snapshot) -> bool {
+    let Ok(uri) = uri.parse::<Identity>() else { return false };
+    let user = |identity: &Identity| identity.sip_parts().map(|(_, user, _)| user.to_owned());
+    let mut ours = snapshot.sip.iter().map(|sip| &sip.proxy_psi).chain([&snapshot.provider.psi]);
+    ours.any(|psi| *psi == uri || (user(psi).is_some() && user(psi) == user(&uri)))
+}
+
+fn read_body(incoming: &Incoming, snapshot: &Snapshot) -> Result<Body, Rejection> {
+    let request = incoming.request();
+    let body = Body::parse(
+        request.header("Content-Type").unwrap_or(MediaType("")),
+        &request.body,
+        snapshot.limits.xml,
+    )?;
+    if body.token.as_ref().is_some_and(|token| token.len() > snapshot.limits.token_bytes) {
+        return Err(Refusal::InvalidToken("the token is too large").into());
+    }
+    Ok(body)
+}
+
+fn event_id(incoming: &Incoming) -> Option<&str> {
+    incoming.request().header("Event")?.parameter("id")
+}
+
+fn token_expiry(actor: &Actor) -> Option<Instant> {
+    Instant::now().checked_add(actor.sender.expires?.since(Timestamp::now()))
+}
+
+/// How to verify a subscriber that we must connect back to. Only a peer has an authority to do it by.
+fn way_back(actor: &Actor) -> Option<TlsConnector> {
+    if let Some(partner) = actor.sender.partner() {
+        return actor.snapshot.partners.get(partner)?.link.tls().cloned();
+    }
+    let credentials = actor.snapshot.tls.as_ref().map(|tls| &tls.credentials);
+    Some(
+        Arc::new(crate::tls::client_config(Some(&actor.sender.via.as_ref()?.authority), credentials).ok()?)
+            .into(),
+    )
+}

@@ -1,0 +1,142 @@
+//! What a SUBSCRIBE asks for, and the legs at partners that it takes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rsipstack::sip::Request;
+
+use super::entry::{Entry, Target};
+use crate::gms::Actor;
+use crate::refusal::Refusal;
+use crate::sip::Sip;
+use crate::sip::leg::{Leg, Order, Report};
+use crate::sip::message::{Headers, Rejection};
+use crate::sip::registry::{Mailbox, Topic};
+use crate::xcap::diff;
+use crate::xcap::media::MediaType;
+
+/// The default and the longest life of a subscription, in seconds.
+const EXPIRES: u32 = 3600;
+/// How long partners get to answer before the subscriber gets its own answer without them.
+const PARTNER_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Default)]
+pub struct Wish {
+    pub entries: Arc<[Entry]>,
+    pub wants_patches: bool,
+    pub legs: Vec<Leg>,
+}
+
+/// For how many seconds a request subscribes.
+pub fn lifetime(request: &Request) -> Result<u32, Rejection> {
+    match request.header("Expires") {
+        Some(_) => Ok(request
+            .number("Expires")
+            .ok_or_else(|| Rejection::new(400, "Expires is not a number"))?
+            .min(EXPIRES)),
+        None => Ok(EXPIRES),
+    }
+}
+
+impl Wish {
+    /// This wish as a request changes it. Without `uris` the list stays.
+    pub fn revised(
+        &self,
+        request: &Request,
+        uris: Option<&[String]>,
+        actor: &Actor,
+    ) -> Result<Self, Rejection> {
+        let takes_diffs = |accepted| {
+            [diff::MEDIA_TYPE, "application/*", "*/*"].iter().any(|ours| MediaType(accepted).is(ours))
+        };
+        if request.header("Accept").is_some() && !request.values("Accept").any(takes_diffs) {
+            return Err(Rejection::new(406, "notifications are application/xcap-diff+xml"));
+        }
+        let limit = actor.snapshot.limits.subscription_entries;
+        let entries = match uris {
+            Some(uris) if uris.len() > limit => {
+                return Err(Rejection::new(413, format!("a list can have at most {limit} entries")));
+            }
+            Some(uris) => {
+                uris.iter().map(|uri| Entry::parse(uri, &actor.snapshot)).collect::<Result<_, Refusal>>()?
+            }
+            None => self.entries.clone(),
+        };
+        // Patching is the simpler mode, so it may answer a request for either.
+        let mode = request.header("Event").and_then(|event| event.parameter("diff-processing"));
+        let wants_patches = mode.is_some_and(|mode| {
+            mode.eq_ignore_ascii_case("xcap-patching") || mode.eq_ignore_ascii_case("aggregate")
+        });
+        Ok(Self { entries, wants_patches, legs: self.legs.clone() })
+    }
+
+    /// Refuses what can be told from the list alone.
+    pub fn vet(&self, sip: &Sip, actor: &Actor) -> Result<(), Rejection> {
+        for entry in self.entries.iter() {
+            match entry.at_partner(&actor.snapshot.routes) {
+                Some(_) if actor.sender.partner().is_some() => {
+                    return Err(Rejection::new(403, "a partner can reach only this provider's own groups"));
+                }
+                None if sip.gms.is_none() && !matches!(entry.target, Target::Keys(_) | Target::Nothing) => {
+                    return Err(Rejection::new(
+                        501,
+                        "this gateway has no store; subscribe to its own groups at the GMS that it fronts",
+                    ));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub fn topics(&self) -> Vec<Topic> {
+        self.entries.iter().flat_map(Entry::topics).collect()
+    }
+
+    /// Makes the legs those that today's routes call for, keeping any that are already right.
+    pub fn plan_legs(&mut self, sip: &Arc<Sip>, actor: &Actor, mailbox: &Arc<Mailbox>) {
+        let mut orders = BTreeMap::new();
+        let abroad = self
+            .entries
+            .iter()
+            .filter_map(|entry| entry.at_partner(&actor.snapshot.routes))
+            .filter(|_| actor.sender.partner().is_none());
+        for (partner, uri) in abroad {
+            let Some(hop) = &partner.sip else { continue };
+            let new = || Order {
+                partner: partner.clone(),
+                hop: hop.clone(),
+                user: actor.sender.identity.clone(),
+                uris: Vec::new(),
+                wants_patches: self.wants_patches,
+            };
+            orders.entry(&partner.name).or_insert_with(new).uris.push(uri);
+        }
+        let leg = |order: Order| {
+            self.legs
+                .iter()
+                .find(|leg| *leg.order == order)
+                .cloned()
+                .unwrap_or_else(|| Leg::start(sip, order, mailbox.clone()))
+        };
+        self.legs = orders.into_values().map(leg).collect();
+    }
+
+    /// Waits a moment for partners, so that their groups can be in the first notification, and so
+    /// that their refusal can be the subscriber's.
+    pub async fn hear_from_partners(&self) -> Result<(), Rejection> {
+        let answers = self.legs.iter().map(async |leg| {
+            leg.report.clone().wait_for(|report| !matches!(report, Report::Asking)).await.is_ok()
+        });
+        let _ = tokio::time::timeout(PARTNER_PATIENCE, join_all(answers)).await;
+        match self.legs.iter().find(|leg| matches!(*leg.report.borrow(), Report::Refused)) {
+            Some(leg) => Err(Rejection::new(
+                403,
+                format!("partner {} refused the subscription to its groups", leg.order.partner.name),
+            )),
+            None => Ok(()),
+        }
+    }
+}

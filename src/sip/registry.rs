@@ -1,0 +1,209 @@
+//! Who is subscribed: each dialog's mailbox, found by its tag or by what it watches.
+
+use std::hash::Hash;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Notify;
+
+use super::message::{self, Headers, Rejection};
+use super::transport::Incoming;
+use crate::config::Limits;
+use crate::group::{GroupId, Identity};
+use crate::store::Document;
+use crate::xcap::diff::MAX_STEPS;
+
+/// Requests that may wait for one dialog's attention.
+const WAITING_REQUESTS: usize = 8;
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Topic {
+    Group(GroupId),
+    OwnedBy(Identity),
+    /// Any removal, for those who know a group by something other than its ID.
+    Removal,
+    AnyWrite,
+}
+
+/// How a dialog's task is told things. News is merged, so it never piles up.
+#[derive(Default)]
+pub struct Mailbox {
+    mail: Mutex<Mail>,
+    wake: Notify,
+}
+
+#[derive(Default)]
+pub struct Mail {
+    pub requests: Vec<Incoming>,
+    /// Something that it watches may have changed.
+    pub has_news: bool,
+    /// The configuration or an issuer's keys have changed.
+    pub has_new_trust: bool,
+    pub is_closing: bool,
+    /// The versions written since it last looked, if it asks for them.
+    pub versions: Option<Vec<Arc<Document>>>,
+}
+
+impl Mailbox {
+    pub fn open(&self) -> MutexGuard<'_, Mail> {
+        self.mail.lock()
+    }
+
+    pub fn post(&self, write: impl FnOnce(&mut Mail)) {
+        write(&mut self.mail.lock());
+        self.wake.notify_one();
+    }
+
+    pub async fn wait(&self) {
+        self.wake.notified().await;
+    }
+}
+
+#[derive(Default)]
+pub struct Registry(Mutex<Tables>);
+
+#[derive(Default)]
+struct Tables {
+    dialogs: HashMap<Arc<str>, Arc<Mailbox>>,
+    watchers: HashMap<Topic, HashMap<Arc<str>, Arc<Mailbox>>>,
+    per_user: HashMap<Identity, usize>,
+    subscriptions: usize,
+    is_closed: bool,
+}
+
+/// A dialog's entries, which go when this is dropped.
+pub struct Registration {
+    registry: Arc<Registry>,
+    pub tag: Arc<str>,
+    pub mailbox: Arc<Mailbox>,
+    topics: Vec<Topic>,
+    subscriber: Option<Identity>,
+}
+
+impl Registry {
+    /// Registers a dialog under a new tag.
+    pub fn dialog(self: &Arc<Self>) -> Registration {
+        let (tag, mailbox) = (Arc::<str>::from(message::token()), Arc::<Mailbox>::default());
+        self.0.lock().dialogs.insert(tag.clone(), mailbox.clone());
+        Registration { registry: self.clone(), tag, mailbox, topics: Vec::new(), subscriber: None }
+    }
+
+    /// Registers a subscription, within the limits. A server is not held to a user's.
+    pub fn subscription(
+        self: &Arc<Self>,
+        subscriber: &Identity,
+        is_user: bool,
+        limits: &Limits,
+    ) -> Result<Registration, Rejection> {
+        let mut registration = self.dialog();
+        let mut tables = self.0.lock();
+        if tables.is_closed {
+            return Err(Rejection::unavailable("the gateway is stopping"));
+        } else if tables.subscriptions >= limits.subscriptions {
+            return Err(Rejection::unavailable("the gateway has too many subscriptions"));
+        } else if is_user
+            && tables.per_user.get(subscriber).is_some_and(|count| *count >= limits.subscriptions_per_user)
+        {
+            return Err(Rejection::new(
+                403,
+                format!("a user can have at most {} subscriptions", limits.subscriptions_per_user),
+            ));
+        }
+        tables.subscriptions += 1;
+        *tables.per_user.entry(subscriber.clone()).or_default() += 1;
+        registration.subscriber = Some(subscriber.clone());
+        Ok(registration)
+    }
+
+    pub fn subscriptions(&self) -> usize {
+        self.0.lock().subscriptions
+    }
+
+    /// Hands a request to the dialog that its `To` tag names.
+    pub fn deliver(&self, incoming: Incoming) -> Result<(), (Incoming, Rejection)> {
+        let tables = self.0.lock();
+        match incoming.request().tag("To").and_then(|tag| tables.dialogs.get(tag)) {
+            None => Err((incoming, Rejection::no_dialog())),
+            Some(mailbox) if mailbox.open().requests.len() >= WAITING_REQUESTS => {
+                Err((incoming, Rejection::unavailable("too many requests in one dialog")))
+            }
+            Some(mailbox) => {
+                mailbox.post(|mail| mail.requests.push(incoming));
+                Ok(())
+            }
+        }
+    }
+
+    /// Tells those who watch any of `topics` that a group has changed, to `version` unless it is gone.
+    pub fn announce(&self, topics: &[Topic], version: Option<&Arc<Document>>) {
+        let tables = self.0.lock();
+        for mailbox in topics.iter().filter_map(|topic| tables.watchers.get(topic)).flat_map(HashMap::values)
+        {
+            mailbox.post(|mail| {
+                mail.has_news = true;
+                if let Some(versions) = mail.versions.as_mut().filter(|versions| versions.len() < MAX_STEPS) {
+                    versions.extend(version.cloned());
+                }
+            });
+        }
+    }
+
+    pub fn post_to_all(&self, write: impl Fn(&mut Mail)) {
+        self.0.lock().dialogs.values().for_each(|mailbox| mailbox.post(&write));
+    }
+
+    /// Admits no more subscriptions, and tells all that there are to end.
+    pub fn close(&self) {
+        self.0.lock().is_closed = true;
+        self.post_to_all(|mail| mail.is_closing = true);
+    }
+}
+
+impl Registration {
+    /// Watches these topics, in place of any before.
+    pub fn watch(&mut self, topics: Vec<Topic>) {
+        let mut tables = self.registry.0.lock();
+        for topic in &self.topics {
+            shrink(&mut tables.watchers, topic, |watchers| {
+                watchers.remove(&self.tag).is_some() && watchers.is_empty()
+            });
+        }
+        for topic in &topics {
+            tables.watchers.entry(topic.clone()).or_default().insert(self.tag.clone(), self.mailbox.clone());
+        }
+        self.topics = topics;
+    }
+
+    /// Leaves the registry, and answers the requests that were still waiting.
+    pub async fn leave(self) {
+        let mailbox = self.mailbox.clone();
+        drop(self);
+        let waiting = std::mem::take(&mut mailbox.open().requests);
+        for incoming in waiting {
+            incoming.reject(Rejection::no_dialog()).await;
+        }
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        self.watch(Vec::new());
+        let mut tables = self.registry.0.lock();
+        tables.dialogs.remove(&self.tag);
+        if let Some(subscriber) = &self.subscriber {
+            tables.subscriptions -= 1;
+            shrink(&mut tables.per_user, subscriber, |count| {
+                *count -= 1;
+                *count == 0
+            });
+        }
+    }
+}
+
+/// Applies `take` to a value, and removes the value if that says that it is now empty.
+fn shrink<K: Eq + Hash, V>(map: &mut HashMap<K, V>, key: &K, take: impl FnOnce(&mut V) -> bool) {
+    if map.get_mut(key).is_some_and(take) {
+        map.remove(key);
+    }
+}

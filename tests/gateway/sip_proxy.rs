@@ -1,0 +1,174 @@
+//! Subscriptions across providers.
+
+use crate::support::*;
+
+/// North and south, with a group each that has cy and bo. North reaches south over `transport`.
+fn peered(transport: &str, south_keys: &str) -> [Provider; 2] {
+    let [mut north, mut south] = ["north", "south"].map(Provider::new);
+    north.route(&south, &format!("directory = 'groupIDs'\n{}", south.sip_hop(transport)));
+    south.route(&north, south_keys);
+    let core = if transport == "tls" { "" } else { "trusted_addresses = ['127.0.0.1']" };
+    north.with_sip("notify_interval = '50ms'").start().create("fire", &[CY, BO], "");
+    south.with_sip(&format!("notify_interval = '50ms'\n{core}")).start().create(
+        "ems",
+        &[CY, BO],
+        &ruleset(""),
+    );
+    [north, south]
+}
+
+fn edit(provider: &Provider, id: &str) -> String {
+    new_etag(
+        &provider
+            .user("ana")
+            .put_element(
+                &node(&by_id(id), "display-name"),
+                &format!("<display-name>{}</display-name>", fastrand::u64(..)),
+            )
+            .is(200),
+    )
+}
+
+fn calling(element: &str, id: &str) -> String {
+    format!(
+        "<mcptt-calling-{element}-id type='Normal'><mcpttURI>{id}</mcpttURI></mcptt-calling-{element}-id>"
+    )
+}
+
+#[test]
+fn a_partners_changes_are_folded_in_under_the_clients_spelling() {
+    for transport in ["udp", "tcp", "tls"] {
+        let [north, south] = peered(transport, "");
+        let (ems, list) =
+            (format!("{AUID}/global/byGroup/sip%3Aems%40south.example"), node(&by_id(EMS), "list"));
+        let mut phone = Phone::tcp(&north).with("Event", "xcap-diff;diff-processing=xcap-patching");
+        phone.subscribe(&north.token("cy"), &[&by_id(FIRE), &ems, &list]).is(200);
+        let told = format!("{:?}", phone.notified_of(&format!("sel=\"{ems}\" new-etag")));
+        assert!(told.contains(FIRE) && told.contains(BO) && !told.contains("groupIDs"), "{told}");
+
+        let etag = edit(&south, EMS);
+        phone.notified().has(&etag).has(&ems).has("<replace").lacks(FIRE);
+        let etag = edit(&north, FIRE);
+        phone.notified().has(&etag).lacks(&ems);
+        south.user("ana").delete(&by_id(EMS)).is(200);
+        phone
+            .notified()
+            .has(&format!("sel=\"{ems}\" previous-etag"))
+            .has("exists=\"false\"")
+            .lacks("new-etag");
+    }
+}
+
+#[test]
+fn the_partners_refusal_is_the_clients_and_unsubscribing_reaches_the_partner() {
+    let [north, mut south] = peered("tls", "");
+    south.reload(|south| {
+        south.set("[limits]", "subscriptions_per_user = 1");
+    });
+    // If south is slow to answer, north goes ahead without it, so a refusal is awaited.
+    eventually("south's refusal is passed on", || {
+        Phone::udp(&north).with("Expires", "0").subscribe(&north.token("stranger"), &[&by_id(EMS)]).status()
+            == 403
+    });
+
+    let mut phone = Phone::udp(&north);
+    phone.subscribe(&north.token("cy"), &[&by_id(EMS)]).is(200);
+    phone.notified_of(EMS);
+    let directly = || {
+        Phone::tls(&south, Some(&north.cert))
+            .with("P-Asserted-Identity", &north.id("gms"))
+            .subscribe_with(&calling("user", CY), &[])
+            .status()
+    };
+    assert_eq!(directly(), 403);
+    phone.set("Expires", "0").refresh(None).is(200);
+    phone.notified();
+    eventually("south has let go", || directly() == 200);
+}
+
+#[test]
+fn a_partner_that_is_down_holds_up_nothing_and_is_resubscribed_after_each_restart() {
+    let [north, mut south] = peered("tls", "");
+    south.kill();
+    let mut phone = Phone::udp(&north);
+    phone.subscribe(&north.token("cy"), &[&by_id(FIRE), &by_id(EMS)]).is(200);
+    phone.notified().has(FIRE).lacks(EMS);
+    south.start();
+    phone.notified().has(EMS);
+
+    for signal in [rustix::process::Signal::TERM, rustix::process::Signal::KILL] {
+        south.signal(signal);
+        south.process.as_mut().unwrap().0.wait().unwrap();
+        let etag = edit(&north, FIRE);
+        phone.notified().has(&etag).lacks(EMS);
+        let etag = edit(south.start(), EMS);
+        phone.notified().has(&etag).has("previous-etag");
+    }
+}
+
+#[test]
+fn a_partner_subscribes_only_for_its_own_users_and_under_mutual_aid() {
+    let [north, south] = peered("tls", "mutual_aid = 'untrusted'");
+    let mut phone = Phone::tcp(&north).with("Event", "xcap-diff;diff-processing=xcap-patching");
+    phone.subscribe(&north.token("cy"), &[&by_id(EMS), &node(&by_id(EMS), "list")]).is(200);
+    assert!(!format!("{:?}", phone.notified_of(CY)).contains(BO));
+    south.user("ana").put_element(&entry(&by_id(EMS), "sip:hidden@x"), "<entry uri='sip:hidden@x'/>").is(201);
+    phone.notified().has("previous-etag").lacks("hidden");
+
+    let gms = || Phone::tls(&south, Some(&north.cert)).with("P-Asserted-Identity", &north.id("gms"));
+    for user in [BO, "sip:mcptt@south.example"] {
+        gms().subscribe_with(&calling("user", user), &[&by_id(EMS)]).is(403);
+    }
+    gms().subscribe_with(&calling("user", CY), &[&by_id(FIRE)]).is(403);
+}
+
+#[test]
+fn a_constituents_gms_subscribes_to_the_temporary_group() {
+    let [north, south] = peered("tls", "");
+    let formed = north
+        .user("dispatch")
+        .post(&home(&north.id("dispatch"), "t"), &formation(FLOOD, &[FIRE, EMS], ""))
+        .is(200);
+    let gms = || Phone::tls(&north, Some(&south.cert)).with("P-Asserted-Identity", &south.id("gms"));
+    for group in [FIRE, "sip:other@south.example"] {
+        gms().subscribe_with(&calling("group", group), &[&by_id(FLOOD)]).is(403);
+    }
+    let mut constituent = gms();
+    constituent.target = north.id("gms");
+    constituent.subscribe_with(&calling("group", EMS), &[&by_id(FLOOD)]).is(200);
+    constituent.notified().has(&new_etag(&formed));
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+    constituent.notified().has("previous-etag").lacks("new-etag");
+}
+
+#[test]
+fn key_documents_are_asked_of_the_partner_which_can_speak_only_of_what_was_asked() {
+    let (mut north, south, port) = (Provider::new("north"), Provider::new("south"), free_ports());
+    north.route(&south, &format!("sip = 'sip:127.0.0.1:{port}'"));
+    north.with_sip("notify_interval = '50ms'").start();
+    let (mut partner, mut phone) = (Phone::udp_on(&north, port), Phone::tcp(&north));
+    let keys = format!("org.3gpp.MCPTT-GKTP/global/byGroupID/{EMS}/~~/*/GKTPs");
+    phone.subscribe(&north.token("cy"), &[&keys, &by_id(FIRE)]).is(200);
+    phone.notified().lacks("sel=");
+
+    let asked = partner
+        .read()
+        .has(&keys)
+        .has(&format!("<mcpttURI>{CY}</mcpttURI>"))
+        .lacks(FIRE)
+        .lacks("access-token");
+    assert_eq!(
+        (asked.target(), asked.header("p-asserted-identity")),
+        ("sip:gms@south.example", Some("<sip:gms@north.example>"))
+    );
+    partner.call_id = asked.header("call-id").unwrap().into();
+    partner.to_tag = format!(";tag={}", asked.header("from").unwrap().split_once(";tag=").unwrap().1);
+    let diff = format!(
+        "<xcap-diff xmlns='urn:ietf:params:xml:ns:xcap-diff' xmlns:k='urn:k'><element sel='{keys}'><k:GKTPs>key</k:GKTPs></element><document sel='{}' new-etag='forged'/></xcap-diff>",
+        by_id(FIRE)
+    );
+    let notify =
+        partner.set("Subscription-State", "active").compose("NOTIFY", ("application/xcap-diff+xml", &diff));
+    partner.write(notify);
+    phone.notified().has("<k:GKTPs xmlns:k=\"urn:k\">key</k:GKTPs>").lacks("forged");
+}

@@ -1,0 +1,230 @@
+//! A SIP user agent that subscribes, over UDP, TCP or TLS.
+
+use std::collections::VecDeque;
+use std::net::UdpSocket;
+
+use super::{Cert, Client, Connection, Message, PATIENCE, Provider, RESOURCE_LISTS, resource_list};
+
+/// A provider's SIP ports: UDP and TCP on one, and TLS on the next.
+const SIP_PORT: u16 = 2;
+
+impl Provider {
+    pub fn sip_port(&self) -> u16 {
+        self.port + SIP_PORT
+    }
+
+    /// Configures `[sip]`, with `keys` added.
+    pub fn with_sip(&mut self, keys: &str) -> &mut Self {
+        let (port, psi) = (self.sip_port(), self.id("gms-proxy"));
+        self.set("[sip]", &format!("listen = ['udp:127.0.0.1:{port}', 'tcp:127.0.0.1:{port}', 'tls:127.0.0.1:{}']\nproxy_psi = '{psi}'\n{keys}", port + 1))
+    }
+
+    /// The `sip` key of a route to this provider.
+    pub fn sip_hop(&self, transport: &str) -> String {
+        format!(
+            "sip = 'sip:127.0.0.1:{};transport={transport}'",
+            self.sip_port() + u16::from(transport == "tls")
+        )
+    }
+}
+
+enum Wire {
+    Datagrams(UdpSocket),
+    Stream(Connection),
+}
+
+pub struct Phone {
+    wire: Wire,
+    transport: &'static str,
+    pub port: u16,
+    pub target: String,
+    /// Headers that every request has. A later one of the same name replaces an earlier one.
+    pub headers: Vec<(String, String)>,
+    pub call_id: String,
+    pub to_tag: String,
+    pub sequence: u32,
+    notifications: VecDeque<Message>,
+    last_notified: Option<String>,
+}
+
+impl Phone {
+    pub fn udp(provider: &Provider) -> Self {
+        Self::udp_on(provider, 0)
+    }
+
+    pub fn udp_on(provider: &Provider, port: u16) -> Self {
+        let socket = UdpSocket::bind(("127.0.0.1", port)).unwrap();
+        socket.connect(("127.0.0.1", provider.sip_port())).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        Self::new(provider, "UDP", socket.local_addr().unwrap().port(), Wire::Datagrams(socket))
+    }
+
+    pub fn tcp(provider: &Provider) -> Self {
+        Self::new(provider, "TCP", 9, Wire::Stream(Client::plain(provider.sip_port(), "").connect()))
+    }
+
+    pub fn tls(provider: &Provider, cert: Option<&Cert>) -> Self {
+        Self::new(
+            provider,
+            "TLS",
+            9,
+            Wire::Stream(Client { port: provider.sip_port() + 1, ..provider.client(cert) }.connect()),
+        )
+    }
+
+    fn new(provider: &Provider, transport: &'static str, port: u16, wire: Wire) -> Self {
+        let (target, call_id) = (provider.id("gms-proxy"), fastrand::u64(..).to_string());
+        let phone = Self {
+            wire,
+            transport,
+            port,
+            target,
+            headers: Vec::new(),
+            call_id,
+            to_tag: String::new(),
+            sequence: 0,
+            notifications: VecDeque::new(),
+            last_notified: None,
+        };
+        phone
+            .with("Event", "xcap-diff")
+            .with("Contact", &format!("<sip:phone@127.0.0.1:{port};transport={transport}>"))
+    }
+
+    pub fn with(mut self, name: &str, value: &str) -> Self {
+        self.set(name, value);
+        self
+    }
+
+    pub fn set(&mut self, name: &str, value: &str) -> &mut Self {
+        self.headers.retain(|(other, _)| other != name);
+        self.headers.push((name.into(), value.into()));
+        self
+    }
+
+    /// The next request of its dialog.
+    pub fn compose(&mut self, method: &str, (media_type, body): (&str, &str)) -> String {
+        self.sequence += 1;
+        let Self { transport, port, target, call_id, to_tag, sequence, .. } = &*self;
+        let headers: Vec<String> =
+            self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        let content_type =
+            if body.is_empty() { String::new() } else { format!("Content-Type: {media_type}\r\n") };
+        format!(
+            "{method} {target} SIP/2.0\r\nVia: SIP/2.0/{transport} 127.0.0.1:{port};branch=z9hG4bK{}\r\nMax-Forwards: 70\r\nFrom: <sip:phone@ims.example>;tag=phone\r\n\
+             To: <{target}>{to_tag}\r\nCall-ID: {call_id}\r\nCSeq: {sequence} {method}\r\n{}{content_type}Content-Length: {}\r\n\r\n{body}",
+            fastrand::u64(..),
+            headers.concat(),
+            body.len()
+        )
+    }
+
+    pub fn write(&mut self, bytes: impl AsRef<[u8]>) {
+        match &mut self.wire {
+            Wire::Datagrams(socket) => drop(socket.send(bytes.as_ref()).unwrap()),
+            Wire::Stream(connection) => connection.write(bytes).unwrap(),
+        }
+    }
+
+    pub fn read(&mut self) -> Message {
+        match &mut self.wire {
+            Wire::Stream(connection) => connection.read(),
+            Wire::Datagrams(socket) => {
+                let mut buffer = vec![0; 1 << 16];
+                let length = socket.recv(&mut buffer).unwrap();
+                Message::read(&mut &buffer[..length], true).unwrap()
+            }
+        }
+    }
+
+    /// Sends a request and gives its response. Notifications that overtake it are kept.
+    pub fn exchange(&mut self, request: &str) -> Message {
+        self.write(request);
+        loop {
+            let message = self.read();
+            if message.method() == "NOTIFY" {
+                self.notifications.push_back(message);
+                continue;
+            }
+            if let Some((_, tag)) = message
+                .header("to")
+                .unwrap()
+                .split_once(";tag=")
+                .filter(|_| message.status() == 200 && request.starts_with("SUBSCRIBE"))
+            {
+                self.to_tag = format!(";tag={tag}");
+            }
+            return message;
+        }
+    }
+
+    pub fn send(&mut self, method: &str, body: (&str, &str)) -> Message {
+        let request = self.compose(method, body);
+        self.exchange(&request)
+    }
+
+    pub fn subscribe(&mut self, token: &str, uris: &[&str]) -> Message {
+        self.subscribe_with(&token_info(token), uris)
+    }
+
+    pub fn subscribe_with(&mut self, info: &str, uris: &[&str]) -> Message {
+        self.send("SUBSCRIBE", (MULTIPART, &multipart(info, uris)))
+    }
+
+    /// A SUBSCRIBE with a bare list, or with no body.
+    pub fn refresh(&mut self, uris: Option<&[&str]>) -> Message {
+        self.send("SUBSCRIBE", (RESOURCE_LISTS, &uris.map(resource_list).unwrap_or_default()))
+    }
+
+    /// The next NOTIFY that is no retransmission, which is then acknowledged.
+    pub fn notified(&mut self) -> Message {
+        loop {
+            let notification = self.notifications.pop_front().unwrap_or_else(|| self.read());
+            assert_eq!(notification.method(), "NOTIFY", "{notification:#?}");
+            self.write(sip_response(&notification, 200));
+            let via = notification.header("via").map(String::from);
+            if std::mem::replace(&mut self.last_notified, via.clone()) != via {
+                return notification;
+            }
+        }
+    }
+
+    /// Reads notifications until one has `text`, and gives them all.
+    pub fn notified_of(&mut self, text: &str) -> Vec<Message> {
+        let mut all = vec![self.notified()];
+        while !all.last().unwrap().body.contains(text) {
+            all.push(self.notified());
+        }
+        all
+    }
+}
+
+pub const MULTIPART: &str = "multipart/mixed; boundary=\"part\"";
+
+pub fn token_info(token: &str) -> String {
+    format!("<mcptt-access-token type='Normal'><mcpttString>{token}</mcpttString></mcptt-access-token>")
+}
+
+pub fn multipart(info: &str, uris: &[&str]) -> String {
+    format!(
+        "preamble\r\n--part\r\nContent-Type: application/vnd.3gpp.mcptt-info+xml\r\n\r\n<mcpttinfo xmlns='urn:3gpp:ns:mcpttInfo:1.0'><mcptt-Params>{info}</mcptt-Params></mcpttinfo>\r\n\
+         --part\r\ncontent-type: {RESOURCE_LISTS}\r\n\r\n{}\r\n--part--\r\n",
+        resource_list(uris)
+    )
+}
+
+pub fn sip_response(request: &Message, status: u16) -> String {
+    let echoed = request
+        .headers
+        .iter()
+        .filter(|(name, _)| ["Via", "From", "To", "Call-ID", "CSeq"].contains(&name.as_str()));
+    format!(
+        "SIP/2.0 {status} Answered\r\n{}Content-Length: 0\r\n\r\n",
+        echoed.map(|(name, value)| format!("{name}: {value}\r\n")).collect::<Vec<_>>().concat()
+    )
+}
+
+/// How a notification names a document's version.
+pub fn new_etag(response: &Message) -> String {
+    format!("new-etag={}", response.etag())
+}
