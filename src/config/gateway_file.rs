@@ -1,5 +1,6 @@
 //! `gateway.toml`, table by table.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use http::HeaderValue;
@@ -7,12 +8,14 @@ use http::HeaderValue;
 use super::partner_file::{self, Database, Home};
 use super::snapshot::ListenerTls;
 use super::table::Table;
-use super::{Fronted, Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, sip, trust};
+use super::{
+    Fronted, Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, sip, store, trust,
+};
 use crate::group::PatternSet;
 use crate::hop::SipListener;
 use crate::identity::{Issuers, Peers, Trust};
 use crate::journal::{Format, Sink};
-use crate::store::{Location, StoreSettings};
+
 use crate::tls::{self, Credentials};
 use crate::upstream::{Link, LinkSettings};
 
@@ -143,7 +146,8 @@ fn startup(root: &Table<'_>, sip: Vec<SipListener>) -> (Startup, Logs) {
     let startup = Startup {
         listeners,
         sip,
-        store: root.table("store").and_then(|table| store(&table)),
+        admin: root.table("admin").and_then(|table| admin(&table)),
+        store: root.table("store").and_then(|table| store::read(&table)),
         log_format: log
             .and_then(|log| log.choice("format", &[("text", Format::Text), ("json", Format::Json)]))
             .unwrap_or_default(),
@@ -170,13 +174,15 @@ fn listener(table: &Table<'_>, has_certificate: bool) -> Option<Listener> {
     Some(listener)
 }
 
-fn store(table: &Table<'_>) -> Option<StoreSettings> {
-    let cache_bytes = table.get("cache_bytes").unwrap_or(256 << 20);
-    let url: String = table.required("url")?;
-    if url.contains("://") || url == ":memory:" {
-        table.error("url", "expected the path of a SQLite file");
+fn admin(table: &Table<'_>) -> Option<SocketAddr> {
+    let address: SocketAddr = table.required("address")?;
+    if !address.ip().is_loopback() {
+        table.warn(
+            "address",
+            "the admin listener asks for no credentials, and shows partners and temporary groups",
+        );
     }
-    Some(StoreSettings { location: Location::Sqlite(table.resolve(&url)), cache_bytes })
+    Some(address)
 }
 
 fn sink(table: &Table<'_>, key: &'static str) -> Option<Sink> {

@@ -30,6 +30,7 @@ pub struct Limits {
     pub header_timeout: Duration,
     pub body_timeout: Duration,
     pub idle_timeout: Duration,
+    pub drain_delay: Duration,
     pub drain_timeout: Duration,
     pub constituents: usize,
     pub late_notification: Duration,
@@ -62,6 +63,7 @@ impl Default for Limits {
             header_timeout: Duration::from_secs(10),
             body_timeout: Duration::from_secs(30),
             idle_timeout: Duration::from_secs(28),
+            drain_delay: Duration::ZERO,
             drain_timeout: Duration::from_secs(25),
             constituents: 64,
             late_notification: Duration::from_secs(30),
@@ -112,6 +114,7 @@ impl Limits {
             ("header_timeout", &mut limits.header_timeout),
             ("body_timeout", &mut limits.body_timeout),
             ("idle_timeout", &mut limits.idle_timeout),
+            ("drain_delay", &mut limits.drain_delay),
             ("drain_timeout", &mut limits.drain_timeout),
             ("late_notification", &mut limits.late_notification),
         ] {

@@ -11,6 +11,7 @@ mod setting;
 mod sip;
 mod snapshot;
 mod sources;
+mod store;
 mod table;
 mod trust;
 

@@ -44,7 +44,8 @@ impl Database {
             }
             Err(error) if error.kind() == ErrorKind::NotFound && !provider.has("routes") => {}
             Err(error) => {
-                provider.error("routes", format_args!("cannot read the folder {}: {error}", folder.display()))
+                provider
+                    .error("routes", format_args!("cannot read the folder {}: {error}", folder.display()));
             }
         }
         database
@@ -150,10 +151,7 @@ impl Database {
 /// `xcap_root`: one root, or a list of them.
 pub fn roots(table: &Table<'_>) -> Vec<XcapRoot> {
     let roots: Vec<XcapRoot> = table.some("xcap_root");
-    let is_local = |host: &str| {
-        host == "localhost" || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback())
-    };
-    if let Some(root) = roots.iter().find(|root| !root.is_https() && !is_local(root.host())) {
+    if let Some(root) = roots.iter().find(|root| !root.is_https() && !trust::is_loopback(root.host())) {
         table.warn(
             "xcap_root",
             format_args!("{root} is plain HTTP: identities and member lists cross the network unprotected"),

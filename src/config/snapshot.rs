@@ -85,6 +85,7 @@ pub struct ListenerTls {
 pub struct Startup {
     pub listeners: Vec<Listener>,
     pub sip: Vec<SipListener>,
+    pub admin: Option<SocketAddr>,
     pub store: Option<StoreSettings>,
     pub log_format: Format,
     pub log_level: tracing::Level,
@@ -150,6 +151,7 @@ impl Startup {
         let settings = [
             ("[[listen]]", self.listeners != wanted.listeners),
             ("sip.listen", self.sip != wanted.sip),
+            ("[admin]", self.admin != wanted.admin),
             ("[store]", self.store != wanted.store),
             ("log.format", self.log_format != wanted.log_format),
             ("log.level", self.log_level != wanted.log_level),

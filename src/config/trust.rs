@@ -79,13 +79,17 @@ pub fn trusted(table: &Table<'_>) -> Option<Peer> {
     })
 }
 
+pub fn is_loopback(host: &str) -> bool {
+    host == "localhost" || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback())
+}
+
 fn warn_of_expiry(table: &Table<'_>, key: &'static str, expiry: Option<Timestamp>) {
     match expiry {
         Some(expiry) if expiry < Timestamp::now() => {
-            table.warn(key, format_args!("the certificate expired at {expiry}"))
+            table.warn(key, format_args!("the certificate expired at {expiry}"));
         }
         Some(expiry) if expiry < Timestamp::now() + EXPIRY_NOTICE => {
-            table.warn(key, format_args!("the certificate expires soon, at {expiry}"))
+            table.warn(key, format_args!("the certificate expires soon, at {expiry}"));
         }
         _ => {}
     }

@@ -5,6 +5,7 @@
 //! is on disk before it returns, so callers need no lock across what they compute or whom they call.
 
 mod cache;
+mod postgres;
 mod record;
 mod sql;
 mod sqlite;
@@ -16,6 +17,7 @@ use futures_util::future::BoxFuture;
 use tokio::sync::broadcast;
 
 pub use cache::Event;
+pub use postgres::PostgresSettings;
 pub use record::{Change, Document, Intent, Pending, Record, Removal, Stage};
 pub use sql::Select;
 
@@ -37,6 +39,7 @@ pub struct StoreSettings {
 #[derive(Debug, Clone, PartialEq)]
 pub enum Location {
     Sqlite(PathBuf),
+    Postgres(Box<PostgresSettings>),
 }
 
 /// In what capacity a store is opened.
@@ -56,11 +59,14 @@ pub enum StoreError {
     Full(String),
     #[error("{0}")]
     Unavailable(String),
+    /// It will stay unavailable until somebody changes it or the settings.
+    #[error("{0}")]
+    Unusable(String),
 }
 
 impl StoreError {
     fn newer_format(found: i32) -> Self {
-        Self::Unavailable(format!(
+        Self::Unusable(format!(
             "the store has format {found}, which is newer than this release's format {FORMAT}; upgrade xcap-gateway"
         ))
     }
@@ -71,7 +77,7 @@ impl From<StoreError> for Refusal {
         match error {
             StoreError::Raced => Self::Overloaded("the document is being changed too often"),
             StoreError::Full(_) => Self::StoreFull,
-            StoreError::Unavailable(_) => Self::StoreUnavailable,
+            StoreError::Unavailable(_) | StoreError::Unusable(_) => Self::StoreUnavailable,
         }
     }
 }
@@ -100,6 +106,9 @@ impl Store {
             Location::Sqlite(path) => {
                 (Arc::new(sqlite::Sqlite::open(path.clone(), access, cache.clone()).await?), false)
             }
+            Location::Postgres(database) => {
+                (Arc::new(postgres::Postgres::open(database, access, cache.clone()).await?), true)
+            }
         };
         Ok(Self { backend, cache, is_shared })
     }
@@ -108,6 +117,8 @@ impl Store {
     pub fn inspect(settings: &StoreSettings) -> Result<(), StoreError> {
         match &settings.location {
             Location::Sqlite(path) => sqlite::inspect(path),
+            // A server starts while its database is down, so that is no mistake in the settings.
+            Location::Postgres(_) => Ok(()),
         }
     }
 

@@ -46,7 +46,7 @@ impl Writer {
         loop {
             match queue.recv_timeout(LEASE / 3) {
                 Ok(first) => {
-                    self.write(std::iter::once(first).chain(queue.try_iter()).take(MAX_BATCH).collect())
+                    self.write(std::iter::once(first).chain(queue.try_iter()).take(MAX_BATCH).collect());
                 }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,

@@ -1,0 +1,242 @@
+//! The store in PostgreSQL, shared by any number of nodes.
+//!
+//! No lease is ever granted here, so every read asks the database and sees every acknowledged
+//! write. Every call has a deadline, and the database may be down at any time, even at the start.
+
+mod listen;
+mod schema;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use deadpool_postgres::{Client, GenericClient, Hook, HookError, Manager, Object, Pool, PoolError};
+use futures_util::future::{BoxFuture, join_all};
+use tokio::sync::OnceCell;
+use tokio::time::timeout;
+use tokio_postgres::error::SqlState;
+use tokio_postgres::types::ToSql;
+use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::cache::Cache;
+use super::sql::{self, Parameter};
+use super::{Access, Backend, Change, Row, Select, StoreError};
+use crate::tls::{self, Authority};
+
+const DEADLINE: Duration = Duration::from_secs(4);
+/// For an import, an export or a backup.
+const BULK_DEADLINE: Duration = Duration::from_mins(30);
+/// Statements sent ahead of their answers in one transaction.
+const PIPELINE: usize = 256;
+/// A server that is set to acknowledge before it syncs is overruled. Stricter settings stay.
+const DURABLE: &str = "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+
+/// Its `Debug` leaves the password out.
+#[derive(Debug, Clone, PartialEq)]
+pub struct PostgresSettings {
+    pub config: tokio_postgres::Config,
+    pub authority: Option<Authority>,
+    pub connections: usize,
+}
+
+pub struct Postgres {
+    pool: Pool,
+    schema: OnceCell<()>,
+    cache: Arc<Cache>,
+    is_down: AtomicBool,
+    _listening: DropGuard,
+}
+
+impl Postgres {
+    pub async fn open(
+        settings: &PostgresSettings,
+        access: Access,
+        cache: Arc<Cache>,
+    ) -> Result<Self, StoreError> {
+        let tls = MakeRustlsConnect::new(
+            tls::client_config(settings.authority.as_ref(), None).map_err(unavailable)?,
+        );
+        let make_durable = Hook::async_fn(|client, _| {
+            Box::pin(async move { client.batch_execute(DURABLE).await.map_err(HookError::Backend) })
+        });
+        let pool = Pool::builder(Manager::new(settings.config.clone(), tls.clone()))
+            .max_size(settings.connections)
+            .post_create(make_durable);
+        let stop = CancellationToken::new();
+        let this = Self {
+            pool: pool.build().map_err(unavailable)?,
+            schema: OnceCell::new(),
+            cache,
+            is_down: AtomicBool::new(false),
+            _listening: stop.clone().drop_guard(),
+        };
+        match this.run(DEADLINE, async |_| Ok(())).await {
+            // Partners can be served meanwhile. A mistake in the settings would not go away by itself.
+            Err(StoreError::Unavailable(_)) if access == Access::Server => {}
+            other => other?,
+        }
+        if access == Access::Server {
+            tokio::spawn(stop.run_until_cancelled_owned(listen::follow(
+                settings.config.clone(),
+                tls,
+                this.cache.clone(),
+            )));
+        }
+        Ok(this)
+    }
+
+    async fn run<T>(
+        &self,
+        deadline: Duration,
+        work: impl AsyncFnOnce(&mut Client) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let mut lent = Lent(None);
+        let attempt = async {
+            let client = lent.0.insert(timeout(DEADLINE, self.pool.get()).await.map_err(|_| too_slow())??);
+            self.schema.get_or_try_init(|| schema::migrate(client)).await?;
+            work(client).await
+        };
+        let result = timeout(deadline, attempt).await.unwrap_or_else(|_| Err(too_slow()));
+        if !matches!(result, Err(StoreError::Unavailable(_))) {
+            drop(lent.0.take());
+        }
+        match &result {
+            Ok(_) if self.is_down.swap(false, Ordering::Relaxed) => {
+                tracing::info!("the database is available again");
+            }
+            Ok(_) | Err(StoreError::Raced) => {}
+            Err(cause) if !self.is_down.swap(true, Ordering::Relaxed) => {
+                tracing::error!(%cause, "the database is unavailable");
+            }
+            Err(_) => {}
+        }
+        result
+    }
+}
+
+/// A connection that is closed, rather than used again, unless its work is seen to end.
+struct Lent(Option<Client>);
+
+impl Drop for Lent {
+    fn drop(&mut self) {
+        drop(self.0.take().map(Object::take));
+    }
+}
+
+impl Backend for Postgres {
+    fn select(&self, select: Select) -> BoxFuture<'_, Result<Vec<Row>, StoreError>> {
+        let deadline = if matches!(select, Select::All) { BULK_DEADLINE } else { DEADLINE };
+        Box::pin(self.run(deadline, async move |client| {
+            let (sql, parameters) = select.statement();
+            let rows = client.query(&client.prepare_cached(sql).await?, &values(&parameters)).await?;
+            let read = |row: &tokio_postgres::Row| {
+                Ok(Row {
+                    id: row.try_get(0)?,
+                    etag: row.try_get(1)?,
+                    owner: row.try_get(2)?,
+                    name: row.try_get(3)?,
+                    modified: row.try_get(4)?,
+                    content: row.try_get(5)?,
+                })
+            };
+            rows.iter().map(read).collect()
+        }))
+    }
+
+    fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>> {
+        Box::pin(self.run(DEADLINE, async |client| Ok(client.query_one(sql::COUNT, &[]).await?.try_get(0)?)))
+    }
+
+    fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>> {
+        let deadline = if changes.len() > 1 { BULK_DEADLINE } else { DEADLINE };
+        Box::pin(self.run(deadline, async move |client| {
+            if let [only] = changes.as_slice() {
+                apply(&*client, only).await?;
+            } else {
+                let transaction = client.transaction().await?;
+                for batch in changes.chunks(PIPELINE) {
+                    apply_all(&transaction, batch).await?;
+                }
+                transaction.commit().await?;
+            }
+            self.cache.apply(&changes);
+            Ok(())
+        }))
+    }
+}
+
+async fn apply_all(client: &impl GenericClient, changes: &[Change]) -> Result<(), StoreError> {
+    let results = join_all(changes.iter().map(|change| apply(client, change))).await;
+    // The first failure is the cause. Those after it only say that the transaction is lost.
+    results.into_iter().collect()
+}
+
+async fn apply(client: &impl GenericClient, change: &Change) -> Result<(), StoreError> {
+    let (sql, parameters) = change.statement();
+    match client.execute(&client.prepare_cached(sql).await?, &values(&parameters)).await? {
+        0 => Err(StoreError::Raced),
+        _ => Ok(()),
+    }
+}
+
+fn values<'a>(parameters: &'a [Parameter<'a>]) -> Vec<&'a (dyn ToSql + Sync)> {
+    let value = |parameter: &'a Parameter<'a>| -> &'a (dyn ToSql + Sync) {
+        match parameter {
+            Parameter::Text(text) => text,
+            Parameter::Integer(number) => number,
+        }
+    };
+    parameters.iter().map(value).collect()
+}
+
+fn unavailable(cause: impl std::fmt::Display) -> StoreError {
+    StoreError::Unavailable(format!("PostgreSQL: {cause}"))
+}
+
+fn too_slow() -> StoreError {
+    unavailable("no answer in time")
+}
+
+impl From<tokio_postgres::Error> for StoreError {
+    fn from(error: tokio_postgres::Error) -> Self {
+        let source = std::error::Error::source(&error);
+        // The message alone, as the detail of an error can quote a row.
+        let cause = error
+            .as_db_error()
+            .map(|refusal| refusal.message().to_owned())
+            .or_else(|| source.map(|source| format!("{error}: {source}")));
+        let cause = format!("PostgreSQL: {}", cause.unwrap_or_else(|| error.to_string()));
+        let tls_error = source.and_then(|source| {
+            source.downcast_ref::<std::io::Error>()?.get_ref()?.downcast_ref::<rustls::Error>()
+        });
+        match error.code() {
+            Some(
+                &(SqlState::UNIQUE_VIOLATION
+                | SqlState::T_R_SERIALIZATION_FAILURE
+                | SqlState::T_R_DEADLOCK_DETECTED),
+            ) => Self::Raced,
+            Some(&SqlState::DISK_FULL) => Self::Full(cause),
+            // The classes of authorization, an unknown database or schema, and privileges.
+            Some(code) if ["28", "3D", "3F", "42"].iter().any(|class| code.code().starts_with(class)) => {
+                Self::Unusable(cause)
+            }
+            None if tls_error.is_some() => {
+                Self::Unusable(cause + "; store.ca must be the authority of a certificate for the URL's host")
+            }
+            None if cause.contains("password missing") => {
+                Self::Unusable(cause + "; set store.password_file or PGPASSWORD")
+            }
+            _ => Self::Unavailable(cause),
+        }
+    }
+}
+
+impl From<PoolError> for StoreError {
+    fn from(error: PoolError) -> Self {
+        match error {
+            PoolError::Backend(error) => error.into(),
+            other => unavailable(other),
+        }
+    }
+}
