@@ -181,8 +181,8 @@ pub fn sip(data: &[u8]) {
 mod tests {
     #[test]
     fn every_seed_and_every_past_finding_passes() {
-        let targets: [(&str, fn(&[u8])); 9] = [
-            ("uri", super::uri),
+        let targets = [
+            ("uri", super::uri as fn(&[u8])),
             ("selector", super::selector),
             ("id", super::id),
             ("asserted_identity", super::asserted_identity),

@@ -10,6 +10,7 @@
 //! ```
 
 mod accept;
+mod admin;
 #[doc(hidden)]
 pub mod cli;
 mod clock;

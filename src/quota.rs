@@ -20,10 +20,6 @@ impl Quota {
         let mut share = Share { quota: self.clone(), amount: 0 };
         share.grow(amount, limit).then_some(share)
     }
-
-    pub fn in_use(&self) -> usize {
-        self.0.load(Ordering::Relaxed)
-    }
 }
 
 impl Share {

@@ -75,6 +75,7 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    pub const OUTSIDE_ROOT: Self = Self::NotFound(Cow::Borrowed("the path is outside the XCAP root"));
     pub const NO_DOCUMENT: Self = Self::NotFound(Cow::Borrowed("there is no such document"));
     pub const NO_NODE: Self =
         Self::NotFound(Cow::Borrowed("the node selector does not select exactly one node"));

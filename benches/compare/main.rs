@@ -8,6 +8,7 @@
     clippy::return_self_not_must_use,
     reason = "a benchmark should panic"
 )]
+#![allow(clippy::wildcard_imports, reason = "the support module is a prelude, as in the tests")]
 #![allow(clippy::cast_precision_loss, reason = "counts are far below 2^52")]
 
 #[path = "../../tests/support/mod.rs"]

@@ -40,6 +40,7 @@ pub fn provider() -> Provider {
 
 /// Starts a gateway on the measured core, and returns its process ID.
 pub fn start(provider: &mut Provider) -> u32 {
+    provider.with_admin();
     let mut command = on_core(MEASURED_CORE, &gateway_binary());
     command.arg("serve").current_dir(provider.path(""));
     provider.launch(command).process.as_ref().unwrap().0.id()

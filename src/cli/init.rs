@@ -28,6 +28,9 @@ pub struct Arguments {
     /// The port to listen on
     #[arg(long, default_value_t = 8443)]
     port: u16,
+    /// The port of the admin listener [default: 9090, or with another --port, two above that]
+    #[arg(long)]
+    admin_port: Option<u16>,
 }
 
 /// A provider that the templates are filled in for.
@@ -35,10 +38,11 @@ pub struct Party {
     pub name: String,
     pub domain: String,
     pub port: u16,
+    pub admin_port: u16,
     authority: CertifiedIssuer<'static, KeyPair>,
 }
 
-pub fn run(Arguments { dir, name, domain, port }: &Arguments) -> Result<()> {
+pub fn run(Arguments { dir, name, domain, port, admin_port }: &Arguments) -> Result<()> {
     ensure!(
         name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') && !name.is_empty(),
         "--name can have only letters, digits and '-'"
@@ -49,6 +53,7 @@ pub fn run(Arguments { dir, name, domain, port }: &Arguments) -> Result<()> {
     );
     let mut us = Party::new(name, *port)?;
     us.domain = domain.as_ref().map_or(us.domain, |domain| domain.to_ascii_lowercase());
+    us.admin_port = admin_port.unwrap_or(if *port == 8443 { 9090 } else { us.admin_port });
     let is_domain = format!("sip:gms@{}", us.domain)
         .parse()
         .is_ok_and(|psi: Identity| psi.as_str().ends_with(&us.domain) && !us.domain.contains(':'));
@@ -120,6 +125,7 @@ fn fill(template: &str, us: &Party, partner: &Party) -> String {
         ("north", us.name.clone()),
         ("south", partner.name.clone()),
         (":8443", format!(":{}", us.port)),
+        (":9090", format!(":{}", us.admin_port)),
         (":8444", format!(":{}", partner.port)),
     ];
     let (mut filled, mut rest) = (String::new(), template);
@@ -145,6 +151,7 @@ impl Party {
             name: name.into(),
             domain: format!("{}.example", name.to_ascii_lowercase()),
             port,
+            admin_port: if port == 0 { 0 } else { port.wrapping_add(2) },
             authority,
         })
     }

@@ -5,7 +5,9 @@ mod check;
 mod demo;
 mod group;
 mod init;
+mod manual;
 mod output;
+mod probe;
 mod regroup;
 mod serve;
 mod token;
@@ -16,7 +18,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::{self, Problem, Problems, Snapshot, Sources};
 use crate::group::GroupId;
@@ -53,6 +55,13 @@ enum Command {
         #[arg(value_name = "GROUP-ID")]
         id: String,
     },
+    /// Test the link to a partner step by step, and say what to fix
+    ///
+    /// Exits with 1 if a step fails.
+    Probe {
+        /// The stem of its file in the routes folder
+        partner: String,
+    },
     /// Write a working configuration, with development certificates and keys
     Init(init::Arguments),
     /// Print a bearer token signed with the development key that init made
@@ -71,9 +80,22 @@ enum Command {
         file: PathBuf,
     },
     /// Copy a backup, or any SQLite store, into the configured store, which must be empty
+    ///
+    /// This also moves a store from SQLite to PostgreSQL, with its ETags, temporary groups and owed removals.
     Restore {
         /// The SQLite file to read
         file: PathBuf,
+    },
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page
+    Man {
+        /// Write a page for every command into this folder instead
+        #[arg(long)]
+        dir: Option<PathBuf>,
     },
 }
 
@@ -108,6 +130,9 @@ async fn run(Cli { config, command }: Cli) -> Result<()> {
         Command::Serve => serve::run(&config).await,
         Command::Check => check::check(&config),
         Command::Route { id } => check::route(&config, &id),
+        Command::Probe { partner } => probe::run(&config, &partner).await,
+        Command::Completions { shell } => manual::completions(Cli::command(), shell),
+        Command::Man { dir } => manual::man(Cli::command(), dir.as_deref()),
         Command::Init(arguments) => init::run(&arguments),
         Command::Token(arguments) => token::run(&config, &arguments),
         Command::Demo(arguments) => demo::run(&arguments).await,

@@ -108,6 +108,7 @@ impl Exchange {
 impl Drop for Exchange {
     /// Here, so that a request is recorded however it ends.
     fn drop(&mut self) {
+        self.shared.traffic.record(self);
         self.shared.access_log.record(self);
     }
 }

@@ -42,7 +42,7 @@ pub async fn serve(exchange: &mut Exchange) -> Outcome {
         // Our groups stay usable when it has no such document, and when it is down.
         match fronted.send(Call { headers, ..Call::new(Method::GET, exchange.uri.document()) }).await {
             Ok(response) if response.status() == StatusCode::OK => {
-                theirs = str::from_utf8(response.body()).ok().map(|text| under_our_root(text, &snapshot))
+                theirs = str::from_utf8(response.body()).ok().map(|text| under_our_root(text, &snapshot));
             }
             Ok(challenge)
                 if actor.is_err()

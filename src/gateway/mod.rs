@@ -15,6 +15,7 @@ mod route;
 mod screen;
 mod service;
 mod step;
+mod traffic;
 
 use std::sync::Arc;
 
@@ -23,6 +24,7 @@ use tokio_util::task::TaskTracker;
 use tower::ServiceBuilder;
 
 pub use service::{GatewayLayer, GatewayService};
+pub use traffic::{Kind, Tally};
 
 use crate::config::Live;
 use crate::gms::Gms;
@@ -48,6 +50,7 @@ fn stack() -> impl Stack {
 pub struct Shared {
     pub live: Arc<Live>,
     pub gms: Option<Gms>,
+    pub traffic: traffic::Traffic,
     access_log: access_log::AccessLog,
     rates: rate::Rates,
     in_flight: Quota,
@@ -62,6 +65,7 @@ impl Shared {
             live,
             gms,
             access_log: access_log::AccessLog::start(tasks, stop.clone()),
+            traffic: traffic::Traffic::default(),
             rates: rate::Rates::default(),
             in_flight: Quota::default(),
             buffered: Quota::default(),

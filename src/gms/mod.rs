@@ -3,7 +3,7 @@
 pub mod audit;
 mod describe;
 mod naming;
-mod partner;
+pub mod partner;
 mod read;
 pub mod regroup;
 pub mod represent;

@@ -60,7 +60,8 @@ pub async fn has_member(Actor { snapshot, sender }: &Actor, partner: &Partner, i
         || (origin == &*partner.name && lists_user(read(snapshot, partner, id, user, None).await))
 }
 
-fn call<'a>(snapshot: &Snapshot, method: Method, target: &'a str, sender: &Identity) -> Call<'a> {
+/// A call in which we assert `sender`.
+pub fn call<'a>(snapshot: &Snapshot, method: Method, target: &'a str, sender: &Identity) -> Call<'a> {
     let mut call = Call::new(method, target);
     call.headers.insert(ASSERTED_IDENTITY, header::value(sender));
     call.headers.insert(VIA, snapshot.provider.via.clone());

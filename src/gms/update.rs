@@ -114,7 +114,7 @@ impl Gms {
                     self.require_free(&actor.snapshot, &change.id).await?;
                 }
                 Err(StoreError::Raced) => {
-                    tokio::time::sleep(Duration::from_micros(fastrand::u64(..=attempt * 500))).await
+                    tokio::time::sleep(Duration::from_micros(fastrand::u64(..=attempt * 500))).await;
                 }
                 Err(error) => return Err(error.into()),
             }

@@ -6,6 +6,7 @@ use super::value::Value::{self, Boolean, Duration, Hex};
 use super::value::{BYTE, INT, NATURAL, POSITIVE, SHORT};
 
 /// What the element of this local name holds, or `None` if 3GPP defines no such element.
+#[expect(clippy::too_many_lines, reason = "it is a table")]
 pub fn content_of(name: &str) -> Option<Content> {
     Some(match name {
         "allow-imminent-peril-call"

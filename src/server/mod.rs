@@ -12,10 +12,11 @@ use http::Request;
 use hyper::body::Incoming;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::accept::{self, Census};
-use crate::config::{Listener, Live};
+use crate::admin::Admin;
+use crate::config::{Limits, Listener, Live};
 use crate::gateway::GatewayService;
 use crate::node::Gateway;
 use crate::quota::Quota;
@@ -32,6 +33,9 @@ pub struct Server {
     gateway: Gateway,
     site: Arc<Site>,
     sip: Option<Arc<Sip>>,
+    admin: Arc<Admin>,
+    /// The admin listener lasts to the end of the drain, so that it can tell of it.
+    _admin_listener: Option<AbortOnDropHandle<()>>,
 }
 
 /// What all connections share.
@@ -56,6 +60,7 @@ impl Server {
             .map(|listener| accept::bind(listener.address))
             .collect::<io::Result<Vec<_>>>()?;
         let addresses = sockets.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
+        let admin_socket = snapshot.startup.admin.map(accept::bind).transpose()?;
         let sip = Sip::start(live.clone(), gateway.shared().gms.clone()).await?;
         let site = Arc::new(Site {
             live,
@@ -74,17 +79,27 @@ impl Server {
                 site.draining.clone().run_until_cancelled_owned(site.clone().listen(socket, *listener)),
             );
         }
-        Ok(Self { gateway, site, sip })
+        let admin = Admin::new(gateway.clone(), sip.clone(), site.census.clone());
+        let admin_listener = admin_socket.map(|socket| {
+            tracing::info!(
+                address = socket.local_addr().ok().map(tracing::field::display),
+                "the admin listener is up"
+            );
+            AbortOnDropHandle::new(tokio::spawn(admin.clone().listen(socket)))
+        });
+        Ok(Self { gateway, site, sip, admin, _admin_listener: admin_listener })
     }
 
     pub fn gateway(&self) -> &Gateway {
         &self.gateway
     }
 
-    /// Stops accepting, lets requests finish, and gives up on the rest at the deadline.
+    /// Fails readiness, stops accepting, lets requests finish, and gives up on the rest at the deadline.
     pub async fn drain(self) {
-        let deadline = self.site.live.snapshot().limits.drain_timeout;
+        let Limits { drain_delay, drain_timeout: deadline, .. } = self.site.live.snapshot().limits;
+        self.admin.fail_readiness();
         tracing::info!(connections = self.site.census.total(), "draining");
+        tokio::time::sleep(drain_delay).await;
         self.site.draining.cancel();
         self.site.connections.close();
         let finished = async {

@@ -31,6 +31,10 @@ impl Credentials {
         self.0.cert.iter().filter_map(expiry).min()
     }
 
+    pub fn names(&self) -> Vec<String> {
+        self.0.cert.first().map(names).unwrap_or_default()
+    }
+
     /// Whether its extended key usage, if it has one, lets it be a client certificate.
     pub fn suits_clients(&self) -> bool {
         let parsed = self.0.cert.first().and_then(|leaf| parse_x509_certificate(leaf).ok());

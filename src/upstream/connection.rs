@@ -72,9 +72,9 @@ impl Connection {
         let mut decoder = Decoder::new(call.method == Method::HEAD, max_bytes);
         loop {
             let bytes = self.0.fill_buf().await.map_err(|error| Cause::Broken(error).sent())?;
-            let (decoded, length) = (decoder.take(bytes).map_err(Cause::sent)?, bytes.len());
+            let (whole, length) = (decoder.take(bytes).map_err(Cause::sent)?, bytes.len());
             self.0.consume(length);
-            if let Some((response, is_reusable)) = decoded {
+            if let Some((response, is_reusable)) = whole {
                 return Ok((response, (is_written && is_reusable).then_some(self)));
             }
         }

@@ -159,7 +159,7 @@ pub fn apply(
         let state = match (item.tag_name().name(), item.attribute("exists")) {
             (_, Some("false" | "0")) => None,
             ("document", _) => {
-                etag("new-etag").map(|new| advanced(before, etag("previous-etag"), new, &content()))
+                etag("new-etag").map(|new| advanced(before, etag("previous-etag").as_ref(), new, &content()))
             }
             // Without its content, all that is known is that it has changed.
             ("element", _) if item.first_element_child().is_none() => {
@@ -174,10 +174,10 @@ pub fn apply(
     Ok(())
 }
 
-fn advanced(before: Option<State>, previous: Option<ETag>, etag: ETag, patch: &str) -> State {
+fn advanced(before: Option<State>, previous: Option<&ETag>, etag: ETag, patch: &str) -> State {
     let mut steps = Vec::new();
     if let Some(State::Document { etag: from, steps: earlier }) = before.filter(|_| !patch.is_empty())
-        && previous.as_ref() == Some(&from)
+        && previous == Some(&from)
     {
         steps = earlier;
         steps.push(Step { from, to: etag.clone(), patch: patch.into() });

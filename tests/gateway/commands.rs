@@ -165,3 +165,20 @@ fn the_demo_shows_a_read_and_a_regroup_reuses_its_folder_and_names_a_busy_port()
         assert!(!dir.join("other").exists());
     }
 }
+
+#[test]
+fn completions_and_manual_pages_come_from_the_commands() {
+    let dir = TempDir::new().unwrap();
+    for words in [
+        &["completions", "bash"][..],
+        &["completions", "zsh"],
+        &["completions", "fish"],
+        &["man"],
+        &["--help"],
+    ] {
+        let text = run(dir.path(), words).ok();
+        assert!(["serve", "probe", "regroup"].iter().all(|command| text.contains(command)), "{text}");
+    }
+    run(dir.path(), &["man", "--dir", "man1"]).ok();
+    assert!(fs::read_to_string(dir.path().join("man1/xcap-gateway-group-import.1")).unwrap().contains("dry"));
+}

@@ -134,7 +134,7 @@ fn removing_or_revoking_a_peer_reaches_open_and_resumed_connections() {
 
     north.write("south.crl", south.ca.revoke(&south.cert));
     north.reload(|north| {
-        north.write("routes/south.toml", north.read("routes/south.toml") + "crl = '../south.crl'")
+        north.write("routes/south.toml", north.read("routes/south.toml") + "crl = '../south.crl'");
     });
     open.get(&fire).is(403);
     bo.get(&fire).is(403);

@@ -13,6 +13,7 @@ mod store_suite;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod admin;
 mod commands;
 mod faults;
 mod forwarding;
@@ -22,6 +23,7 @@ mod library;
 mod limits;
 mod listeners;
 mod logs;
+mod probe;
 mod reload;
 mod sip;
 mod sip_proxy;

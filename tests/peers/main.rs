@@ -8,13 +8,21 @@
     reason = "a test should panic"
 )]
 
+#[path = "../store_suite/mod.rs"]
+mod store_suite;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod browser;
+mod cluster;
+mod deploy;
 mod kamailio;
+mod postgres;
 mod sipp;
 
 /// The keys of `[store]` for a new, empty store.
 fn new_store() -> String {
-    "url = 'data/groups.db'".into()
+    static SHARED: std::sync::LazyLock<postgres::Postgres> =
+        std::sync::LazyLock::new(postgres::Postgres::start);
+    SHARED.new_store()
 }

@@ -117,6 +117,18 @@ impl Provider {
         fs::rename(self.path(".saving"), self.path(name)).unwrap();
     }
 
+    pub fn with_admin(&mut self) -> &mut Self {
+        self.set("[admin]", &format!("address = '127.0.0.1:{}'", self.admin().port))
+    }
+
+    pub fn admin(&self) -> Client {
+        Client::plain(self.port + 4, "")
+    }
+
+    pub fn status(&self) -> Value {
+        serde_json::from_str(&self.admin().get("status").is(200).body).unwrap()
+    }
+
     pub fn root(&self) -> String {
         format!("https://127.0.0.1:{}/xcap-root", self.port)
     }

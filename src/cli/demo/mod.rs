@@ -19,7 +19,7 @@ pub struct Arguments {
     /// Where the providers' files go. If it has them already, they are used again
     #[arg(long, default_value = "demo")]
     dir: PathBuf,
-    /// For a new folder: the first of the consecutive ports that the providers listen on
+    /// For a new folder: the first of the four consecutive ports that the providers listen on
     #[arg(long, default_value_t = 8443, value_parser = clap::value_parser!(u16).range(1..65_500))]
     port: u16,
 }
@@ -31,7 +31,7 @@ pub async fn run(Arguments { dir, port }: &Arguments) -> Result<()> {
         say!("Using the providers in {} again.", dir.display());
     } else {
         let (north, south) = (Party::new("north", *port)?, Party::new("south", port + 1)?);
-        for port in [north.port, south.port] {
+        for port in [north.port, south.port, north.admin_port, south.admin_port] {
             accept::bind(([127, 0, 0, 1], port).into()).context(
                 "the demo needs a port that is busy; stop what uses it, or choose others with --port",
             )?;

@@ -29,9 +29,11 @@ impl Provider {
     pub async fn start(dir: &Path) -> Result<Self> {
         let config = dir.join("gateway.toml");
         let (snapshot, sources) = load_for_serving(&config)?;
-        for listener in &snapshot.startup.listeners {
+        for address in
+            snapshot.startup.listeners.iter().map(|listener| listener.address).chain(snapshot.startup.admin)
+        {
             let advice = "the demo needs a port that is busy; if it is already running, stop it, or else use a new --dir with another --port";
-            crate::accept::bind(listener.address).context(advice)?;
+            crate::accept::bind(address).context(advice)?;
         }
         let authority = Authority::from_pem(&std::fs::read_to_string(dir.join("certs/ca.crt"))?)
             .map_err(|cause| anyhow!(cause))?;

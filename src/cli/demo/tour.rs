@@ -77,6 +77,9 @@ pub fn suggest(north: &Provider, south: &Provider) -> Result<()> {
         "\nThen edit `groups` in {} and read again: no restart is needed.",
         north.dir.join("routes/south.toml").display()
     );
+    if let Some(admin) = north.snapshot().startup.admin {
+        say!("North's status page is at http://{admin}/");
+    }
     say!("\nServing. Press Ctrl-C to stop.");
     Ok(())
 }

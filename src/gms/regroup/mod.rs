@@ -11,4 +11,4 @@ mod overview;
 mod settle;
 
 pub use overview::Overview;
-pub use settle::dissolving;
+pub use settle::{describe, dissolving};

@@ -43,7 +43,7 @@ impl Look<'_> {
         for entry in self.wish.entries.iter() {
             match (entry.at_partner(&self.actor.snapshot.routes), &self.sip.gms) {
                 (Some((_, uri)), _) => {
-                    sight.states.extend(self.abroad(entry, &uri).map(|state| (entry.sel.clone(), state)))
+                    sight.states.extend(self.abroad(entry, &uri).map(|state| (entry.sel.clone(), state)));
                 }
                 (None, Some(gms)) => self.at_home(gms, entry, &mut sight).await?,
                 (None, None) => {}
@@ -85,8 +85,8 @@ impl Look<'_> {
             let by_id = in_directory
                 .filter(|_| self.actor.snapshot.routes.is_ours(document.id()))
                 .map(|directory| directory.selector(document.id()));
-            let sels = in_users.then(|| document.path.selector()).into_iter().chain(by_id);
-            sight.states.extend(sels.map(|sel| (sel.into(), state.clone())));
+            let addresses = in_users.then(|| document.path.selector()).into_iter().chain(by_id);
+            sight.states.extend(addresses.map(|sel| (sel.into(), state.clone())));
         }
         Ok(())
     }

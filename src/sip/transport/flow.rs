@@ -103,13 +103,13 @@ impl Flow {
     }
 
     /// Notes in a request's `Via` where it really came from.
-    pub(super) fn stamp(&self, message: SipMessage) -> rsipstack::Result<SipMessage> {
+    pub(super) fn stamp(&self, message: SipMessage) -> Option<SipMessage> {
         let transport = match self.0.transport {
             SipTransport::Udp => sip::Transport::Udp,
             SipTransport::Tcp => sip::Transport::Tcp,
             SipTransport::Tls => sip::Transport::Tls,
         };
-        SipConnection::update_msg_received(message, self.0.remote, transport)
+        SipConnection::update_msg_received(message, self.0.remote, transport).ok()
     }
 
     pub(super) fn is_held_elsewhere(&self) -> bool {

@@ -127,7 +127,7 @@ impl Transport {
             ) {
                 Some(Frame::Message(message)) => self.receive(message, &flow).await,
                 Some(Frame::Unacceptable(message, rejection)) => {
-                    self.turn_away(&message, &flow, rejection).await
+                    self.turn_away(&message, &flow, rejection).await;
                 }
                 _ => {}
             }
@@ -136,14 +136,14 @@ impl Transport {
 
     /// Passes a message to its transaction. No message, however odd, stops the socket that it came on.
     async fn receive(&self, message: SipMessage, flow: &Flow) {
-        let passed = AssertUnwindSafe(self.pass_on(message, flow)).catch_unwind().await;
-        if !matches!(passed, Ok(Ok(()))) {
+        let passing = async { self.pass_on(flow.stamp(message)?, flow).await.ok() };
+        let passed = AssertUnwindSafe(passing).catch_unwind().await;
+        if !matches!(passed, Ok(Some(()))) {
             tracing::debug!(client = %flow.remote(), "dropped a SIP message without usable Via, From, To, Call-ID and CSeq");
         }
     }
 
     async fn pass_on(&self, message: SipMessage, flow: &Flow) -> rsipstack::Result<()> {
-        let message = flow.stamp(message)?;
         let (endpoint, source) = (&self.endpoint.inner, flow.remote().into());
         let SipMessage::Request(request) = &message else {
             return endpoint.on_received_message(message, flow.connection(), &source).await;

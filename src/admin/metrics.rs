@@ -1,0 +1,178 @@
+//! `/metrics`. Names and labels are part of the interface; docs/monitoring.md lists them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+
+use super::status::Status;
+use crate::gateway::{Kind, Tally};
+use crate::refusal::Refusal;
+
+pub const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+pub fn render(status: Status, tallies: BTreeMap<Kind, Tally>) -> Result<String, Refusal> {
+    let (mut registry, mut text) = (Registry::with_prefix("xcap_gateway"), String::new());
+    registry.register_collector(Box::new(Scrape { status, tallies }));
+    prometheus_client::encoding::prometheus_text::encode(&mut text, &registry)
+        .map_err(|_| Refusal::Internal)?;
+    Ok(text)
+}
+
+struct Scrape {
+    status: Status,
+    tallies: BTreeMap<Kind, Tally>,
+}
+
+impl Collector for Scrape {
+    fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let (mut out, Status { reload, regroups, store, .. }) = (Families(encoder), &self.status);
+        let kinds = || {
+            self.tallies.iter().map(|(kind, tally)| {
+                (
+                    vec![
+                        ("destination", kind.destination),
+                        ("partner", kind.partner.as_deref().unwrap_or_default()),
+                        ("outcome", kind.outcome),
+                    ],
+                    tally,
+                )
+            })
+        };
+        out.counters(
+            "requests",
+            "HTTP requests",
+            kinds().map(|(labels, tally)| (labels, tally.requests.get())),
+        )?;
+        out.family(
+            "request_duration_seconds",
+            "Time from a request's head to its response",
+            kinds().map(|(labels, tally)| (labels, tally.latencies.clone())),
+        )?;
+        out.counters(
+            "refusals",
+            "Requests that the gateway itself refused",
+            self.status.refusals.iter().map(|(reason, count)| (vec![("reason", *reason)], *count)),
+        )?;
+        out.counters(
+            "reloads",
+            "Reloads of the configuration",
+            [(vec![("result", "applied")], reload.applied), (vec![("result", "rejected")], reload.rejected)],
+        )?;
+
+        let roots = self
+            .status
+            .partners
+            .iter()
+            .flat_map(|partner| partner.server.roots.iter().map(|root| (&partner.name, root)));
+        out.gauges(
+            "partner_up",
+            "Whether the last call to a root was answered",
+            roots
+                .filter_map(|(name, root)| Some((vec![("partner", &**name), ("root", &root.url)], root.up?))),
+        )?;
+        let roots = self.status.upstream.iter().flat_map(|upstream| &upstream.roots);
+        out.gauges(
+            "upstream_up",
+            "Whether the last call to the fronted server was answered",
+            roots.filter_map(|root| Some((vec![("root", &*root.url)], root.up?))),
+        )?;
+        let expiries = self.status.certificates.iter().map(|certificate| {
+            (vec![("kind", certificate.kind), ("name", &certificate.name)], certificate.expires.0.seconds())
+        });
+        out.gauges("certificate_expiry_timestamp_seconds", "When a certificate expires", expiries)?;
+
+        out.gauge("ready", "Whether the gateway is taking requests", Some(self.status.ready))?;
+        out.gauge("start_time_seconds", "When the process started", Some(self.status.started.0.seconds()))?;
+        out.gauge(
+            "config_in_force",
+            "Whether the files on disk were accepted",
+            Some(reload.errors.is_empty()),
+        )?;
+        out.gauge(
+            "restart_needed",
+            "Whether a changed setting awaits a restart",
+            Some(!reload.needs_restart.is_empty()),
+        )?;
+        out.gauge("connections", "Open HTTP connections", Some(self.status.connections))?;
+        out.gauge("subscriptions", "SIP subscriptions", Some(self.status.subscriptions.unwrap_or(0)))?;
+        out.gauge("store_up", "Whether the store answers", store.as_ref().map(|store| store.up))?;
+        out.gauge("store_groups", "Groups in the store", store.as_ref().and_then(|store| store.groups))?;
+        out.gauge(
+            "store_cache_bytes",
+            "Memory that cached groups take",
+            store.as_ref().map(|store| store.cache_bytes),
+        )?;
+        let known = |count: usize| store.as_ref().is_some_and(|store| store.up).then_some(count);
+        out.gauge(
+            "regroup_temporary_groups",
+            "Our temporary groups",
+            known(regroups.temporary_groups.len()),
+        )?;
+        out.gauge("regroup_marks", "Regroup marks on our groups", known(regroups.marks.len()))?;
+        out.gauge(
+            "regroup_owed_removals",
+            "Marks that we have yet to remove",
+            known(regroups.owed_removals.len()),
+        )
+    }
+}
+
+impl fmt::Debug for Scrape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Scrape")
+    }
+}
+
+struct Families<'e>(DescriptorEncoder<'e>);
+
+impl Families<'_> {
+    fn counters<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (Labels<'a>, u64)>,
+    ) -> fmt::Result {
+        self.family(name, help, series.into_iter().map(|(labels, count)| (labels, ConstCounter::new(count))))
+    }
+
+    fn gauges<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (Labels<'a>, impl TryInto<i64>)>,
+    ) -> fmt::Result {
+        self.family(
+            name,
+            help,
+            series
+                .into_iter()
+                .map(|(labels, value)| (labels, ConstGauge::new(value.try_into().unwrap_or(i64::MAX)))),
+        )
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, value: Option<impl TryInto<i64>>) -> fmt::Result {
+        self.gauges(name, help, value.map(|value| (Labels::new(), value)))
+    }
+
+    fn family<'a, M: EncodeMetric>(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl Iterator<Item = (Labels<'a>, M)>,
+    ) -> fmt::Result {
+        let mut series = series.peekable();
+        let Some((_, first)) = series.peek() else { return Ok(()) };
+        let mut family = self.0.encode_descriptor(name, help, None, first.metric_type())?;
+        while let Some((labels, metric)) = series.next_if(|(labels, _)| !labels.is_empty()) {
+            metric.encode(family.encode_family(&labels)?)?;
+        }
+        series.next().map_or(Ok(()), |(_, unlabelled)| unlabelled.encode(family))
+    }
+}

@@ -1,0 +1,196 @@
+// @ts-check
+"use strict";
+
+/**
+ * @typedef {"up" | "degraded" | "down" | "unknown"} Health
+ * @typedef {{requests: number, server_errors: number}} Counts
+ * @typedef {{health: Health, roots: {url: string, up: ?boolean, last_error: ?string}[], outgoing: Counts}} Server
+ * @typedef {Server & {name: string, mutual_aid: string, patterns: number, incoming: Counts}} Partner
+ * @typedef {{kind: string, name: string, expires: string}} Certificate
+ * @typedef {object} Status
+ * @property {string} version
+ * @property {string} now
+ * @property {string} started
+ * @property {boolean} ready
+ * @property {{name: string, psi: string, xcap_root: string, traffic: Counts}} provider
+ * @property {Partner[]} partners
+ * @property {?Server} upstream
+ * @property {?{kind: string, up: boolean, error: ?string, groups: ?number}} store
+ * @property {{temporary_groups: {id: string, owner: string, constituents: string[]}[],
+ *   marks: {group: string, temporary_group: string, requestor: ?string}[],
+ *   owed_removals: {group: string, temporary_group: string, state: string}[]}} regroups
+ * @property {{last_attempt: ?string, errors: string[], needs_restart: string[], warnings: string[]}} reload
+ * @property {Certificate[]} certificates
+ * @property {number} connections
+ * @property {?number} subscriptions
+ * @typedef {Node | string} Content A string becomes a text node, so it can never be markup.
+ */
+
+const REFRESH_MS = 2000;
+const NOTICE_DAYS = 30;
+
+/** @type {(id: string) => HTMLElement} */
+const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/** @type {(tag: string, classes: string, ...content: Content[]) => HTMLElement} */
+function element(tag, classes, ...content) {
+  const made = document.createElement(tag);
+  made.className = classes;
+  made.append(...content);
+  return made;
+}
+
+/** @type {(count: number, noun: string) => string} */
+const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
+/** @type {(time: string) => string} */
+const shortTime = (time) => `${time.slice(0, 19).replace("T", " ")} UTC`;
+
+/** @type {(status: Status, certificate: Certificate) => number} */
+const daysLeft = (status, certificate) => Math.floor((Date.parse(certificate.expires) - Date.parse(status.now)) / 864e5);
+
+/** @type {(days: number) => string} */
+const remaining = (days) => (days < 0 ? "has expired" : `expires in ${counted(days, "day")}`);
+
+/** @type {(status: Status, name: string, kinds: [string, string][]) => Content} */
+function expiries(status, name, kinds) {
+  const parts = kinds.flatMap(([kind, label]) =>
+    status.certificates.filter((found) => found.kind === kind && found.name === name).map((found) => {
+      const days = daysLeft(status, found);
+      return element("div", days < 0 ? "stated down" : days < NOTICE_DAYS ? "stated degraded" : "", label + remaining(days));
+    }));
+  return parts.length ? element("div", "", ...parts) : "none seen";
+}
+
+/** @type {(name: string, health: Health, word: string, facts: [string, Content][]) => HTMLElement} */
+function card(name, health, word, facts) {
+  const rows = facts.flatMap(([label, value]) => [element("dt", "", label), element("dd", "", value)]);
+  return element("div", `card ${health}`, element("h3", "", name, element("span", "badge", word)), element("dl", "", ...rows));
+}
+
+/** @type {(status: Status, name: string, kind: string, server: Server, more: [string, Content][]) => HTMLElement} */
+function serverCard(status, name, kind, server, more) {
+  const roots = server.roots.map((root) => element("div", root.up === false ? "stated down" : "", root.url));
+  return card(name, server.health, server.health === "unknown" ? "not called yet" : server.health, [
+    ["Root", element("div", "", ...roots)],
+    ["Certificate", expiries(status, name, [[kind, ""], [`${kind}_ca`, "its CA "]])],
+    ...more,
+  ]);
+}
+
+/** @type {(now: Counts, before: Counts | undefined, seconds: number) => string} */
+function traffic(now, before, seconds) {
+  const rate = before && seconds > 0 ? Math.round((now.requests - before.requests) / seconds) : 0;
+  return counted(now.requests, "request") + (rate > 0 ? `, ${rate}/s` : "");
+}
+
+/** @type {(status: Status, before: Status) => void} */
+function drawMap(status, before) {
+  const seconds = (Date.parse(status.now) - Date.parse(before.now)) / 1000;
+  const { provider, store, upstream } = status;
+  const storeText = store && (store.up ? `${store.kind}, ${counted(store.groups ?? 0, "group")}` : `${store.kind}, unavailable`);
+  byId("home").replaceChildren(
+    card(provider.name, status.ready && store?.up !== false ? "up" : "degraded", status.ready ? "serving" : "draining", [
+      ["Root", provider.xcap_root],
+      ["Identity", provider.psi],
+      ["Certificate", expiries(status, provider.name, [["own", ""]])],
+      ["Store", storeText ?? "none"],
+      ["Traffic", `${traffic(provider.traffic, before.provider.traffic, seconds)}, ${provider.traffic.server_errors} failed`],
+      ["Clients", counted(status.connections, "connection") + (status.subscriptions === null ? "" : `, ${counted(status.subscriptions, "subscription")}`)],
+    ]),
+    ...(upstream ? [serverCard(status, "upstream", "upstream", upstream, [["Traffic", traffic(upstream.outgoing, before.upstream?.outgoing, seconds)]])] : []),
+  );
+  const links = status.partners.map((partner) => {
+    const earlier = before.partners.find((other) => other.name === partner.name);
+    const wire = element("div", "wire", `${traffic(partner.outgoing, earlier?.outgoing, seconds)} →`, element("hr", ""), `← ${traffic(partner.incoming, earlier?.incoming, seconds)}`);
+    const terms = `${counted(partner.patterns, "pattern")}, ${partner.mutual_aid}, ${counted(partner.outgoing.server_errors, "failed request")}`;
+    return element("div", `link ${partner.health}`, wire, serverCard(status, partner.name, "partner", partner, [["Link", terms]]));
+  });
+  byId("partners").replaceChildren(...(links.length ? links : [element("div", "card quiet", "No partners. Add a file to the routes folder.")]));
+}
+
+/** @type {(status: Status) => [Health, string][]} */
+function troubles(status) {
+  /** @type {[Health, string][]} */
+  const found = [];
+  if (status.store?.error) found.push(["down", `The store is unavailable: ${status.store.error}`]);
+  for (const server of [...status.partners, ...(status.upstream ? [{ ...status.upstream, name: "upstream" }] : [])]) {
+    for (const root of server.roots.filter((root) => root.up === false)) {
+      found.push([server.health, `The last call to ${server.name} at ${root.url} failed: ${root.last_error}`]);
+    }
+  }
+  if (status.reload.errors.length) found.push(["down", "The last edit of the configuration was rejected; the one before it is in force."]);
+  for (const setting of status.reload.needs_restart) found.push(["degraded", `${setting} has changed and needs a restart.`]);
+  for (const certificate of status.certificates.filter((certificate) => daysLeft(status, certificate) < NOTICE_DAYS)) {
+    found.push(["degraded", `The certificate of ${certificate.name} (${certificate.kind}) ${remaining(daysLeft(status, certificate))}.`]);
+  }
+  const owed = status.regroups.owed_removals.length;
+  if (owed) found.push(["degraded", `${counted(owed, "regroup mark")} still to be removed.`]);
+  return found;
+}
+
+/** @type {(id: string, heading: string[], rows: string[][], otherwise: string) => void} */
+function drawTable(id, heading, rows, otherwise) {
+  /** @type {(tag: string, cells: string[]) => HTMLElement} */
+  const row = (tag, cells) => element("tr", "", ...cells.map((cell) => element(tag, "", cell)));
+  byId(id).replaceChildren(rows.length ? element("table", "", row("th", heading), ...rows.map((cells) => row("td", cells))) : element("p", "quiet", otherwise));
+}
+
+/** @type {(health: Health, text: string) => void} */
+function setVerdict(health, text) {
+  byId("verdict").replaceChildren(element("span", `badge ${health}`, text));
+}
+
+/** @type {(status: Status, before: Status) => void} */
+function draw(status, before) {
+  const { regroups, reload } = status;
+  const found = troubles(status);
+  byId("title").textContent = document.title = `${status.provider.name} · xcap-gateway`;
+  byId("clock").textContent = `version ${status.version} · as of ${shortTime(status.now)}`;
+  setVerdict(found.some(([health]) => health === "down") ? "down" : found.length ? "degraded" : "up", found.length ? `${found.length} to look at` : "all is well");
+  byId("attention").replaceChildren(...found.map(([health, text]) => element("li", health, text)));
+  drawMap(status, before);
+
+  const none = status.store?.up === false ? "Unknown while the store is unavailable." : "None.";
+  drawTable("temporary", ["Group", "Owner", "Constituents"], regroups.temporary_groups.map((group) => [group.id, group.owner, group.constituents.join("\n")]), none);
+  drawTable("marks", ["Group", "Temporary group", "Requestor"], regroups.marks.map((mark) => [mark.group, mark.temporary_group, mark.requestor ?? ""]), none);
+  drawTable("owed", ["Group", "Temporary group", "State"], regroups.owed_removals.map((owed) => [owed.group, owed.temporary_group, owed.state]), none);
+  byId("reload").replaceChildren(
+    element("p", "", reload.last_attempt ? `Last reload ${shortTime(reload.last_attempt)}: ${reload.errors.length ? "rejected" : "applied"}.` : `Unchanged since the start at ${shortTime(status.started)}.`),
+    ...reload.errors.map((error) => element("p", "stated down", error)),
+    ...reload.warnings.map((warning) => element("p", "stated degraded", warning)),
+  );
+}
+
+/** @type {(path: string) => Promise<any>} */
+const fetchJson = async (path) => (await fetch(path, { signal: AbortSignal.timeout(5000) })).json();
+
+/** @type {(before: Status) => Promise<void>} */
+async function refresh(before) {
+  /** @type {Status} */
+  const status = await fetchJson("status").catch(() => before);
+  if (status === before) setVerdict("down", "no answer from the gateway: this picture is old");
+  // Redrawing would take away the text that somebody is about to copy.
+  else if (getSelection()?.isCollapsed !== false) draw(status, before);
+  setTimeout(refresh, REFRESH_MS, status);
+}
+
+/** @type {(id: string) => Promise<void>} */
+async function explain(id) {
+  /** @type {{error?: string, destination?: string, pattern?: string, source?: string}} */
+  const answer = await fetchJson(`route?id=${encodeURIComponent(id)}`).catch(() => ({ error: "No answer from the gateway." }));
+  byId("answer").textContent = answer.error ?? `It goes to ${answer.destination}.\nDecided by the pattern ${answer.pattern} at ${answer.source}.`;
+}
+
+const input = /** @type {HTMLInputElement} */ (byId("id"));
+byId("ask").addEventListener("submit", (event) => {
+  event.preventDefault();
+  explain(input.value);
+});
+input.value = new URLSearchParams(location.search).get("id") ?? "";
+if (input.value) explain(input.value);
+
+/** @type {Status} */
+const first = JSON.parse(byId("first").textContent ?? "");
+draw(first, first);
+setTimeout(refresh, REFRESH_MS, first);

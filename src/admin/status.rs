@@ -1,0 +1,264 @@
+//! One look at the whole gateway, from which `/status`, `/metrics` and the page are all made.
+//! Field names are part of the interface.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::Admin;
+use crate::clock::Timestamp;
+use crate::config::Snapshot;
+use crate::gms::regroup::Overview;
+use crate::identity::PeerKind;
+use crate::routing::Owner;
+use crate::store::{Store, StoreError};
+use crate::tls::Authority;
+use crate::upstream::Link;
+
+/// A store that hangs must not take the rest of the picture with it.
+const STORE_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Serialize)]
+pub struct Status {
+    pub version: &'static str,
+    pub now: Time,
+    pub started: Time,
+    pub ready: bool,
+    pub provider: Provider,
+    pub partners: Vec<Partner>,
+    pub upstream: Option<Server>,
+    pub store: Option<StoreStatus>,
+    pub regroups: Overview,
+    pub reload: Reload,
+    pub certificates: Vec<Certificate>,
+    pub connections: usize,
+    pub subscriptions: Option<usize>,
+    pub refusals: BTreeMap<&'static str, u64>,
+}
+
+/// In JSON, a time in the form of RFC 3339.
+#[derive(Clone, Copy)]
+pub struct Time(pub Timestamp);
+
+#[derive(Serialize)]
+pub struct Provider {
+    pub name: String,
+    pub psi: String,
+    pub xcap_root: String,
+    pub patterns: usize,
+    pub traffic: Counts,
+}
+
+#[derive(Serialize)]
+pub struct Partner {
+    pub name: String,
+    pub psi: String,
+    pub mutual_aid: &'static str,
+    pub patterns: usize,
+    #[serde(flatten)]
+    pub server: Server,
+    /// Its requests to us.
+    pub incoming: Counts,
+}
+
+#[derive(Serialize)]
+pub struct Server {
+    /// `up`, `degraded` or `down` by the last calls, or `unknown` before the first.
+    pub health: &'static str,
+    pub roots: Vec<Root>,
+    /// Our requests to it.
+    pub outgoing: Counts,
+}
+
+#[derive(Serialize)]
+pub struct Root {
+    pub url: String,
+    pub up: Option<bool>,
+    pub last_error: Option<String>,
+}
+
+#[derive(Serialize, Default, Clone, Copy)]
+pub struct Counts {
+    pub requests: u64,
+    pub server_errors: u64,
+}
+
+#[derive(Serialize)]
+pub struct StoreStatus {
+    pub kind: &'static str,
+    pub up: bool,
+    pub error: Option<String>,
+    pub groups: Option<i64>,
+    pub cache_bytes: u64,
+}
+
+#[derive(Serialize)]
+pub struct Reload {
+    pub applied: u64,
+    pub rejected: u64,
+    pub last_attempt: Option<Time>,
+    /// Why the files on disk are not in force. Empty if they are.
+    pub errors: Vec<String>,
+    pub needs_restart: Vec<&'static str>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Certificate {
+    /// `own`, `partner`, `partner_ca`, `upstream`, `upstream_ca` or `trusted_ca`.
+    pub kind: &'static str,
+    pub name: String,
+    pub expires: Time,
+}
+
+impl Status {
+    pub async fn of(admin: &Admin) -> Self {
+        let shared = admin.gateway.shared();
+        let (snapshot, tallies, reload) =
+            (shared.live.snapshot(), shared.traffic.tallies(), admin.gateway.reloader().status());
+        let counts = |wanted: &dyn Fn(&str, Option<&str>) -> bool| {
+            let kinds = tallies.iter().filter(|(kind, _)| wanted(kind.destination, kind.partner.as_deref()));
+            kinds.fold(Counts::default(), |sum, (kind, tally)| Counts {
+                requests: sum.requests + tally.requests.get(),
+                server_errors: sum.server_errors
+                    + if kind.outcome == "server_error" { tally.requests.get() } else { 0 },
+            })
+        };
+        let mut patterns = BTreeMap::<&str, usize>::new();
+        for (_, route) in snapshot.routes.iter() {
+            if let Owner::Partner(partner) = &route.owner {
+                *patterns.entry(&partner.name).or_default() += 1;
+            }
+        }
+        let partners = snapshot.partners.iter().map(|(name, partner)| Partner {
+            name: name.to_string(),
+            psi: partner.psi.to_string(),
+            mutual_aid: if partner.sees_members { "trusted" } else { "untrusted" },
+            patterns: patterns.get(&**name).copied().unwrap_or(0),
+            server: Server::of(
+                &partner.link,
+                counts(&|destination, other| destination == "partner" && other == Some(name)),
+            ),
+            incoming: counts(&|destination, other| destination != "partner" && other == Some(name)),
+        });
+        let (partners, provider, traffic) = (partners.collect(), &snapshot.provider, counts(&|_, _| true));
+        let upstream = snapshot
+            .fronted
+            .as_ref()
+            .map(|fronted| Server::of(&fronted.link, counts(&|destination, _| destination == "upstream")));
+        let (store, regroups) = match &shared.gms {
+            Some(gms) => Some(StoreStatus::of(gms.store()).await),
+            None => None,
+        }
+        .unzip();
+        Self {
+            version: env!("CARGO_PKG_VERSION"),
+            now: Time(Timestamp::now()),
+            started: Time(admin.started),
+            ready: admin.is_ready(),
+            provider: Provider {
+                name: provider.name.clone(),
+                psi: provider.psi.to_string(),
+                xcap_root: provider.xcap_root.to_string(),
+                patterns: provider.groups.len(),
+                traffic,
+            },
+            partners,
+            upstream,
+            store,
+            regroups: regroups.unwrap_or_default(),
+            reload: Reload {
+                applied: reload.applied,
+                rejected: reload.rejected,
+                last_attempt: reload.last_attempt.map(Time),
+                errors: reload.errors,
+                needs_restart: reload.needs_restart,
+                warnings: snapshot.warnings.0.iter().map(ToString::to_string).collect(),
+            },
+            certificates: certificates(&snapshot),
+            connections: admin.census.total(),
+            subscriptions: admin.sip.as_ref().map(|sip| sip.subscriptions()),
+            refusals: shared.traffic.refusals(),
+        }
+    }
+}
+
+impl Server {
+    fn of(link: &Link, outgoing: Counts) -> Self {
+        let roots: Vec<Root> = link
+            .health()
+            .map(|(root, health)| Root {
+                url: root.to_string(),
+                up: health.up,
+                last_error: health.last_error,
+            })
+            .collect();
+        let any = |state| roots.iter().any(|root| root.up == Some(state));
+        let health = match (any(true), any(false)) {
+            (true, false) => "up",
+            (true, true) => "degraded",
+            (false, true) => "down",
+            (false, false) => "unknown",
+        };
+        Self { health, roots, outgoing }
+    }
+}
+
+impl StoreStatus {
+    async fn of(store: &Store) -> (Self, Overview) {
+        let asking = tokio::time::timeout(STORE_PATIENCE, async {
+            tokio::try_join!(store.count(), Overview::of(store))
+        });
+        let answer =
+            asking.await.unwrap_or_else(|_| Err(StoreError::Unavailable("no answer in time".into())));
+        let error = answer.as_ref().err().map(ToString::to_string);
+        let (groups, regroups) = answer.ok().unzip();
+        let kind = if store.is_shared() { "postgresql" } else { "sqlite" };
+        (
+            Self { kind, up: error.is_none(), error, groups, cache_bytes: store.cached_bytes() },
+            regroups.unwrap_or_default(),
+        )
+    }
+}
+
+/// Each kind and name once, with its earliest expiry.
+fn certificates(snapshot: &Snapshot) -> Vec<Certificate> {
+    let mut all = vec![(
+        "own",
+        snapshot.provider.name.as_str(),
+        snapshot.tls.as_ref().and_then(|tls| tls.credentials.expiry()),
+    )];
+    let partners = snapshot.partners.values().map(|partner| ("partner", "partner_ca", &partner.link));
+    for (kind, authority_kind, link) in
+        partners.chain(snapshot.fronted.iter().map(|fronted| ("upstream", "upstream_ca", &fronted.link)))
+    {
+        let settings = link.settings();
+        all.extend(
+            link.health().map(|(_, health)| (kind, settings.name.as_str(), health.certificate_expiry)),
+        );
+        all.push((authority_kind, &settings.name, settings.authority.as_ref().and_then(Authority::expiry)));
+    }
+    all.extend(
+        snapshot
+            .trust
+            .peers
+            .iter()
+            .filter(|peer| peer.kind == PeerKind::Trusted)
+            .map(|peer| ("trusted_ca", &*peer.name, peer.authority.expiry())),
+    );
+    all.retain(|(_, _, expiry)| expiry.is_some());
+    all.sort_unstable();
+    all.dedup_by_key(|(kind, name, _)| (*kind, *name));
+    all.into_iter()
+        .filter_map(|(kind, name, expiry)| {
+            Some(Certificate { kind, name: name.into(), expires: Time(expiry?) })
+        })
+        .collect()
+}
+
+impl Serialize for Time {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&self.0)
+    }
+}

@@ -1,0 +1,82 @@
+//! Counts and latencies of requests. Every label comes from a fixed list or from the configuration,
+//! so no client can make the tables grow.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::histogram::Histogram;
+
+use super::exchange::Exchange;
+
+const BUCKETS: [f64; 11] = [0.000_25, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 5.0, 10.0];
+
+#[derive(Default)]
+pub struct Traffic {
+    tallies: RwLock<HashMap<Kind, Tally>>,
+    refusals: Mutex<BTreeMap<&'static str, u64>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Kind {
+    pub destination: &'static str,
+    /// The partner that it went to, or else the one that it came from.
+    pub partner: Option<Arc<str>>,
+    pub outcome: &'static str,
+}
+
+/// Clones count together.
+#[derive(Debug, Clone)]
+pub struct Tally {
+    pub requests: Counter,
+    pub latencies: Histogram,
+}
+
+impl Traffic {
+    pub fn record(&self, exchange: &Exchange) {
+        let from = || {
+            exchange
+                .sender
+                .as_ref()
+                .filter(|sender| sender.partner().is_some())?
+                .via
+                .as_ref()
+                .map(|peer| peer.name.clone())
+        };
+        let kind = Kind {
+            destination: exchange.destination.label(),
+            partner: exchange.destination.partner().map(|partner| partner.name.clone()).or_else(from),
+            outcome: match exchange.ending.as_ref().map(|ending| ending.status.as_u16()) {
+                None => "abandoned",
+                Some(..400) => "success",
+                Some(400..500) => "client_error",
+                Some(_) => "server_error",
+            },
+        };
+        let seconds = exchange.started.elapsed().as_secs_f64();
+        let add = |tally: &Tally| {
+            tally.requests.inc();
+            tally.latencies.observe(seconds);
+        };
+        let is_known = self.tallies.read().get(&kind).map(add).is_some();
+        if !is_known {
+            add(self.tallies.write().entry(kind).or_insert_with(|| Tally {
+                requests: Counter::default(),
+                latencies: Histogram::new(BUCKETS),
+            }));
+        }
+        if let Some(reason) = exchange.ending.as_ref().and_then(|ending| ending.refusal) {
+            *self.refusals.lock().entry(reason).or_default() += 1;
+        }
+    }
+
+    pub fn tallies(&self) -> BTreeMap<Kind, Tally> {
+        self.tallies.read().clone().into_iter().collect()
+    }
+
+    pub fn refusals(&self) -> BTreeMap<&'static str, u64> {
+        self.refusals.lock().clone()
+    }
+}

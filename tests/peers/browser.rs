@@ -1,0 +1,92 @@
+//! The status page in headless Chromium.
+
+use std::process::Command;
+
+use crate::support::*;
+
+/// The page's DOM once its script has run. It also leaves a screenshot under `target/tmp`.
+fn render(provider: &Provider, query: &str, screenshot: &str) -> String {
+    let mut command = Command::new("chromium");
+    command.args([
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]);
+    command.args([
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        "--virtual-time-budget=3000",
+        "--window-size=1240,1000",
+        "--hide-scrollbars",
+        "--dump-dom",
+    ]);
+    command.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
+    command
+        .arg(format!("--user-data-dir={}", provider.path("chromium").display()))
+        .arg(format!("--screenshot={}/{screenshot}", env!("CARGO_TARGET_TMPDIR")));
+    let dom = Ran::of(command.arg(format!("http://127.0.0.1:{}/{query}", provider.admin().port))).ok();
+    dom.split("<script").next().unwrap().split("</style>").nth(1).unwrap().into()
+}
+
+#[test]
+fn the_page_shows_partners_regroups_and_a_route() {
+    let [mut north, south, mut east] = federation(["north", "south", "east"]);
+    north.with_admin().with_sip("").route(&south, &south.sip_hop("tls"));
+    north.route(&east, &format!("mutual_aid = 'untrusted'\n{}", east.sip_hop("tls")));
+    let [fire, _] = ["fire", "rescue"].map(|name| north.start().create(name, &[BO], ""));
+    let (ems, police) = (south.create("ems", &[ANA], ""), east.id("police"));
+    east.create("police", &[], "");
+    for (name, ids) in [("flood", [FIRE, EMS]), ("storm", [&north.id("rescue"), &police])] {
+        north
+            .user("dispatch")
+            .post(&home(&north.id("dispatch"), name), &formation(&north.id(name), &ids, ""))
+            .is(200);
+    }
+    east.kill();
+    north.user("dispatch").delete(&by_id(&north.id("storm"))).is(200);
+    for _ in 0..12 {
+        north.user("ana").get(&ems).is(200);
+        south.user("bo").get(&fire).is(200);
+    }
+    north.reload(|north| north.signal(rustix::process::Signal::HUP));
+
+    let dom = render(&north, &format!("?id={EMS}"), "status.png");
+    for text in [
+        "south<span class=\"badge\">up<",
+        "east<span class=\"badge\">down<",
+        "12 requests →",
+        "← 12 requests",
+        "expires in",
+        &format!("<td class=\"\">{FLOOD}</td>"),
+        &format!("<td class=\"\">{police}</td>"),
+        ": applied.",
+        "It goes to partner south",
+    ] {
+        assert!(dom.contains(text), "{text} is missing from {dom}");
+    }
+}
+
+#[test]
+fn users_text_stays_text() {
+    let mut north = Provider::new("north");
+    let markup = "<img src=x onerror=alert(1)>";
+    north.write(
+        &format!("routes/{markup}.toml"),
+        "xcap_root = 'http://127.0.0.1:1'\npsi = 'sip:x@y'\ngroups = []",
+    );
+    north.with_admin().start();
+    north.write("routes/bad.toml", format!("'</script>{markup}' = 1"));
+    north.awaits_log("reload rejected");
+    let dom = render(&north, "?id=%3Cimg%20src=x%3E", "text.png");
+    assert!(
+        !dom.contains("<img")
+            && dom.contains("was rejected")
+            && dom.contains("&lt;/script&gt;&lt;img")
+            && dom.contains("&lt;img src=x&gt; is not a group ID"),
+        "{dom}"
+    );
+    assert_eq!(dom.matches("&lt;img src=x onerror").count(), 2, "{dom}");
+}
