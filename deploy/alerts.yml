@@ -1,0 +1,86 @@
+# Example Prometheus alert rules. They assume a scrape job named xcap-gateway.
+groups:
+  - name: xcap-gateway
+    rules:
+      - alert: GatewayDown
+        expr: up{job="xcap-gateway"} == 0
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer."
+
+      - alert: StoreUnavailable
+        expr: xcap_gateway_store_up == 0
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: "Our own groups get 503 on {{ $labels.instance }}. Forwarding goes on."
+
+      - alert: StoreFull
+        # The series appears with the first refusal, where increase() would see no step.
+        expr: >-
+          increase(xcap_gateway_refusals_total{reason="store_full"}[5m]) > 0
+          or (xcap_gateway_refusals_total{reason="store_full"}
+              unless xcap_gateway_refusals_total{reason="store_full"} offset 5m)
+        labels: { severity: page }
+        annotations:
+          summary: "Writes get 507 on {{ $labels.instance }}. Free some disk space."
+
+      - alert: PartnerUnreachable
+        expr: max by (instance, partner) (xcap_gateway_partner_up) == 0
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: "The last call to every root of {{ $labels.partner }} failed. Run: xcap-gateway probe {{ $labels.partner }}"
+
+      - alert: FrontedServerUnreachable
+        expr: max by (instance) (xcap_gateway_upstream_up) == 0
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: "The last call to the server behind {{ $labels.instance }} failed."
+
+      - alert: ManyServerErrors
+        expr: >-
+          sum by (instance, destination, partner) (rate(xcap_gateway_requests_total{outcome="server_error"}[5m]))
+          / sum by (instance, destination, partner) (rate(xcap_gateway_requests_total[5m])) > 0.05
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: "Over 5% of requests to {{ $labels.destination }} {{ $labels.partner }} fail."
+
+      - alert: SlowRequests
+        expr: >-
+          histogram_quantile(0.99, sum by (instance, destination, partner, le)
+            (rate(xcap_gateway_request_duration_seconds_bucket[5m]))) > 1
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "One request in a hundred to {{ $labels.destination }} {{ $labels.partner }} takes over a second."
+
+      - alert: ConfigurationNotInForce
+        expr: xcap_gateway_config_in_force == 0 or xcap_gateway_restart_needed == 1
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "An edit on {{ $labels.instance }} was rejected or awaits a restart. Run: xcap-gateway check"
+
+      - alert: CertificateExpiresSoon
+        expr: xcap_gateway_certificate_expiry_timestamp_seconds - time() < 21 * 86400
+        labels: { severity: ticket }
+        annotations:
+          summary: "The certificate of {{ $labels.name }} ({{ $labels.kind }}) expires within three weeks."
+
+      - alert: RegroupMarksOwed
+        expr: xcap_gateway_regroup_owed_removals > 0
+        for: 15m
+        labels: { severity: ticket }
+        annotations:
+          summary: "A group still has the mark of a dissolved temporary group. Run: xcap-gateway regroup list"
+
+      - alert: UntrustedAssertions
+        expr: rate(xcap_gateway_refusals_total{reason="untrusted_assertion"}[5m]) > 0
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "A peer's certificate is wrong, or somebody keeps trying to speak as somebody else."
