@@ -14,6 +14,7 @@ mod store_suite;
 mod support;
 
 mod admin;
+mod architecture;
 mod commands;
 mod faults;
 mod forwarding;

@@ -1,0 +1,42 @@
+//! The code and the docs agree.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+fn in_project(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// A Rust file, or all of those below a folder.
+fn source(path: &Path) -> String {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.map(|entry| source(&entry.unwrap().path())).collect(),
+        Err(_) => fs::read_to_string(path.with_extension("rs")).unwrap_or_default(),
+    }
+}
+
+#[test]
+fn a_module_uses_only_those_after_it_in_the_table() {
+    let page = fs::read_to_string(in_project("docs/architecture.md")).unwrap();
+    let cells = page.lines().filter(|line| line.starts_with('|')).filter_map(|row| row.split('|').nth(2));
+    let order: Vec<&str> = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect();
+    let library = source(&in_project("src/lib"));
+    for module in library.lines().filter_map(|line| line.trim_start_matches("pub ").strip_prefix("mod ")?.strip_suffix(';')) {
+        let place = order.iter().position(|listed| *listed == module).unwrap_or_else(|| panic!("{module} is not in the table"));
+        let code = source(&in_project(&format!("src/{module}")));
+        for used in code.split("crate::").skip(1).filter_map(|path| path.split(|c: char| !c.is_alphanumeric()).next()) {
+            assert!(!order[..place].contains(&used), "{module} uses {used}");
+        }
+    }
+}
+
+#[test]
+fn every_limit_is_documented() {
+    let page = fs::read_to_string(in_project("docs/limits.md")).unwrap();
+    let code = source(&in_project("src/config/limits"));
+    let keys: Vec<&str> = code.lines().filter_map(|line| line.trim().strip_prefix("(\"")?.split('"').next()).collect();
+    assert!(keys.len() > 30);
+    for key in keys {
+        assert!(page.contains(&format!("`{key}`")), "{key} is missing");
+    }
+}
