@@ -126,7 +126,7 @@ pub fn view(data: &[u8]) {
         !is_secret
             || document
                 .descendants()
-                .all(|node| !node.has_tag_name("entry") || node.attribute("uri") != Some("sip:b@h"))
+                .all(|node| !node.has_tag_name("entry") || xml::attribute(node, "uri") != Some("sip:b@h"))
     );
 }
 

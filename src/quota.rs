@@ -14,6 +14,13 @@ pub struct Share {
     amount: usize,
 }
 
+/// What one request holds of the limits on requests in flight and on buffered bytes.
+#[derive(Debug, Default)]
+pub struct Shares {
+    pub place: Option<Share>,
+    pub bytes: Option<Share>,
+}
+
 impl Quota {
     /// Takes `amount`, unless that would put the total over `limit`.
     pub fn take(&self, amount: usize, limit: usize) -> Option<Share> {

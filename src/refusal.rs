@@ -75,6 +75,8 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    pub const MEMBERSHIP_UNKNOWN: Self =
+        Self::Forbidden(Cow::Borrowed("the GMS of a constituent did not say whether the sender is a member"));
     pub const OUTSIDE_ROOT: Self = Self::NotFound(Cow::Borrowed("the path is outside the XCAP root"));
     pub const NO_DOCUMENT: Self = Self::NotFound(Cow::Borrowed("there is no such document"));
     pub const NO_NODE: Self =
@@ -126,6 +128,11 @@ impl Refusal {
             Self::Loop => (StatusCode::LOOP_DETECTED, "loop"),
             Self::Internal => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
         }
+    }
+
+    /// Whether another gateway's response gives this refusal.
+    pub fn is_reason_of(&self, response: &Response<Bytes>) -> bool {
+        response.status() == self.status() && response.body().starts_with(self.to_string().as_bytes())
     }
 
     pub fn to_response(&self) -> Response<Bytes> {

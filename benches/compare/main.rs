@@ -2,6 +2,7 @@
 //! docs/performance.md has the method and the figures.
 
 #![allow(
+    clippy::disallowed_methods,
     clippy::unwrap_used,
     clippy::expect_used,
     clippy::indexing_slicing,

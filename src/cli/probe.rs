@@ -247,7 +247,7 @@ impl Probe<'_> {
 
     fn judge_answer(&mut self, response: &Response<Bytes>) -> Result<(), Fault> {
         let found = describe(response);
-        let says = |refusal: Refusal| response.body().starts_with(refusal.to_string().as_bytes());
+        let says = |refusal: Refusal| refusal.is_reason_of(response);
         if says(Refusal::UNKNOWN_PEER) {
             return Err(self.we_are_refused(found));
         }

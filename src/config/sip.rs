@@ -10,6 +10,7 @@ use super::setting::{self, Setting};
 use super::table::Table;
 use crate::group::Identity;
 use crate::hop::{SipListener, SipTransport};
+use crate::tls::Authority;
 
 #[derive(Debug, Clone)]
 pub struct SipSettings {
@@ -20,6 +21,8 @@ pub struct SipSettings {
     /// Our host in `Via` and `Contact`, if it is not the address that we listen on.
     pub advertise: Option<String>,
     pub notify_interval: Duration,
+    /// What verifies the SIP core when we connect to it by TLS.
+    pub core: Option<Authority>,
 }
 
 /// The listeners, which need a restart, and the rest, which does not.
@@ -40,6 +43,7 @@ pub fn read(table: &Table<'_>, has_certificate: bool) -> Option<(Vec<SipListener
     }) {
         table.error("advertise", "expected a host name or an address, without a port");
     }
+    let core = super::trust::authority(table);
     let notify_interval = table.get("notify_interval").unwrap_or(Duration::from_secs(5));
     Some((
         listeners,
@@ -48,6 +52,7 @@ pub fn read(table: &Table<'_>, has_certificate: bool) -> Option<(Vec<SipListener
             trusted_addresses,
             advertise,
             notify_interval,
+            core,
         },
     ))
 }

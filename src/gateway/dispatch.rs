@@ -66,6 +66,7 @@ async fn to_store(exchange: &mut Exchange) -> Outcome {
         selector: gms::selector_of(&exchange.uri, &exchange.snapshot)?,
         headers: std::mem::take(&mut exchange.head.headers),
         body: std::mem::take(&mut exchange.body),
+        _shares: std::mem::take(&mut exchange.shares),
     };
     gms.handle(request).await
 }

@@ -15,7 +15,7 @@ use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::group::{GroupId, Identity, Resource};
 use crate::identity::{Caller, Sender};
-use crate::quota::Share;
+use crate::quota::Shares;
 use crate::refusal::Refusal;
 use crate::routing::Destination;
 use crate::xcap::XcapUri;
@@ -50,7 +50,8 @@ pub struct Exchange {
     pub asserted_beside_token: Option<Identity>,
     // From `Receive`.
     pub body: Bytes,
-    pub buffer: Option<Share>,
+
+    pub shares: Shares,
 
     /// How it ended. `None` if the client hung up first.
     pub ending: Option<Ending>,
@@ -86,7 +87,7 @@ impl Exchange {
             sender: None,
             asserted_beside_token: None,
             body: Bytes::new(),
-            buffer: None,
+            shares: Shares::default(),
             ending: None,
         }
     }

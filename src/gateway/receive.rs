@@ -25,7 +25,7 @@ impl Step for Receive {
             let reading =
                 tokio::time::timeout(limits.body_timeout, read(incoming, &exchange.shared.buffered, limits));
             let (body, share) = reading.await.map_err(|_| Refusal::BodyTimeout)??;
-            (exchange.body, exchange.buffer) = (body, Some(share));
+            (exchange.body, exchange.shares.bytes) = (body, Some(share));
         }
         Ok(())
     }

@@ -16,7 +16,10 @@ use tower::{BoxError, Layer, Service, ServiceExt};
 use super::exchange::{AnyBody, Ending, Exchange, REQUEST_ID, Wrapped};
 use super::{Shared, stack};
 use crate::identity::Caller;
+use crate::quota::Share;
 use crate::refusal::{Outcome, Refusal};
+
+const LARGE_RESPONSE: usize = 16 << 10;
 
 /// Puts the gateway in front of an XCAP server in the same process. See [`Gateway::layer`](crate::Gateway::layer).
 ///
@@ -83,9 +86,12 @@ impl GatewayService {
         let mut exchange =
             Box::new(Exchange::new(self.shared.clone(), self.wrapped.clone(), caller, head, body));
         async move {
-            let outcome = match exchange.shared.in_flight.take(1, exchange.snapshot.limits.requests_in_flight)
-            {
-                Some(_place) => stack().call(&mut *exchange).await,
+            exchange.shares.place =
+                exchange.shared.in_flight.take(1, exchange.snapshot.limits.requests_in_flight);
+            let outcome = match exchange.shares.place {
+                Some(_) => {
+                    stack().call(&mut *exchange).await.and_then(|response| charge(&exchange, response))
+                }
                 None => Err(Refusal::Overloaded("the gateway is overloaded")),
             };
             finish(&mut exchange, outcome)
@@ -95,6 +101,28 @@ impl GatewayService {
 
 fn any_body(body: impl Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static) -> AnyBody {
     body.map_err(Into::into).boxed_unsync()
+}
+
+/// Counts a large response as buffered until its client has taken it, unless it is the store's own copy.
+fn charge(exchange: &Exchange, response: Response<Bytes>) -> Outcome {
+    struct Charged {
+        body: Bytes,
+        _share: Share,
+    }
+
+    impl AsRef<[u8]> for Charged {
+        fn as_ref(&self) -> &[u8] {
+            &self.body
+        }
+    }
+
+    let body = response.body();
+    if body.len() < LARGE_RESPONSE || !body.is_unique() || exchange.head.method != Method::GET {
+        return Ok(response);
+    }
+    let share = exchange.shared.buffered.take(body.len(), exchange.snapshot.limits.buffered_bytes);
+    let share = share.ok_or(Refusal::Overloaded("too many large responses are waiting for their clients"))?;
+    Ok(response.map(|body| Bytes::from_owner(Charged { body, _share: share })))
 }
 
 /// Gives a response what every response has, and notes how the exchange ended.

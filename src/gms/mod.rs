@@ -23,6 +23,7 @@ use crate::group::rights::Role;
 use crate::group::{Address, SELECTOR_NAMESPACES};
 use crate::identity::Sender;
 use crate::offload::offload;
+use crate::quota::Shares;
 use crate::refusal::{Outcome, Refusal};
 use crate::store::Store;
 use crate::xcap::media::MediaType;
@@ -54,6 +55,8 @@ pub struct Request {
     pub selector: Option<NodeSelector>,
     pub headers: HeaderMap,
     pub body: Bytes,
+    /// Held here, because a write goes on when its client hangs up.
+    pub _shares: Shares,
 }
 
 impl Gms {

@@ -30,6 +30,9 @@ pub async fn send_to_mark(
     Ok(partner.link.send(&call, limits).await?.response)
 }
 
+/// The GMS that would know gave no answer.
+pub struct Unknown;
+
 /// A partner's group as it shows it to `reader`, if it does.
 pub async fn read(
     snapshot: &Snapshot,
@@ -37,27 +40,33 @@ pub async fn read(
     id: &GroupId,
     reader: &Identity,
     asking_for: Option<&Identity>,
-) -> Option<Group> {
+) -> Result<Option<Group>, Unknown> {
     let target = partner.directory.selector(id);
     let mut call = call(snapshot, Method::GET, &target, reader);
     call.headers.extend(asking_for.map(|user| (ASKING_FOR, header::value(user))));
-    let response = partner.link.send(&call, &snapshot.limits.link).await.ok()?.response;
-    let text = String::from_utf8(response.body().to_vec()).ok().filter(|_| response.status().is_success())?;
-    let limits = snapshot.limits.xml;
-    let group = offload(text.len(), move || Group::foreign(text, limits)).await.ok()?.ok()?;
-    (group.id() == id).then_some(group)
+    let response = partner.link.send(&call, &snapshot.limits.link).await.map_err(|_| Unknown)?.response;
+    if !response.status().is_success() {
+        return if response.status().is_server_error() { Err(Unknown) } else { Ok(None) };
+    }
+    let (text, limits) = (String::from_utf8_lossy(response.body()).into_owned(), snapshot.limits.xml);
+    let group = offload(text.len(), move || Group::foreign(text, limits)).await.map_err(|_| Unknown)?;
+    Ok(group.ok().filter(|group| group.id() == id))
 }
 
 /// Whether a partner's GMS shows the actor to be a member of one of its groups.
-pub async fn has_member(Actor { snapshot, sender }: &Actor, partner: &Partner, id: &GroupId) -> bool {
+pub async fn has_member(
+    Actor { snapshot, sender }: &Actor,
+    partner: &Partner,
+    id: &GroupId,
+) -> Result<bool, Unknown> {
     let user = &sender.identity;
     let lists_user = |group: Option<Group>| group.is_some_and(|group| group.has_member(user));
     let Some(origin) = sender.partner() else {
-        return lists_user(read(snapshot, partner, id, user, None).await);
+        return read(snapshot, partner, id, user, None).await.map(lists_user);
     };
     // We never speak for one partner's user to another partner. Its own provider may hear it back.
-    lists_user(read(snapshot, partner, id, &snapshot.provider.psi, Some(user)).await)
-        || (origin == &*partner.name && lists_user(read(snapshot, partner, id, user, None).await))
+    Ok(lists_user(read(snapshot, partner, id, &snapshot.provider.psi, Some(user)).await?)
+        || (origin == &*partner.name && lists_user(read(snapshot, partner, id, user, None).await?)))
 }
 
 /// A call in which we assert `sender`.

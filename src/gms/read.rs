@@ -1,8 +1,9 @@
 //! Reading a group: who may see what (TS 24.481 7.2.12).
 
-use futures_util::future::select_ok;
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::{HeaderMap, Method};
 
+use super::partner::Unknown;
 use super::represent::Shown;
 use super::{Actor, Gms, Request, partner};
 use crate::group::{self, Address, GroupId, View};
@@ -45,24 +46,28 @@ impl Gms {
             return Ok(view);
         }
         let constituents = document.group.regrouping().constituents();
-        let questions = constituents.iter().map(|id| Box::pin(self.establish_membership(actor, id)));
-        if !constituents.is_empty() && select_ok(questions).await.is_ok() {
-            return Ok(principal.own_entry());
+        let mut answers: FuturesUnordered<_> =
+            constituents.iter().map(|id| self.is_member(actor, id)).collect();
+        let mut refusal = Refusal::forbidden("the sender may not read this group");
+        while let Some(answer) = answers.next().await {
+            match answer {
+                Ok(true) => return Ok(principal.own_entry()),
+                Ok(false) => {}
+                Err(Unknown) => refusal = Refusal::MEMBERSHIP_UNKNOWN,
+            }
         }
-        Err(Refusal::forbidden("the sender may not read this group"))
+        Err(refusal)
     }
 
-    /// Succeeds only if the actor is known to be a member of the group.
-    async fn establish_membership(&self, actor: &Actor, id: &GroupId) -> Result<(), ()> {
-        let is_member = match actor.snapshot.routes.owner(id) {
+    async fn is_member(&self, actor: &Actor, id: &GroupId) -> Result<bool, Unknown> {
+        match actor.snapshot.routes.owner(id) {
             Some(Owner::Partner(owner)) => partner::has_member(actor, owner, id).await,
             Some(Owner::Us) => {
-                let document = self.store.document(&Address::Id(id.clone())).await.ok().flatten();
-                document.is_some_and(|document| document.group.has_member(&actor.sender.identity))
+                let document = self.store.document(&Address::Id(id.clone())).await.map_err(|_| Unknown)?;
+                Ok(document.is_some_and(|document| document.group.has_member(&actor.sender.identity)))
             }
-            None => false,
-        };
-        is_member.then_some(()).ok_or(())
+            None => Ok(false),
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use super::regroup::Regrouping;
 use super::rules::{self, Rules};
 use super::validate::{self, violated};
 use super::view::{Redactions, View};
-use super::{GroupId, Identity};
+use super::{GroupId, Identity, redact};
 use crate::xcap::Conflict;
 use crate::xcap::xml::{self, Excerpt, XmlLimits};
 
@@ -62,9 +62,9 @@ impl Group {
             check_entries(service)?;
             check_rule_ids(service)?;
         }
-        let id = parse_id(service, service.attribute("uri").unwrap_or_default())?;
+        let id = parse_id(service, xml::attribute(service, "uri").unwrap_or_default())?;
         let (members, regrouping) = (Members::read(service), Regrouping::read(service)?);
-        let redactions = Redactions::find(service, &members, &regrouping);
+        let redactions = redact::find(service, &id, &members, &regrouping);
         let rules = Rules::read(service);
         Ok(Self {
             text: text.into_bytes().into_boxed_slice().into(),
@@ -103,7 +103,11 @@ impl Group {
 
     /// The document as a reader may see it.
     pub fn render(&self, view: &View) -> Bytes {
-        self.redactions.apply(&self.text, &self.members, view)
+        self.redactions.apply(
+            &self.text,
+            view,
+            view.only.iter().flat_map(|reader| self.members.entries_of(reader)),
+        )
     }
 
     /// Roughly the bytes of memory that it takes.
@@ -136,17 +140,18 @@ pub(super) fn parse_id<T: std::str::FromStr<Err = super::id::IdError>>(
 
 /// The elements whose `uri` names an entry's member: the entry, then its IDs in other services.
 fn names_of<'a, 'i>(entry: Node<'a, 'i>) -> impl Iterator<Item = Node<'a, 'i>> {
-    let is_service_id = |child: &Node<'_, '_>| {
-        ["mcvideo-mcvideo-id", "mcdata-mcdata-id"].iter().any(|name| child.has_tag_name((GROUP_INFO, *name)))
-    };
-    std::iter::once(entry).chain(entry.children().filter(is_service_id))
+    std::iter::once(entry).chain(entry.children().filter(|child| is_service_id(*child)))
+}
+
+pub(super) fn is_service_id(node: Node<'_, '_>) -> bool {
+    ["mcvideo-mcvideo-id", "mcdata-mcdata-id"].iter().any(|name| node.has_tag_name((GROUP_INFO, *name)))
 }
 
 fn check_entries(service: Node<'_, '_>) -> Result<(), Conflict> {
     let mut seen = HashSet::default();
     for entry in entries(service) {
         for element in names_of(entry) {
-            let member: Identity = parse_id(element, element.attribute("uri").unwrap_or_default())?;
+            let member: Identity = parse_id(element, xml::attribute(element, "uri").unwrap_or_default())?;
             if element == entry && !seen.insert(member.clone()) {
                 return Err(violated(entry, format_args!("{member} is in the list twice")));
             }
@@ -157,7 +162,7 @@ fn check_entries(service: Node<'_, '_>) -> Result<(), Conflict> {
 
 fn check_rule_ids(service: Node<'_, '_>) -> Result<(), Conflict> {
     let mut seen = HashSet::default();
-    let repeated = rules::elements(service).find(|rule| !seen.insert(rule.attribute("id")));
+    let repeated = rules::elements(service).find(|rule| !seen.insert(xml::attribute(*rule, "id")));
     repeated.map_or(Ok(()), |rule| Err(validate::invalid(rule, "another rule has this id")))
 }
 
@@ -170,7 +175,7 @@ impl Members {
         let mut members: Vec<(Identity, Range<usize>)> = entries(service)
             .flat_map(|entry| {
                 names_of(entry).filter_map(move |name| {
-                    Some((name.attribute("uri")?.trim().parse().ok()?, entry.range()))
+                    Some((xml::attribute(name, "uri")?.trim().parse().ok()?, entry.range()))
                 })
             })
             .collect();

@@ -8,6 +8,7 @@ pub mod id;
 pub mod pattern;
 #[cfg(test)]
 mod properties;
+mod redact;
 pub mod regroup;
 pub mod rights;
 mod rules;

@@ -19,7 +19,8 @@ const MENTIONS: [&str; 9] = [
     "<cp:ruleset><cp:rule id='ID'><cp:conditions><cp:identity><cp:many><cp:except id='#'/></cp:many></cp:identity></cp:conditions></cp:rule></cp:ruleset>",
 ];
 
-const ENTRIES: [&str; 4] = [
+const ENTRIES: [&str; 5] = [
+    "<entry uri='#' buddy='sip:m0@h'><!-- sip:m0@h --><x:boss xmlns:x='urn:x'>m0@h</x:boss></entry>",
     "<entry uri='#'/>",
     "\n  <entry uri='#'><gi:user-priority>1</gi:user-priority></entry>",
     "<!-- # --><entry uri = \"#\" />",

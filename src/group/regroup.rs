@@ -68,10 +68,6 @@ impl Regrouping {
         self.temporary.as_ref().map_or(&[], |temporary| &temporary.constituents)
     }
 
-    pub(super) fn has_constituent(&self, id: &str) -> bool {
-        self.temporary.is_some() && id.trim().parse().is_ok_and(|id| self.constituents().contains(&id))
-    }
-
     pub fn is_marked_by(&self, temporary: &GroupId) -> bool {
         self.marks.iter().any(|mark| mark.temporary == *temporary)
     }
@@ -80,9 +76,8 @@ impl Regrouping {
 impl Mark {
     pub(super) fn read(element: Node<'_, '_>) -> Result<Self, Conflict> {
         Ok(Self {
-            temporary: parse_id(element, element.attribute(TEMPORARY_ID).unwrap_or_default())?,
-            requestor: element
-                .attribute(REQUESTOR)
+            temporary: parse_id(element, xml::attribute(element, TEMPORARY_ID).unwrap_or_default())?,
+            requestor: xml::attribute(element, REQUESTOR)
                 .map(|requestor| parse_id(element, requestor))
                 .transpose()?,
             constituents: constituents(element)?,

@@ -107,9 +107,10 @@ impl Condition {
 
 impl Selection {
     fn read(element: Node<'_, '_>) -> Option<Self> {
-        let one = |element: Node<'_, '_>| Some(Self::One(element.attribute("id")?.trim().parse().ok()?));
+        let one =
+            |element: Node<'_, '_>| Some(Self::One(xml::attribute(element, "id")?.trim().parse().ok()?));
         let domain = |element: Node<'_, '_>| {
-            element.attribute("domain").map(|domain| domain.trim().to_ascii_lowercase())
+            xml::attribute(element, "domain").map(|domain| domain.trim().to_ascii_lowercase())
         };
         if element.has_tag_name((POLICY, "one")) {
             return one(element);

@@ -44,7 +44,7 @@ impl Summary {
             .or_else(|| either_generation(service, "invite-members"));
         let enablers = xml::children(service, OMA_EXTENSIONS, "supported-services")
             .flat_map(xml::elements)
-            .filter_map(|child| child.attribute("enabler"));
+            .filter_map(|child| xml::attribute(child, "enabler"));
         Ok(Self {
             id: group.id().clone(),
             display_name: xml::child(service, LIST_SERVICE, "display-name").map(xml::text),
@@ -77,7 +77,7 @@ impl Summary {
 impl Member {
     fn read(entry: Node<'_, '_>) -> Self {
         Self {
-            uri: entry.attribute("uri").unwrap_or_default().into(),
+            uri: xml::attribute(entry, "uri").unwrap_or_default().into(),
             display_name: xml::child(entry, RESOURCE_LISTS, "display-name").map(xml::text),
             priority: xml::child(entry, GROUP_INFO, "user-priority")
                 .and_then(|element| value::integer(&xml::text(element))),

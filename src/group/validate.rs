@@ -54,7 +54,7 @@ fn is_2016(root: Node<'_, '_>) -> bool {
         "disabled" | "required" | "temporary" | "group-priority" => {
             node.tag_name().namespace() == Some(GROUP_INFO)
         }
-        "service" => node.attribute("enabler") == Some("g.3gpp.mcptt"),
+        "service" => xml::attribute(node, "enabler") == Some("g.3gpp.mcptt"),
         _ => false,
     })
 }
@@ -101,7 +101,7 @@ impl Validator {
 
     fn elements(&self, element: Node<'_, '_>, model: &Model) -> Result<(), Conflict> {
         for (name, value) in model.attributes {
-            match element.attribute(*name) {
+            match xml::attribute(element, name) {
                 None => return Err(invalid(element, format_args!("the attribute {name} is missing"))),
                 Some(text) if value.accepts(text.trim()) => {}
                 Some(text) => {

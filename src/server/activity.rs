@@ -3,7 +3,7 @@
 //! hyper's own header timer costs a timer for each request, and it has none for idle HTTP/2 or for
 //! a client that stops reading. Here a request costs two stores, and one timer a connection checks them.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -18,6 +18,8 @@ use tokio::time::{Instant, sleep_until};
 const PARK_AFTER: Duration = Duration::from_secs(1);
 /// A client that keeps reading a response gets this many idle times for it in all.
 const SLOW_READER: u32 = 10;
+/// A write of this much is part of a response, and not the answer to a ping.
+const DATA_BYTES: usize = 1024;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Timeouts {
@@ -123,12 +125,14 @@ pub struct Watched<S> {
     activity: Arc<Activity>,
     /// Bytes that were read before hyper was there to take them.
     pub unread: Bytes,
+    /// A client that reads HTTP/2 slowly holds a response back by its window, and never blocks a write.
+    is_http2: bool,
     is_write_blocked: bool,
 }
 
 impl<S: AsyncRead + Unpin> Watched<S> {
-    pub fn new(stream: S, activity: Arc<Activity>) -> Self {
-        Self { stream, activity, unread: Bytes::new(), is_write_blocked: false }
+    pub fn new(stream: S, activity: Arc<Activity>, is_http2: bool) -> Self {
+        Self { stream, activity, is_http2, unread: Bytes::new(), is_write_blocked: false }
     }
 
     /// Waits, with no buffer, for the client to send something. Returns whether it did.
@@ -175,12 +179,24 @@ impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
-    fn poll_write(
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    /// rustls makes one record of a head and a body, so they leave in one write and are never joined first.
+    fn poll_write_vectored(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
-        bytes: &[u8],
+        buffers: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let result = Pin::new(&mut self.stream).poll_write(context, bytes);
+        let result = Pin::new(&mut self.stream).poll_write_vectored(context, buffers);
+        if self.is_http2 && matches!(result, Poll::Ready(Ok(DATA_BYTES..))) {
+            self.activity.0.lock().caught_up = Some(Instant::now());
+        }
         self.note_write(result)
     }
 

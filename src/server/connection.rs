@@ -68,7 +68,7 @@ pub async fn serve(
         return;
     };
     let activity = Activity::new(accepted);
-    let stream = Watched::new(stream, activity.clone());
+    let stream = Watched::new(stream, activity.clone(), is_http2);
     let requests = Requests { site, caller, activity, is_admitted };
     if is_http2 {
         Box::pin(serve_http2(stream, requests, settings)).await;
@@ -150,8 +150,6 @@ async fn serve_burst(stream: Stream, requests: Requests, settings: Settings) -> 
         .header_read_timeout(None)
         .max_header_size(settings.head_bytes)
         .max_buf_size(settings.head_bytes.max(256 << 10))
-        // The head and the body are then one TLS record and one write.
-        .writev(false)
         .serve_connection(TokioIo::new(stream), requests);
     let lull = tokio::select! {
         biased;

@@ -68,7 +68,7 @@ impl Body {
         for entry in document.descendants().filter(|node| node.has_tag_name((ns::RESOURCE_LISTS, "entry"))) {
             self.uris
                 .get_or_insert_default()
-                .push(entry.attribute("uri").ok_or_else(|| malformed("an entry has no uri"))?.into());
+                .push(xml::attribute(entry, "uri").ok_or_else(|| malformed("an entry has no uri"))?.into());
         }
         self.uris.get_or_insert_default();
         Ok(())
@@ -109,8 +109,8 @@ pub fn on_behalf_of(user: &Identity, uris: &[String]) -> (String, String) {
 /// TS 24.379 encrypts an element's content, or a URI in an attribute.
 fn is_encrypted(node: Node<'_, '_>) -> bool {
     node.tag_name().namespace() == Some(ENCRYPTION_NAMESPACE)
-        || node.attribute("type") == Some("Encrypted")
-        || node.attribute("uri").is_some_and(|uri| uri.contains(";key-id="))
+        || xml::attribute(node, "type") == Some("Encrypted")
+        || xml::attribute(node, "uri").is_some_and(|uri| uri.contains(";key-id="))
 }
 
 /// The media type and content of each part (RFC 2046 section 5.1.1). Lines may end in a bare LF.

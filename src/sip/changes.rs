@@ -30,14 +30,11 @@ pub async fn follow_store(store: Store, mut events: Receiver<Event>, registry: A
             Err(RecvError::Closed) => return,
             _ if registry.subscriptions() == 0 => {}
             Ok(Event::Written(document)) => written(&document),
-            Ok(Event::Changed(id)) => match store.document(&Address::Id(id.clone())).await {
-                Ok(found) => {
-                    // Even if it exists, it may have been removed first and made again elsewhere.
-                    registry.announce(&[Topic::Group(id), Topic::Removal], None);
-                    found.iter().for_each(written);
-                }
+            Ok(Event::Changed(id)) => match store.document(&Address::Id(id)).await {
+                Ok(found) => found.iter().for_each(written),
                 Err(_) => anything(),
             },
+            Ok(Event::Removed(id)) => registry.announce(&[Topic::Group(id), Topic::Removal], None),
             Ok(Event::Unknown) | Err(RecvError::Lagged(_)) => anything(),
         }
     }

@@ -106,8 +106,10 @@ impl Dialog {
 
     /// Follows a subscriber that has moved.
     pub fn retarget(&mut self, incoming: &Incoming) {
-        if let Some(destination) = destination(incoming.request(), &self.routes) {
-            (self.target, self.hop) = destination;
+        if let Some((target, hop)) = destination(incoming.request(), &self.routes) {
+            let was_private = self.hop.transport == SipTransport::Tls;
+            self.target = target;
+            self.hop = if was_private { Hop { transport: SipTransport::Tls, ..hop } } else { hop };
         }
         self.adopt_flow(incoming);
     }

@@ -24,8 +24,9 @@ use crate::xcap::diff::{self, States};
 use crate::xcap::xml;
 
 const EXPIRES: u32 = 3600;
-/// Over UDP nothing tells of a partner's crash but a refresh that it does not recognise.
+/// Over UDP, or beyond a proxy, nothing tells of a partner's crash but a refresh that it does not know.
 const UDP_REFRESH: Duration = Duration::from_secs(20);
+const STREAM_REFRESH: Duration = Duration::from_mins(1);
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LONGEST_RETRY: Duration = Duration::from_secs(8);
 const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(30);
@@ -215,7 +216,7 @@ impl Keeper {
                     outcome = outcome.and(standing(incoming.request()));
                     incoming.accept(Vec::new()).await;
                 }
-                Err(rejection) => incoming.reject(rejection).await,
+                Err(rejection) => incoming.reject_in_dialog(rejection).await,
             }
         }
         outcome
@@ -278,7 +279,7 @@ impl Attempt {
         let half_life =
             Duration::from_secs(response.number("Expires").unwrap_or(EXPIRES).clamp(1, EXPIRES).into()) / 2;
         self.refresh_at = Instant::now()
-            + if self.dialog.flow().is_some() { half_life } else { half_life.min(UDP_REFRESH) };
+            + half_life.min(if self.dialog.flow().is_some() { STREAM_REFRESH } else { UDP_REFRESH });
         Ok(())
     }
 }

@@ -45,6 +45,8 @@ pub struct Sip {
     patches: notifier::Patches,
     /// Spreads a burst of notifications, whose answers would otherwise overflow our socket.
     pace: Semaphore,
+    /// Keeps subscriptions that wake together from taking all of a shared database from HTTP.
+    looks: Semaphore,
     /// The partners whose outage has been logged.
     unreachable: Mutex<HashSet<Arc<str>>>,
     dialogs: TaskTracker,
@@ -60,6 +62,11 @@ impl Sip {
         let (stop, (requests, incoming)) = (CancellationToken::new(), mpsc::channel(REQUESTS_AT_ONCE));
         let sip = Arc::new(Self {
             transport: Transport::start(live.clone(), requests, stop.clone()).await?,
+            looks: Semaphore::new(if gms.as_ref().is_some_and(|gms| gms.store().is_shared()) {
+                8
+            } else {
+                Semaphore::MAX_PERMITS
+            }),
             live,
             gms,
             registry: Arc::default(),
@@ -87,9 +94,10 @@ impl Sip {
 
     /// Ends every subscription in a way that tells its subscriber to subscribe again.
     pub async fn shutdown(&self) {
+        let sending = Duration::from_millis(self.subscriptions() as u64 / 4);
         self.registry.close();
         self.dialogs.close();
-        let _ = tokio::time::timeout(FAREWELL, self.dialogs.wait()).await;
+        let _ = tokio::time::timeout(sending + FAREWELL, self.dialogs.wait()).await;
         self.stop.cancel();
     }
 
@@ -115,7 +123,7 @@ impl Sip {
                 let accepted =
                     [body::RESOURCE_LISTS, body::INFO, body::MULTIPART, diff::MEDIA_TYPE].join(", ");
                 return incoming
-                    .accept(vec![
+                    .describe(vec![
                         ("Allow", ALLOWED.into()),
                         ("Allow-Events", EVENT.into()),
                         ("Accept", accepted),

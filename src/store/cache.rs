@@ -23,8 +23,9 @@ pub(super) const LEASE: Duration = Duration::from_millis(250);
 pub enum Event {
     /// A group was written, and this is the new version.
     Written(Arc<Document>),
-    /// A group was changed or removed.
+    /// A group was written, perhaps by another node.
     Changed(GroupId),
+    Removed(GroupId),
     /// Any group may have changed.
     Unknown,
 }
@@ -112,7 +113,7 @@ impl Cache {
                     self.insert(document);
                     Event::Written(document.clone())
                 }
-                None => Event::Changed(change.id.clone()),
+                None => Event::Removed(change.id.clone()),
             });
         }
     }

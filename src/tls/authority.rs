@@ -1,6 +1,6 @@
 //! One party's certificate authority, which vouches for that party and no other.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use rustls::client::WebPkiServerVerifier;
 use rustls::pki_types::pem::PemObject;
@@ -19,6 +19,7 @@ pub struct Authority {
     revocations: Vec<CertificateRevocationListDer<'static>>,
     clients: Arc<dyn ClientCertVerifier>,
     servers: Arc<WebPkiServerVerifier>,
+    client: OnceLock<Option<Arc<ClientConfig>>>,
 }
 
 impl Authority {
@@ -60,6 +61,7 @@ impl Authority {
             servers: servers.build().map_err(|error| error.to_string())?,
             certificates,
             revocations,
+            client: OnceLock::new(),
         })
     }
 
@@ -67,6 +69,14 @@ impl Authority {
     pub fn verify_client(&self, chain: &[CertificateDer<'_>]) -> Result<(), rustls::Error> {
         let (leaf, intermediates) = chain.split_first().ok_or(rustls::Error::NoCertificatesPresented)?;
         self.clients.verify_client_cert(leaf, intermediates, UnixTime::now()).map(drop)
+    }
+
+    /// A client of the servers that it vouches for. It is made once, so that they can share connections.
+    pub fn connector(&self, credentials: Option<&Credentials>) -> Option<tokio_rustls::TlsConnector> {
+        self.client
+            .get_or_init(|| client_config(Some(self), credentials).ok().map(Arc::new))
+            .clone()
+            .map(Into::into)
     }
 
     /// When the last of its certificates expires.

@@ -152,14 +152,18 @@ pub fn apply(
     for item in
         xml::elements(document.root_element()).filter(|item| item.tag_name().namespace() == Some(NAMESPACE))
     {
-        let Some(key) = item.attribute("sel").map(key).filter(|key| wanted(key)) else { continue };
-        let etag = |name| ETag::parse(item.attribute(name)?);
+        let Some(key) = xml::attribute(item, "sel").map(key).filter(|key| wanted(key)) else { continue };
+        let etag = |name| ETag::parse(xml::attribute(item, name)?);
         let content = || xml::elements(item).map(xml::standalone).collect::<String>();
+        // An operation's selector may use any prefix that is in scope.
+        let patch = || {
+            xml::elements(item).map(|operation| xml::with_bindings(operation, |_| true)).collect::<String>()
+        };
         let before = states.remove(&key);
-        let state = match (item.tag_name().name(), item.attribute("exists")) {
+        let state = match (item.tag_name().name(), xml::attribute(item, "exists")) {
             (_, Some("false" | "0")) => None,
             ("document", _) => {
-                etag("new-etag").map(|new| advanced(before, etag("previous-etag").as_ref(), new, &content()))
+                etag("new-etag").map(|new| advanced(before, etag("previous-etag").as_ref(), new, &patch()))
             }
             // Without its content, all that is known is that it has changed.
             ("element", _) if item.first_element_child().is_none() => {

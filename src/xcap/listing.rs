@@ -61,10 +61,14 @@ pub fn directory(theirs: Option<&str>, auid: &str, entries: &[Entry], limits: Xm
     let folder = format!("<folder xmlns=\"{namespace}\" auid=\"{auid}\">{entries}\n</folder>");
     DIRECTORY.extend(theirs, limits, |document| {
         let root = document.root_element();
-        Some(match xml::children(root, namespace, "folder").find(|old| old.attribute("auid") == Some(auid)) {
-            Some(old) => xml::splice(document.input_text(), old.range(), &folder),
-            None => xml::append_child(root, &folder).0,
-        })
+        Some(
+            match xml::children(root, namespace, "folder")
+                .find(|old| xml::attribute(*old, "auid") == Some(auid))
+            {
+                Some(old) => xml::splice(document.input_text(), old.range(), &folder),
+                None => xml::append_child(root, &folder).0,
+            },
+        )
     })
 }
 

@@ -24,6 +24,8 @@ pub enum UriError {
     ControlCharacter,
     #[error("the path has a dot segment")]
     DotSegment,
+    #[error("the path hides a separator in a segment")]
+    HiddenSeparator,
 }
 
 impl XcapUri {
@@ -49,6 +51,12 @@ impl XcapUri {
             }
             if segment.contains('.') && pieces(&segment).any(|piece| piece == "." || piece == "..") {
                 return Err(UriError::DotSegment);
+            }
+            // To a server that decodes before it splits, these name a node or another application usage.
+            if pieces(&segment).any(|piece| piece == "~~")
+                || (start == 0 && segment.contains(['/', '\\', ';']))
+            {
+                return Err(UriError::HiddenSeparator);
             }
             start = next;
         }
@@ -129,7 +137,7 @@ fn is_plain(path: &str) -> bool {
     path.bytes().all(|byte| {
         let starts_with_dot = byte == b'.' && previous == b'/';
         previous = byte;
-        !(starts_with_dot || matches!(byte, b'%' | b'~' | b'\\') || byte.is_ascii_control())
+        !(starts_with_dot || matches!(byte, b'%' | b'~' | b';' | b'\\') || byte.is_ascii_control())
     })
 }
 
@@ -189,6 +197,9 @@ mod tests {
         }
         for path in ["a/%", "a/%zz", "a/%ff"] {
             assert_eq!(XcapUri::parse(path), Err(UriError::BrokenEscape), "{path}");
+        }
+        for path in ["a/b%2F~~%2Fc", "a/b/~~;x/c", "a%2Fb/c", "a;x/b"] {
+            assert_eq!(XcapUri::parse(path), Err(UriError::HiddenSeparator), "{path}");
         }
         assert_eq!(XcapUri::parse("a/%0d%0a"), Err(UriError::ControlCharacter));
     }

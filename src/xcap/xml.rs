@@ -10,6 +10,9 @@ use super::Conflict;
 pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 pub const WHITESPACE: [char; 4] = [' ', '\t', '\r', '\n'];
 
+/// A namespace's name is compared for each element in it, so its length multiplies the cost.
+const NAMESPACE_BYTES: usize = 512;
+
 /// Bounds on the shape of a document, which keep parsing linear in its size.
 #[derive(Debug, Clone, Copy)]
 pub struct XmlLimits {
@@ -99,6 +102,9 @@ fn measure(text: &str, limits: XmlLimits) -> Result<(), Conflict> {
                 if tag.attributes.max(namespaces) > limits.attributes {
                     return Err(exceeded(limits.attributes, "attributes or namespaces on one element"));
                 }
+                if tag.longest_namespace > NAMESPACE_BYTES {
+                    return Err(exceeded(NAMESPACE_BYTES, "bytes in the name of a namespace"));
+                }
                 if namespaces_in_scope.len() >= limits.depth {
                     return Err(exceeded(limits.depth, "levels of nesting"));
                 }
@@ -121,22 +127,28 @@ struct StartTag {
     length: usize,
     attributes: usize,
     namespaces: usize,
+    longest_namespace: usize,
     is_empty: bool,
 }
 
 impl StartTag {
     fn scan(markup: &str) -> Self {
         let mut tag = Self::default();
-        let mut rest = markup.as_bytes();
+        let (mut rest, mut is_declaration) = (markup.as_bytes(), false);
         while let [byte, after @ ..] = rest {
             rest = after;
             match byte {
                 b'"' | b'\'' => {
                     let end = after.iter().position(|other| other == byte);
+                    if std::mem::take(&mut is_declaration) {
+                        tag.longest_namespace = tag.longest_namespace.max(end.unwrap_or(0));
+                    }
                     rest = end.and_then(|end| after.get(end + 1..)).unwrap_or_default();
                 }
                 b'=' => tag.attributes += 1,
-                b'x' if after.starts_with(b"mlns") => tag.namespaces += 1,
+                b'x' if after.starts_with(b"mlns") => {
+                    (tag.namespaces, is_declaration) = (tag.namespaces + 1, true);
+                }
                 b'/' => tag.is_empty = true,
                 b'>' => break,
                 _ => {}
@@ -193,9 +205,19 @@ pub fn append_child(parent: Node<'_, '_>, child: &str) -> (String, usize) {
     (splice(text, slash..parent.range().end, &opened), slash + 1)
 }
 
-/// An element with the namespace bindings that it inherits and uses written on it, so that it means the
-/// same wherever it is put.
+/// An element with the namespace bindings that it inherits and uses written on it, so that it means
+/// the same wherever it is put.
 pub fn standalone(element: Node<'_, '_>) -> String {
+    with_bindings(element, |namespace| {
+        element.descendants().filter(Node::is_element).any(|inner| {
+            let has_attribute = inner.attributes().any(|attribute| attribute.namespace() == namespace);
+            inner.tag_name().namespace() == namespace || (namespace.is_some() && has_attribute)
+        })
+    })
+}
+
+/// An element with its inherited bindings written on it, for each namespace that `is_used`.
+pub fn with_bindings(element: Node<'_, '_>, is_used: impl Fn(Option<&str>) -> bool) -> String {
     let text = source(element);
     let end = end_of_attributes(element) - element.range().start;
     // Outside the quotes a start tag holds only names, so a declaration cannot hide in a value.
@@ -207,13 +229,6 @@ pub fn standalone(element: Node<'_, '_>) -> String {
         let quote = value.next().unwrap_or('"');
         rest = value.as_str().split_once(quote).map_or("", |(_, after)| after);
     }
-    let is_used = |namespace: Option<&str>| {
-        element.descendants().filter(Node::is_element).any(|inner| {
-            inner.tag_name().namespace() == namespace
-                || (namespace.is_some()
-                    && inner.attributes().any(|attribute| attribute.namespace() == namespace))
-        })
-    };
     let mut inherited = String::new();
     for (name, uri) in
         bindings(element).filter(|(name, uri)| is_used(Some(uri)) && !declared.contains(&name.as_str()))
@@ -256,6 +271,15 @@ pub fn child<'a, 'i>(
     children(parent, namespace, name).next()
 }
 
+/// The attribute of this name in no namespace. The parser's own lookup takes one in any namespace,
+/// with which a document could tell us one thing and every other reader another.
+pub fn attribute<'a>(element: Node<'a, '_>, name: &str) -> Option<&'a str> {
+    element
+        .attributes()
+        .find(|found| found.name() == name && found.namespace().is_none())
+        .map(|found| found.value())
+}
+
 /// An element's own text, joined across comments and trimmed.
 pub fn text(element: Node<'_, '_>) -> String {
     let joined: String = element.children().filter(Node::is_text).filter_map(|node| node.text()).collect();
@@ -276,7 +300,8 @@ pub fn attribute_value(literal: &str) -> Option<String> {
         return None;
     }
     let element = format!("<e a={literal}/>");
-    Document::parse(&element).ok()?.root_element().attribute("a").map(str::to_owned)
+    let document = Document::parse(&element).ok()?;
+    attribute(document.root_element(), "a").map(str::to_owned)
 }
 
 /// Text made safe for XML content and attribute values.

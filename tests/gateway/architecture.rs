@@ -21,10 +21,18 @@ fn a_module_uses_only_those_after_it_in_the_table() {
     let cells = page.lines().filter(|line| line.starts_with('|')).filter_map(|row| row.split('|').nth(2));
     let order: Vec<&str> = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect();
     let library = source(&in_project("src/lib"));
-    for module in library.lines().filter_map(|line| line.trim_start_matches("pub ").strip_prefix("mod ")?.strip_suffix(';')) {
-        let place = order.iter().position(|listed| *listed == module).unwrap_or_else(|| panic!("{module} is not in the table"));
+    for module in library
+        .lines()
+        .filter_map(|line| line.trim_start_matches("pub ").strip_prefix("mod ")?.strip_suffix(';'))
+    {
+        let place = order
+            .iter()
+            .position(|listed| *listed == module)
+            .unwrap_or_else(|| panic!("{module} is not in the table"));
         let code = source(&in_project(&format!("src/{module}")));
-        for used in code.split("crate::").skip(1).filter_map(|path| path.split(|c: char| !c.is_alphanumeric()).next()) {
+        for used in
+            code.split("crate::").skip(1).filter_map(|path| path.split(|c: char| !c.is_alphanumeric()).next())
+        {
             assert!(!order[..place].contains(&used), "{module} uses {used}");
         }
     }
@@ -34,7 +42,8 @@ fn a_module_uses_only_those_after_it_in_the_table() {
 fn every_limit_is_documented() {
     let page = fs::read_to_string(in_project("docs/limits.md")).unwrap();
     let code = source(&in_project("src/config/limits"));
-    let keys: Vec<&str> = code.lines().filter_map(|line| line.trim().strip_prefix("(\"")?.split('"').next()).collect();
+    let keys: Vec<&str> =
+        code.lines().filter_map(|line| line.trim().strip_prefix("(\"")?.split('"').next()).collect();
     assert!(keys.len() > 30);
     for key in keys {
         assert!(page.contains(&format!("`{key}`")), "{key} is missing");

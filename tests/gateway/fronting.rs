@@ -97,6 +97,7 @@ fn what_cannot_be_filtered_does_not_reach_an_untrusted_partner() {
         (200, format!("{{\"members\": [\"{CY}\"]}}"), 403),
         (409, CY.into(), 409),
         (200, group(FIRE, &[CY], ""), 200),
+        (200, group(FIRE, &[], &format!("<gi:owner>{CY}</gi:owner>")), 200),
     ] {
         fronted.script(move |_| reply(status, &[("X-Members", CY)], &body));
         north.visitor(&south, "bo").get(&by_id(FIRE)).is(expected).lacks(CY);

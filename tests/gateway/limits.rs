@@ -53,6 +53,7 @@ fn the_shape_of_xml_is_limited() {
         (group(FIRE, &[], &"<gi:x>".repeat(100_000)), "64 levels"),
         (group(FIRE, &[], &"<gi:x/>".repeat(5000)), "5000 nodes"),
         (group(FIRE, &[], &format!("<gi:x{}/>", attributes(129, "a"))), "128 attributes"),
+        (group(FIRE, &[], &format!("<x xmlns='urn:{}'/>", "x".repeat(600))), "name of a namespace"),
         (group(FIRE, &[], &spread), "128 attributes or namespaces"),
         (format!("<!DOCTYPE group [<!ENTITY e SYSTEM 'gateway.toml'>]>{}", group(FIRE, &[], "&e;")), "DTD"),
     ] {
@@ -164,4 +165,17 @@ fn running_out_of_file_descriptors_does_not_end_the_accept_loop() {
     earlier.get(&fire).is(200);
     drop(crowd);
     north.user("ana").get(&fire).is(200);
+}
+
+#[test]
+fn responses_that_nobody_reads_count_as_buffered() {
+    let (north, _, mock) = with_mock_partner("", "buffered_bytes = 20000000\nidle_timeout = '5m'");
+    mock.script(|_| reply(200, &[], &"x".repeat(15_000_000)));
+    let ana = north.user("ana");
+    let mut stalled = ana.connect();
+    stalled.write(ana.head("GET", &by_id(EMS)) + "\r\n").unwrap();
+    std::io::BufRead::fill_buf(&mut stalled.stream).unwrap();
+    ana.get(&by_id(EMS)).is(503);
+    drop(stalled);
+    eventually("the memory is given back", || ana.get(&by_id(EMS)).status() == 200);
 }

@@ -1,6 +1,7 @@
 //! The gateway's promises, tested on real processes over real TLS. A module for each promise.
 
 #![allow(
+    clippy::disallowed_methods,
     clippy::unwrap_used,
     clippy::expect_used,
     clippy::indexing_slicing,

@@ -282,3 +282,15 @@ fn malformed_messages_never_stop_the_server() {
     assert!(unfinished.gets_closed());
     Phone::tcp(&north).subscribe(&north.token("cy"), &[&fire]).is(200);
 }
+
+#[test]
+fn a_refresh_of_an_asserted_subscription_must_come_from_where_assertions_count() {
+    let (north, fire) = notifier("", "");
+    let mut server = Phone::tls(&north, Some(&north.ca.issue("mcptt.north.example")))
+        .with("P-Asserted-Identity", &north.id("mcptt"));
+    server.refresh(Some(&[])).is(200);
+    let mut onlooker = Phone::udp(&north).with("P-Asserted-Identity", &north.id("mcptt"));
+    (onlooker.call_id, onlooker.to_tag, onlooker.sequence) =
+        (server.call_id.clone(), server.to_tag.clone(), 1);
+    onlooker.refresh(Some(&[&fire])).is(403);
+}

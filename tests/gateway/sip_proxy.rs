@@ -172,3 +172,43 @@ fn key_documents_are_asked_of_the_partner_which_can_speak_only_of_what_was_asked
     partner.write(notify);
     phone.notified().has("<k:GKTPs xmlns:k=\"urn:k\">key</k:GKTPs>").lacks("forged");
 }
+
+#[test]
+fn a_right_lost_at_a_partner_costs_only_that_group_when_subscribing_again() {
+    let [north, mut south] = peered("tls", "");
+    let (other, mut phone) = (south.create("other", &[CY], ""), Phone::tcp(&north));
+    phone.subscribe(&north.token("cy"), &[&by_id(EMS), &other]).is(200);
+    phone.notified_of(&other);
+    south.user("ana").delete(&entry(&other, CY)).is(200);
+    phone.notified().has(&other).lacks("new-etag");
+    let etag = edit(south.start(), EMS);
+    phone.notified().has(&etag);
+    phone.set("Expires", "0").subscribe(&north.token("cy"), &[&by_id(EMS), &other]).is(200);
+}
+
+#[test]
+fn a_constituents_outage_is_not_told_as_the_end_of_the_temporary_group() {
+    let [north, mut south] = peered("tls", "");
+    north.user("ana").delete(&entry(&by_id(FIRE), CY)).is(200);
+    north
+        .user("dispatch")
+        .post(&home(&north.id("dispatch"), "t"), &formation(FLOOD, &[FIRE, EMS], ""))
+        .is(200);
+    let mut phone = Phone::tcp(&north);
+    eventually("south says that cy is a member", || {
+        phone.subscribe(&north.token("cy"), &[&by_id(FLOOD)]).status() == 200
+    });
+    phone.notified_of("new-etag");
+    south.kill();
+    phone.refresh(None).is(200);
+    phone.notified().has("new-etag").lacks("previous-etag");
+}
+
+#[test]
+fn a_partner_at_an_address_of_the_core_is_still_a_partner() {
+    let [north, south] = peered("tcp", "");
+    Phone::tls(&south, Some(&north.cert))
+        .with("P-Asserted-Identity", &south.id("mcptt"))
+        .refresh(Some(&[&by_id(EMS)]))
+        .is(403);
+}

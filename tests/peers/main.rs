@@ -1,6 +1,7 @@
 //! Tests against real peers, which must be installed: `cargo test --test peers`.
 
 #![allow(
+    clippy::disallowed_methods,
     clippy::unwrap_used,
     clippy::expect_used,
     clippy::indexing_slicing,

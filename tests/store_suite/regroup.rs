@@ -317,3 +317,18 @@ fn an_operator_releases_what_a_vanished_partner_left() {
     north.run(&["regroup", "release", FIRE]).fails("no such mark");
     north.user("ana").delete(&fire).is(200);
 }
+
+#[test]
+fn a_removal_stays_owed_while_the_partner_has_lost_its_own_route() {
+    let [north, mut south] = federation(["north", "south"]);
+    let (_, ems) = (north.create("fire", &[], ""), south.create("ems", &[], ""));
+    form(&north, &[FIRE, EMS], "").is(200);
+    south.reload(|south| {
+        south.replace("[provider]", "sip:*@", "sip:x*@");
+    });
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+    south.reload(|south| {
+        south.replace("[provider]", "sip:x*@", "sip:*@");
+    });
+    eventually("the mark is removed", || !south.user("ana").get(&ems).is(200).body.contains(FLOOD));
+}

@@ -135,3 +135,38 @@ fn gmop_takes_both_media_types_and_refuses_what_it_does_not_know() {
         ana.post(&fire, &body).is(400);
     }
 }
+
+#[test]
+fn an_untrusted_partner_cannot_test_guesses_through_its_own_mark() {
+    let (north, south, _mock) = with_mock_partner("mutual_aid = 'untrusted'", "");
+    let (storm, gms) = ("sip:storm@south.example", north.visitor(&south, "gms"));
+    let views = [("fire", CY), ("flood", DI)].map(|(name, member)| {
+        let guesses = format!("<gi:anyExt><gi:uri-entry>{CY}</gi:uri-entry><!-- {CY} --><gi:x who='{CY}'/></gi:anyExt></gi:on-network-regrouped>");
+        let proposal = mark(storm, "sip:dispatch@south.example").replace(FIRE, CY).replace("</gi:on-network-regrouped>", &guesses);
+        let path = north.create(name, &[member], "");
+        gms.post(&mark_at(&path, storm), &gmop("group-regroup-notification", &proposal)).is(200);
+        gms.get(&path).is(200).body.replace(name, "")
+    });
+    assert_eq!(views[0], views[1]);
+}
+
+#[test]
+fn an_attribute_in_a_namespace_never_stands_in_for_the_real_one() {
+    let (north, south, _mock) = with_mock_partner("", "");
+    let fire = north.create("fire", &[&format!("<entry gi:uri='{CY}' uri='{DI}'/>")], "");
+    north.user("cy").get(&fire).is(403);
+    north.user("di").get(&fire).is(200);
+    let disguised = group(EMS, &[], "").replace("<list-service", &format!("<list-service gi:uri='{FLOOD}'"));
+    north.user("ana").put(&home(ANA, "new"), &disguised).conflicts("uniqueness-failure");
+
+    let storm = "sip:storm@south.example";
+    let forged = mark(storm, "sip:chief@north.example").replacen(
+        ' ',
+        " gi:temporary-MCPTT-group-requestor='sip:dispatch@south.example' ",
+        1,
+    );
+    north
+        .visitor(&south, "gms")
+        .post(&mark_at(&fire, storm), &gmop("group-regroup-notification", &forged))
+        .is(403);
+}

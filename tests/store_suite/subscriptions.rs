@@ -147,3 +147,20 @@ fn rights_are_judged_again_when_the_document_changes() {
     let seen = rename(&north, &other, "Seen");
     phone.notified().has(&new_etag(&seen)).lacks(FIRE);
 }
+
+#[test]
+fn the_right_to_a_temporary_group_follows_membership_of_its_constituents() {
+    let north = notifier();
+    let (fire, _) = (north.create("fire", &[CY], ""), north.create("other", &[], ""));
+    north
+        .user("dispatch")
+        .post(&home(&north.id("dispatch"), "t"), &formation(FLOOD, &[FIRE, &north.id("other")], ""))
+        .is(200);
+    let mut phone = Phone::tcp(&north);
+    phone.subscribe(&north.token("cy"), &[&by_id(FLOOD)]).is(200);
+    phone.notified().has("new-etag");
+    north.user("ana").delete(&entry(&fire, CY)).is(200);
+    phone.notified().has(FLOOD).lacks("new-etag");
+    north.user("ana").put_element(&entry(&fire, CY), &format!("<entry uri='{CY}'/>")).is(201);
+    phone.notified().has("new-etag");
+}

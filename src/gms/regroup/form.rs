@@ -84,9 +84,9 @@ impl Gms {
     /// The terms of those constituents that we can read, unless the request leaves nothing to derive.
     async fn terms_of_constituents(&self, snapshot: &Snapshot, group: &Group, stated: Terms) -> Vec<Terms> {
         let read = async |id: &GroupId| match snapshot.routes.owner(id)? {
-            Owner::Partner(owner) => {
-                Some(Terms::of(&partner::read(snapshot, owner, id, &snapshot.provider.psi, None).await?))
-            }
+            Owner::Partner(owner) => Some(Terms::of(
+                &partner::read(snapshot, owner, id, &snapshot.provider.psi, None).await.ok()??,
+            )),
             Owner::Us => {
                 let document = self.store.document(&Address::Id(id.clone())).await.ok()??;
                 offload(document.group.bytes().len(), move || Terms::of(&document.group)).await.ok()

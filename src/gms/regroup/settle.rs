@@ -15,6 +15,7 @@ use crate::clock::Timestamp;
 use crate::config::{Live, Snapshot};
 use crate::gms::{Actor, Gms, partner};
 use crate::group::{Address, Group, GroupId};
+use crate::refusal::Refusal;
 use crate::routing::Owner;
 use crate::store::{Change, Document, Intent, Pending, Record, Removal, Select, Stage, StoreError};
 use crate::upstream::LinkLimits;
@@ -96,10 +97,19 @@ impl Gms {
         // If the store fails here, the intent that is already in it covers every mark.
         loop {
             let mut ours = claimed(snapshot, &forming.id, Stage::Undoing, removals.clone());
-            let current = self.store.record(&forming.id).await.ok()?;
+            let (current, mut is_ours_to_do) = (self.store.record(&forming.id).await.ok()?, true);
             match &current {
-                Some(Record::Document(document)) => return Some(document.clone()),
-                // Our claim ran out and somebody took over. Owe what they owe as well.
+                Some(Record::Document(document)) => {
+                    // If it is a later formation's, nothing else will remove the marks that only we placed.
+                    ours.intent.removals.retain(|removal| {
+                        !document.group.regrouping().constituents().contains(&removal.constituent)
+                    });
+                    if !ours.intent.removals.is_empty() {
+                        self.settle_soon(snapshot.clone(), ours).await;
+                    }
+                    return Some(document.clone());
+                }
+                // Our claim ran out and somebody took over. Add to their work, and leave it to them.
                 Some(Record::Pending(theirs)) if theirs.etag != forming.etag => {
                     ours.intent.removals.retain(|removal| {
                         theirs.intent.removals.iter().all(|owed| owed.constituent != removal.constituent)
@@ -107,6 +117,7 @@ impl Gms {
                     ours.intent.removals.extend(
                         theirs.intent.removals.iter().map(|owed| Removal::new(&owed.constituent, true)),
                     );
+                    (ours.intent.claimed_until, is_ours_to_do) = (theirs.intent.claimed_until, false);
                 }
                 _ => {}
             }
@@ -115,9 +126,12 @@ impl Gms {
                 .commit(vec![Change::put(current.as_ref().map(Record::etag), Record::Pending(ours.clone()))])
                 .await
             {
-                Ok(()) => self.settle_soon(snapshot.clone(), ours).await,
+                // A full disk must not keep partners marked. The stored intent is settled later.
+                Ok(()) | Err(StoreError::Full(_)) if is_ours_to_do => {
+                    self.settle_soon(snapshot.clone(), ours).await;
+                }
                 Err(StoreError::Raced) => continue,
-                Err(_) => {}
+                _ => {}
             }
             return None;
         }
@@ -201,9 +215,12 @@ impl Gms {
                 unmarked.map_or_else(|refusal| refusal.to_response(), |updated| updated.to_response())
             }
         };
+        // These come from a gateway that did not look for the mark.
+        let is_astray =
+            [Refusal::NoRoute, Refusal::OUTSIDE_ROOT].iter().any(|refusal| refusal.is_reason_of(&response));
         match response.status() {
             status if status.is_success() => Ok(Found::Mark),
-            StatusCode::NOT_FOUND => Ok(Found::Nothing),
+            StatusCode::NOT_FOUND if !is_astray => Ok(Found::Nothing),
             _ => Err(describe(&response)),
         }
     }

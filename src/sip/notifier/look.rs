@@ -1,6 +1,7 @@
 //! One look at everything that a subscription names, with the rights of a GET and by the same code.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::entry::{Entry, Target};
 use super::wish::Wish;
@@ -16,6 +17,9 @@ use crate::xcap::selector::Terminal;
 use crate::xcap::xml::{self, XmlLimits};
 use crate::xcap::{NodeSelector, node};
 
+/// How long a constituent's GMS gets to say who is a member, while other groups wait.
+const MEMBERSHIP_PATIENCE: Duration = Duration::from_secs(1);
+
 /// What a subscriber may know at one moment.
 #[derive(Default)]
 pub struct Sight {
@@ -24,6 +28,10 @@ pub struct Sight {
     bases: Vec<Arc<Document>>,
     /// Why an entry that names something is left out.
     pub denial: Option<Refusal>,
+    /// A right could not be judged, so what was last told of that group stands, until another look.
+    pub is_uncertain: bool,
+    /// Our groups whose members may read a temporary group that it names.
+    pub constituents: Vec<GroupId>,
 }
 
 pub struct Look<'a> {
@@ -39,6 +47,7 @@ pub struct Look<'a> {
 
 impl Look<'_> {
     pub async fn take(&self) -> Result<Sight, Refusal> {
+        let _turn = self.sip.looks.acquire().await;
         let mut sight = Sight::default();
         for entry in self.wish.entries.iter() {
             match (entry.at_partner(&self.actor.snapshot.routes), &self.sip.gms) {
@@ -53,11 +62,15 @@ impl Look<'_> {
         Ok(sight)
     }
 
-    fn abroad(&self, entry: &Entry, uri: &String) -> Option<State> {
-        match &*self.wish.legs.iter().find(|leg| leg.order.uris.contains(uri))?.report.borrow() {
+    fn abroad(&self, entry: &Entry, uri: &str) -> Option<State> {
+        let leg = self.wish.legs.iter().find(|leg| leg.order.uris.iter().any(|asked| asked == uri))?;
+        match &*leg.report.borrow() {
             Report::Known(states) => states.get(&diff::key(uri)).cloned(),
-            Report::Asking | Report::Unreachable => self.last.states.get(&entry.sel).cloned(),
-            Report::Refused => None,
+            Report::Refused if leg.order.uris.iter().all(|asked| asked == uri) => None,
+            // A refused list is about to be asked for entry by entry.
+            Report::Asking | Report::Unreachable | Report::Refused => {
+                self.last.states.get(&entry.sel).cloned()
+            }
         }
     }
 
@@ -74,19 +87,24 @@ impl Look<'_> {
         if matches!(select, Select::Tags)
             && usize::try_from(gms.store().count().await?).is_ok_and(|count| count > limit)
         {
-            sight.denial = Some(Refusal::forbidden(format!(
+            return Err(Refusal::forbidden(format!(
                 "the collection has more than {limit} groups; subscribe to them by name"
             )));
-            return Ok(());
         }
         for document in gms.store().documents(select).await? {
-            let Ok(view) = self.view(gms, &document).await else { continue };
-            let state = self.document(&document, &view, sight).await;
+            let state = match self.view(gms, &document, sight).await {
+                Ok(view) => Some(self.document(&document, &view, sight).await),
+                Err(refusal) if refusal == Refusal::MEMBERSHIP_UNKNOWN => None,
+                Err(_) => continue,
+            };
             let by_id = in_directory
                 .filter(|_| self.actor.snapshot.routes.is_ours(document.id()))
                 .map(|directory| directory.selector(document.id()));
             let addresses = in_users.then(|| document.path.selector()).into_iter().chain(by_id);
-            sight.states.extend(addresses.map(|sel| (sel.into(), state.clone())));
+            sight.states.extend(addresses.filter_map(|sel| {
+                let state = state.as_ref().or_else(|| self.last.states.get(sel.as_str()))?;
+                Some((sel.into(), state.clone()))
+            }));
         }
         Ok(())
     }
@@ -103,26 +121,32 @@ impl Look<'_> {
             return Ok(());
         }
         let Some(document) = gms.store().document(address).await? else { return Ok(()) };
-        let state = match (self.view(gms, &document).await, selector) {
+        let state = match (self.view(gms, &document, sight).await, selector) {
             (Ok(view), None) => Some(self.document(&document, &view, sight).await),
             (Ok(view), Some(selector)) => {
                 let (shown, selector) = (document.group.render(&view), selector.clone());
                 offload(shown.len(), move || component(&shown, &selector)).await?
             }
             (Err(denial), _) => {
+                let standing = self.last.states.get(sel).filter(|_| denial == Refusal::MEMBERSHIP_UNKNOWN);
                 sight.denial = Some(denial);
-                None
+                standing.cloned()
             }
         };
         sight.states.extend(state.map(|state| (sel.clone(), state)));
         Ok(())
     }
 
-    async fn view(&self, gms: &Gms, document: &Document) -> Result<View, Refusal> {
-        if self.constituent.is_some_and(|group| !document.group.regrouping().constituents().contains(group)) {
+    async fn view(&self, gms: &Gms, document: &Document, sight: &mut Sight) -> Result<View, Refusal> {
+        let constituents = document.group.regrouping().constituents();
+        if self.constituent.is_some_and(|group| !constituents.contains(group)) {
             return Err(Refusal::forbidden("the calling group is not a constituent of this group"));
         }
-        Box::pin(gms.view(self.actor, document)).await
+        sight.constituents.extend_from_slice(constituents);
+        let view = Box::pin(tokio::time::timeout(MEMBERSHIP_PATIENCE, gms.view(self.actor, document))).await;
+        let view = view.unwrap_or(Err(Refusal::MEMBERSHIP_UNKNOWN));
+        sight.is_uncertain |= view == Err(Refusal::MEMBERSHIP_UNKNOWN);
+        view
     }
 
     async fn document(&self, current: &Arc<Document>, view: &View, sight: &mut Sight) -> State {

@@ -7,7 +7,7 @@ use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::group::rights::Role;
 use crate::group::{GroupId, Identity};
-use crate::identity::{Caller, Sender};
+use crate::identity::{Caller, PeerKind, Sender};
 use crate::refusal::Refusal;
 use crate::routing::Owner;
 use crate::sip::body::Body;
@@ -15,6 +15,7 @@ use crate::sip::message::{self, Headers};
 use crate::sip::transport::Incoming;
 
 /// It has no `Debug`, as it may hold a token.
+#[derive(Clone)]
 pub struct Credentials {
     caller: Caller,
     token: Option<Box<str>>,
@@ -43,8 +44,15 @@ impl Credentials {
         }
     }
 
-    pub fn has_token(&self) -> bool {
-        self.token.is_some()
+    /// These as a refresh renews them. It may bring a new token. An assertion must count from
+    /// wherever the refresh comes, as the identifiers of a dialog travel in the clear.
+    pub fn renewed(&self, incoming: &Incoming, body: &Body) -> Self {
+        match &self.token {
+            Some(token) => {
+                Self { token: Some(body.token.as_deref().unwrap_or(token).into()), ..self.clone() }
+            }
+            None => Self { caller: incoming.flow.caller().clone(), ..self.clone() },
+        }
     }
 
     pub async fn authenticate(&self, snapshot: Arc<Snapshot>) -> Result<Actor, Refusal> {
@@ -63,17 +71,16 @@ impl Credentials {
 
     fn by_assertion(&self, snapshot: &Snapshot) -> Result<Sender, Refusal> {
         let (trust, asserted) = (&snapshot.trust, self.asserted.clone().ok_or(Refusal::NoCredentials)?);
-        let address = self.caller.address().ip();
-        let server = if snapshot
-            .sip
-            .iter()
-            .flat_map(|sip| &sip.trusted_addresses)
-            .any(|network| network.contains(&address))
-        {
-            trust.asserted_by_core(asserted)?
-        } else {
-            trust.asserted(&self.caller.peers(&trust.peers, Instant::now()), asserted)?
-        };
+        let (address, peers) = (self.caller.address().ip(), self.caller.peers(&trust.peers, Instant::now()));
+        // A partner stays a partner, even at an address that the core has too.
+        let is_core = peers.iter().all(|peer| peer.kind == PeerKind::Trusted)
+            && snapshot
+                .sip
+                .iter()
+                .flat_map(|sip| &sip.trusted_addresses)
+                .any(|network| network.contains(&address));
+        let server =
+            if is_core { trust.asserted_by_core(asserted) } else { trust.asserted(&peers, asserted) }?;
         let (Role::Gms, Some(partner), Some(peer)) = (server.role, server.partner(), &server.via) else {
             return Ok(server);
         };

@@ -25,7 +25,7 @@ use crate::sip::Sip;
 use crate::sip::body::Body;
 use crate::sip::dialog::Dialog;
 use crate::sip::message::{EVENT, Headers, Rejection};
-use crate::sip::registry::Registration;
+use crate::sip::registry::{Registration, Topic};
 use crate::sip::transport::Incoming;
 use crate::store::Document;
 use crate::xcap::diff;
@@ -33,8 +33,10 @@ use crate::xcap::media::MediaType;
 
 /// The pause before another look when the store or an issuer is unavailable.
 const RETRY: Duration = Duration::from_secs(1);
-/// How long a NOTIFY that gets no answer holds up others.
-const PACE: Duration = Duration::from_millis(50);
+/// The pause before another look when a constituent's GMS gave no answer.
+const RETRY_ABROAD: Duration = Duration::from_secs(5);
+/// How long a NOTIFY over UDP that has no answer yet holds up others.
+const PACE: Duration = Duration::from_millis(10);
 
 struct Subscription {
     sip: Arc<Sip>,
@@ -125,12 +127,25 @@ impl Subscription {
         if body.uris.is_some() {
             wish.hear_from_partners().await?;
             // What has left the list was not removed, and must not be reported so.
-            self.told.states.retain(|sel, _| wish.entries.iter().any(|entry| entry.sel == *sel));
+            if !wish.entries.iter().map(|entry| &entry.sel).eq(self
+                .wish
+                .entries
+                .iter()
+                .map(|entry| &entry.sel))
+            {
+                self.told.states.retain(|sel, _| wish.entries.iter().any(|entry| entry.sel == *sel));
+            }
         }
-        self.registration.watch(wish.topics());
+
         self.registration.mailbox.open().versions = wish.wants_patches.then(Vec::new);
         self.wish = wish;
+        self.watch();
         Ok(seconds)
+    }
+
+    fn watch(&mut self) {
+        let constituents = self.told.constituents.iter().cloned().map(Topic::Group);
+        self.registration.watch(self.wish.topics().chain(constituents).collect());
     }
 
     async fn accept(&mut self, incoming: Incoming, seconds: u32) {
@@ -151,22 +166,21 @@ impl Subscription {
             self.dialog.admit(incoming.request())?;
             let snapshot = self.sip.live.snapshot();
             let body = read_body(&incoming, &snapshot)?;
-            let renewed = Some(Credentials::of(&incoming, &body))
-                .filter(|renewed| renewed.has_token() && self.credentials.has_token());
-            let actor = renewed.as_ref().unwrap_or(&self.credentials).authenticate(snapshot).await?;
+            let renewed = self.credentials.renewed(&incoming, &body);
+            let actor = renewed.authenticate(snapshot).await?;
             if actor.sender.identity != self.subscriber {
                 return Err(Rejection::new(403, "the subscription is another user's"));
             }
-            let seconds = self.revise(&incoming, &actor, &body).await?;
-            if let Some(renewed) = renewed {
-                (self.credentials, self.token_expires) = (renewed, token_expiry(&actor));
-            }
+            // Leaving is never refused, whatever list comes with it.
+            let is_leaving = wish::lifetime(incoming.request())? == 0;
+            let seconds = if is_leaving { 0 } else { self.revise(&incoming, &actor, &body).await? };
+            (self.credentials, self.token_expires) = (renewed, token_expiry(&actor));
             self.dialog.retarget(&incoming);
             Ok(seconds)
         };
         match refreshed.await {
             Ok(seconds) => self.accept(incoming, seconds).await,
-            Err(rejection) => incoming.reject(rejection).await,
+            Err(rejection) => incoming.reject_in_dialog(rejection).await,
         }
     }
 
@@ -223,10 +237,10 @@ impl Subscription {
             Err(Refusal::InvalidToken(_) | Refusal::Overloaded(_)) => return Err(Reason::Deactivated),
             Err(_) => return Err(Reason::Rejected),
         };
-        if has_new_trust {
+        if self.wish.part_refused_lists() || has_new_trust {
             self.wish.plan_legs(&self.sip, &actor, &mailbox);
         }
-        if is_due && let Some(body) = self.news(&actor).await {
+        if is_due && let Some(body) = self.news(&actor).await? {
             self.quiet_until =
                 Instant::now() + actor.snapshot.sip.as_ref().map_or(RETRY, |sip| sip.notify_interval);
             let left = self.expires.duration_since(now).as_millis().div_ceil(1000);
@@ -236,35 +250,36 @@ impl Subscription {
     }
 
     /// Looks, and gives the body of a notification if there is anything to tell.
-    async fn news(&mut self, actor: &Actor) -> Option<String> {
+    async fn news(&mut self, actor: &Actor) -> Result<Option<String>, Reason> {
+        let mailbox = self.registration.mailbox.clone();
         let versions = {
-            let mut mail = self.registration.mailbox.open();
+            let mut mail = mailbox.open();
             mail.has_news = false;
             mail.versions.as_mut().map(std::mem::take).unwrap_or_default()
         };
-        let started = Instant::now();
-        let Ok(sight) = self.look(actor, &self.wish, &versions).await else {
-            self.registration.mailbox.open().has_news = true;
-            // Nothing is known, but a SUBSCRIBE must be followed by a NOTIFY.
-            self.quiet_until = Instant::now() + RETRY;
-            return std::mem::take(&mut self.owes_full_state).then(|| self.forget());
+        let (started, in_full) = (Instant::now(), std::mem::take(&mut self.owes_full_state));
+        let (body, pause) = match self.look(actor, &self.wish, &versions).await {
+            Ok(sight) => {
+                let body = diff::write(
+                    &actor.snapshot.provider.xcap_root,
+                    &self.told.states,
+                    &sight.states,
+                    in_full,
+                );
+                if std::mem::replace(&mut self.told, sight).constituents != self.told.constituents {
+                    self.watch();
+                }
+                (body, self.told.is_uncertain.then_some(RETRY_ABROAD))
+            }
+            // Nothing is known for now, but a SUBSCRIBE must be followed by a NOTIFY.
+            Err(refusal) if refusal.status().is_server_error() => (in_full.then(String::new), Some(RETRY)),
+            Err(_) => return Err(Reason::Rejected),
         };
+        mailbox.open().has_news |= pause.is_some();
         // A look that finds nothing sends nothing, and must not be repeated without pause either.
-        self.quiet_until = self.quiet_until.max(Instant::now() + (started.elapsed() * 4).min(RETRY));
-        let body = diff::write(
-            &actor.snapshot.provider.xcap_root,
-            &self.told.states,
-            &sight.states,
-            std::mem::take(&mut self.owes_full_state),
-        );
-        self.told = sight;
-        body
-    }
-
-    /// Makes the next look report everything, and gives an empty body for now.
-    fn forget(&mut self) -> String {
-        self.told = Sight::default();
-        String::new()
+        self.quiet_until =
+            self.quiet_until.max(Instant::now() + pause.unwrap_or((started.elapsed() * 4).min(RETRY)));
+        Ok(body)
     }
 
     async fn look(&self, actor: &Actor, wish: &Wish, versions: &[Arc<Document>]) -> Result<Sight, Refusal> {
@@ -280,7 +295,7 @@ impl Subscription {
         let tls = actor.filter(|_| self.dialog.needs_tls()).and_then(way_back);
         let (sip, outgoing) = (self.sip.clone(), self.dialog.request(Method::Notify, fields, body, tls));
         Box::pin(async move {
-            let turn = sip.pace.acquire().await;
+            let turn = OptionFuture::from(outgoing.flow.is_none().then(|| sip.pace.acquire())).await;
             let mut sending = Box::pin(sip.transport.send(outgoing));
             let early = timeout(PACE, &mut sending).await;
             drop(turn);
@@ -292,7 +307,7 @@ impl Subscription {
     async fn end(mut self: Box<Self>, reason: Reason, sending: Option<BoxFuture<'static, bool>>) {
         let actor = self.credentials.authenticate(self.sip.live.snapshot()).await.ok();
         let body = match &actor {
-            Some(actor) if reason == Reason::Timeout => self.news(actor).await,
+            Some(actor) if reason == Reason::Timeout => self.news(actor).await.ok().flatten(),
             _ => None,
         };
         let word = match reason {
@@ -341,14 +356,9 @@ fn token_expiry(actor: &Actor) -> Option<Instant> {
     Instant::now().checked_add(actor.sender.expires?.since(Timestamp::now()))
 }
 
-/// How to verify a subscriber that we must connect back to. Only a peer has an authority to do it by.
-fn way_back(actor: &Actor) -> Option<TlsConnector> {
-    if let Some(partner) = actor.sender.partner() {
-        return actor.snapshot.partners.get(partner)?.link.tls().cloned();
-    }
-    let credentials = actor.snapshot.tls.as_ref().map(|tls| &tls.credentials);
-    Some(
-        Arc::new(crate::tls::client_config(Some(&actor.sender.via.as_ref()?.authority), credentials).ok()?)
-            .into(),
-    )
+/// How to verify a subscriber that we must connect back to: as the peer that it is, or as the SIP core.
+fn way_back(Actor { snapshot, sender }: &Actor) -> Option<TlsConnector> {
+    let core = snapshot.sip.as_ref()?.core.as_ref();
+    let authority = sender.via.as_ref().map(|peer| &peer.authority).or(core)?;
+    authority.connector(snapshot.tls.as_ref().map(|tls| &tls.credentials))
 }

@@ -27,6 +27,8 @@ pub struct Wish {
     pub entries: Arc<[Entry]>,
     pub wants_patches: bool,
     pub legs: Vec<Leg>,
+    /// The partners that are asked for each entry apart, since they refused them together.
+    apart: Vec<Arc<str>>,
 }
 
 /// For how many seconds a request subscribes.
@@ -69,7 +71,12 @@ impl Wish {
         let wants_patches = mode.is_some_and(|mode| {
             mode.eq_ignore_ascii_case("xcap-patching") || mode.eq_ignore_ascii_case("aggregate")
         });
-        Ok(Self { entries, wants_patches, legs: self.legs.clone() })
+        Ok(Self {
+            entries,
+            wants_patches,
+            legs: self.legs.clone(),
+            apart: if uris.is_some() { Vec::new() } else { self.apart.clone() },
+        })
     }
 
     /// Refuses what can be told from the list alone.
@@ -91,8 +98,8 @@ impl Wish {
         Ok(())
     }
 
-    pub fn topics(&self) -> Vec<Topic> {
-        self.entries.iter().flat_map(Entry::topics).collect()
+    pub fn topics(&self) -> impl Iterator<Item = Topic> {
+        self.entries.iter().flat_map(Entry::topics)
     }
 
     /// Makes the legs those that today's routes call for, keeping any that are already right.
@@ -112,7 +119,8 @@ impl Wish {
                 uris: Vec::new(),
                 wants_patches: self.wants_patches,
             };
-            orders.entry(&partner.name).or_insert_with(new).uris.push(uri);
+            let alone = self.apart.contains(&partner.name).then(|| uri.clone());
+            orders.entry((&partner.name, alone)).or_insert_with(new).uris.push(uri);
         }
         let leg = |order: Order| {
             self.legs
@@ -122,6 +130,21 @@ impl Wish {
                 .unwrap_or_else(|| Leg::start(sip, order, mailbox.clone()))
         };
         self.legs = orders.into_values().map(leg).collect();
+    }
+
+    /// A partner refuses a whole list for one entry. Once the subscription stands, that must not
+    /// cost the subscriber the other entries. Says whether the legs need planning again.
+    pub fn part_refused_lists(&mut self) -> bool {
+        let refused = self
+            .legs
+            .iter()
+            .filter(|leg| leg.order.uris.len() > 1 && matches!(*leg.report.borrow(), Report::Refused));
+        let new: Vec<_> = refused
+            .map(|leg| leg.order.partner.name.clone())
+            .filter(|name| !self.apart.contains(name))
+            .collect();
+        self.apart.extend_from_slice(&new);
+        !new.is_empty()
     }
 
     /// Waits a moment for partners, so that their groups can be in the first notification, and so

@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Weak};
 
-use rsipstack::sip::{self, Request, SipMessage};
+use rsipstack::sip::{self, Request, Response, SipMessage};
 use rsipstack::transaction::Transaction;
 use rsipstack::transport::SipConnection;
 use tokio_util::sync::CancellationToken;
@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use crate::hop::SipTransport;
 use crate::identity::Caller;
 use crate::sip::message::{self, Fields, Headers, Rejection};
+use crate::xcap::ETag;
 
 /// A connection, or a pair of UDP addresses. A connection stays open while a dialog holds its flow.
 #[derive(Clone)]
@@ -145,24 +146,54 @@ impl Incoming {
 
     /// Answers 200. A `To` among the fields takes the place of the request's.
     pub async fn accept(self, fields: Fields) {
-        self.respond(200, fields).await;
+        let response = self.response(200, fields);
+        self.respond(response).await;
+    }
+
+    /// Rejects a request that has counted in its dialog, and so cannot be judged a second time.
+    pub async fn reject_in_dialog(self, rejection: Rejection) {
+        let response = self.rejection(rejection);
+        self.respond(response).await;
+    }
+
+    /// Answers OPTIONS.
+    pub async fn describe(self, fields: Fields) {
+        let response = self.response(200, fields);
+        self.respond_and_forget(response).await;
     }
 
     pub async fn reject(self, rejection: Rejection) {
-        tracing::debug!(client = %self.flow.remote(), status = rejection.status, reason = ?rejection.reason, "rejected a SIP request");
-        self.respond(rejection.status, rejection.into_fields()).await;
+        let response = self.rejection(rejection);
+        self.respond_and_forget(response).await;
     }
 
-    async fn respond(mut self, status: u16, mut fields: Fields) {
-        if self.request().tag("To").is_none() && fields.iter().all(|(name, _)| *name != "To") {
-            fields.extend(
-                self.request().header("To").map(|to| ("To", format!("{};tag={}", to.0, message::token()))),
-            );
+    fn rejection(&self, rejection: Rejection) -> Response {
+        tracing::debug!(client = %self.flow.remote(), status = rejection.status, reason = ?rejection.reason, "rejected a SIP request");
+        self.response(rejection.status, rejection.into_fields())
+    }
+
+    fn response(&self, status: u16, mut fields: Fields) -> Response {
+        let request = self.request();
+        if request.tag("To").is_none() && fields.iter().all(|(name, _)| *name != "To") {
+            // The same for a retransmission (RFC 3261 section 8.2.7).
+            let tag = ETag::of_content(self.transaction.key.to_string().as_bytes());
+            fields.extend(request.header("To").map(|to| ("To", format!("{};tag={tag}", to.0))));
         }
-        let mut response = self.transaction.endpoint_inner.make_response(self.request(), status.into(), None);
+        let mut response = self.transaction.endpoint_inner.make_response(request, status.into(), None);
         response.headers.retain(|header| fields.iter().all(|(name, _)| *name != header.name()));
         response.headers.extend(message::to_headers(fields));
-        // If it cannot be sent, the client asks again or gives up.
+        response
+    }
+
+    /// If a response cannot be sent, the client asks again or gives up.
+    async fn respond(mut self, response: Response) {
         let _ = Box::pin(self.transaction.respond(response)).await;
+    }
+
+    /// Keeps nothing, so that strangers cannot fill our memory with answers.
+    async fn respond_and_forget(self, response: Response) {
+        drop(self.transaction);
+        let _ =
+            Box::pin(self.flow.connection().send(response.into(), Some(&self.flow.remote().into()))).await;
     }
 }

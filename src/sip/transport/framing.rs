@@ -15,6 +15,8 @@ pub enum Frame {
     Garbage,
 }
 
+/// Parts of a head are kept with its transaction, so it has a tighter limit than a body.
+const MAX_HEAD: usize = 16 << 10;
 const BLANK_LINE: &[u8] = b"\r\n\r\n";
 
 /// The message in a datagram, whose body without a `Content-Length` is the rest of it.
@@ -36,7 +38,7 @@ pub fn next(buffer: &mut BytesMut, max_bytes: usize) -> Option<Frame> {
         return Some(Frame::Ping);
     }
     buffer.advance(buffer.len() - buffer.trim_ascii_start().len());
-    let Some(head) = head_length(buffer) else { return (buffer.len() > max_bytes).then_some(Frame::Garbage) };
+    let Some(head) = head_length(buffer) else { return (buffer.len() > MAX_HEAD).then_some(Frame::Garbage) };
     let Some(message) = buffer.get(..head).and_then(parse) else { return Some(Frame::Garbage) };
     let Some(end) = body_length(&message, 0).map(|body| head.saturating_add(body)) else {
         return Some(Frame::Unacceptable(message, Rejection::new(400, "Content-Length is not a number")));
@@ -55,7 +57,7 @@ fn head_length(bytes: &[u8]) -> Option<usize> {
 
 /// The parser passes over whatever follows a line that is not UTF-8, so such a head is refused.
 fn parse(head: &[u8]) -> Option<SipMessage> {
-    str::from_utf8(head).ok()?;
+    str::from_utf8(head).ok().filter(|text| text.len() <= MAX_HEAD)?;
     std::panic::catch_unwind(|| SipMessage::try_from(head).ok()).ok()?
 }
 

@@ -1,7 +1,7 @@
 //! Sending a request: choosing its way, and waiting for its final response.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -135,11 +135,19 @@ impl Transport {
             return Box::pin(self.connect(hop, tls)).await;
         }
         for remote in Box::pin(tokio::net::lookup_host((&*hop.host, hop.port))).await? {
-            let suits = |local: &SocketAddr| {
-                local.is_ipv4() == remote.is_ipv4()
-                    && (remote.ip().is_loopback() || !local.ip().is_loopback())
-            };
-            if let Some((local, connection)) = self.datagrams.iter().find(|(local, _)| suits(local)) {
+            for (local, connection) in &self.datagrams {
+                let remote = match (local.ip(), remote.ip()) {
+                    (IpAddr::V6(any), IpAddr::V4(address)) if any.is_unspecified() => {
+                        (address.to_ipv6_mapped(), remote.port()).into()
+                    }
+                    (ours, theirs)
+                        if ours.is_ipv4() == theirs.is_ipv4()
+                            && (theirs.is_loopback() || !ours.is_loopback()) =>
+                    {
+                        remote
+                    }
+                    _ => continue,
+                };
                 return Ok(Flow::datagram(*local, remote, connection.clone()));
             }
         }

@@ -30,7 +30,11 @@ async fn listen(config: &Config, tls: MakeRustlsConnect, cache: &Cache) {
     let receiving = async {
         while let Some(Ok(message)) = poll_fn(|context| connection.poll_message(context)).await {
             if let AsyncMessage::Notification(notification) = message {
-                cache.announce(notification.payload().parse().map_or(Event::Unknown, Event::Changed));
+                let event = match notification.payload().strip_prefix('-') {
+                    Some(removed) => removed.parse().map(Event::Removed),
+                    None => notification.payload().parse().map(Event::Changed),
+                };
+                cache.announce(event.unwrap_or(Event::Unknown));
             }
         }
     };

@@ -29,8 +29,12 @@ const DEADLINE: Duration = Duration::from_secs(4);
 const BULK_DEADLINE: Duration = Duration::from_mins(30);
 /// Statements sent ahead of their answers in one transaction.
 const PIPELINE: usize = 256;
-/// A server that is set to acknowledge before it syncs is overruled. Stricter settings stay.
-const DURABLE: &str = "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+/// A statement that we have given up on must not wait for a lock and commit much later. A server
+/// that is set to acknowledge before it syncs is overruled; stricter settings stay.
+const SESSION: &str = "
+    SET lock_timeout = '3s';
+    SET idle_in_transaction_session_timeout = '1min';
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
 /// Its `Debug` leaves the password out.
 #[derive(Debug, Clone, PartialEq)]
@@ -57,12 +61,12 @@ impl Postgres {
         let tls = MakeRustlsConnect::new(
             tls::client_config(settings.authority.as_ref(), None).map_err(unavailable)?,
         );
-        let make_durable = Hook::async_fn(|client, _| {
-            Box::pin(async move { client.batch_execute(DURABLE).await.map_err(HookError::Backend) })
+        let set_up = Hook::async_fn(|client, _| {
+            Box::pin(async move { client.batch_execute(SESSION).await.map_err(HookError::Backend) })
         });
         let pool = Pool::builder(Manager::new(settings.config.clone(), tls.clone()))
             .max_size(settings.connections)
-            .post_create(make_durable);
+            .post_create(set_up);
         let stop = CancellationToken::new();
         let this = Self {
             pool: pool.build().map_err(unavailable)?,

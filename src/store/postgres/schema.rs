@@ -10,8 +10,10 @@ pub const CHANNEL: &str = "xcap_gateway";
 const ANNOUNCE: &str = "
     CREATE FUNCTION xcap_gateway_announce() RETURNS trigger LANGUAGE plpgsql AS $$
     BEGIN
-        IF OLD.owner IS NOT NULL OR NEW.owner IS NOT NULL THEN
-            PERFORM pg_notify('xcap_gateway', coalesce(NEW.id, OLD.id));
+        IF NEW.owner IS NOT NULL THEN
+            PERFORM pg_notify('xcap_gateway', NEW.id);
+        ELSIF OLD.owner IS NOT NULL THEN
+            PERFORM pg_notify('xcap_gateway', '-' || OLD.id);
         END IF;
         RETURN NULL;
     END $$;
