@@ -10,9 +10,6 @@ use super::Conflict;
 pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 pub const WHITESPACE: [char; 4] = [' ', '\t', '\r', '\n'];
 
-/// A namespace's name is compared for each element in it, so its length multiplies the cost.
-const NAMESPACE_BYTES: usize = 512;
-
 /// Bounds on the shape of a document, which keep parsing linear in its size.
 #[derive(Debug, Clone, Copy)]
 pub struct XmlLimits {
@@ -20,16 +17,19 @@ pub struct XmlLimits {
     pub nodes: usize,
     /// Attributes on one element, and namespace declarations in scope at one.
     pub attributes: usize,
+    /// A namespace's name is compared for each element in it, so its length multiplies the cost.
+    pub namespace_bytes: usize,
 }
 
 impl XmlLimits {
     /// For documents accepted earlier, which must still open after a limit is lowered.
-    pub const NONE: Self = Self { depth: usize::MAX, nodes: usize::MAX, attributes: usize::MAX };
+    pub const NONE: Self =
+        Self { depth: usize::MAX, nodes: usize::MAX, attributes: usize::MAX, namespace_bytes: usize::MAX };
 }
 
 impl Default for XmlLimits {
     fn default() -> Self {
-        Self { depth: 64, nodes: 1_000_000, attributes: 128 }
+        Self { depth: 64, nodes: 1_000_000, attributes: 128, namespace_bytes: 512 }
     }
 }
 
@@ -92,6 +92,7 @@ fn measure(text: &str, limits: XmlLimits) -> Result<(), Conflict> {
             [b'!', b'[', ..] => past(2, "]]>"),
             [b'!', b'D', ..] => return Err(Conflict::Constraint("a DTD is not accepted".into())),
             [b'?', ..] => past(1, "?>"),
+            [b':', ..] | [b'/', b':', ..] => return Err(misnamed()),
             [b'/', ..] => {
                 namespaces_in_scope.pop();
                 markup
@@ -102,8 +103,11 @@ fn measure(text: &str, limits: XmlLimits) -> Result<(), Conflict> {
                 if tag.attributes.max(namespaces) > limits.attributes {
                     return Err(exceeded(limits.attributes, "attributes or namespaces on one element"));
                 }
-                if tag.longest_namespace > NAMESPACE_BYTES {
-                    return Err(exceeded(NAMESPACE_BYTES, "bytes in the name of a namespace"));
+                if tag.is_misnamed {
+                    return Err(misnamed());
+                }
+                if tag.longest_namespace > limits.namespace_bytes {
+                    return Err(exceeded(limits.namespace_bytes, "bytes in the name of a namespace"));
                 }
                 if namespaces_in_scope.len() >= limits.depth {
                     return Err(exceeded(limits.depth, "levels of nesting"));
@@ -118,6 +122,11 @@ fn measure(text: &str, limits: XmlLimits) -> Result<(), Conflict> {
     Ok(())
 }
 
+/// The parser would read `:a` as `a` and `p:xmlns` as `xmlns`, which no other reader does.
+fn misnamed() -> Conflict {
+    Conflict::NotWellFormed("a name has an empty prefix, or is xmlns with a prefix".into())
+}
+
 fn exceeded(limit: usize, what: &str) -> Conflict {
     Conflict::Constraint(format!("the document has more than {limit} {what}"))
 }
@@ -129,6 +138,7 @@ struct StartTag {
     namespaces: usize,
     longest_namespace: usize,
     is_empty: bool,
+    is_misnamed: bool,
 }
 
 impl StartTag {
@@ -149,6 +159,10 @@ impl StartTag {
                 b'x' if after.starts_with(b"mlns") => {
                     (tag.namespaces, is_declaration) = (tag.namespaces + 1, true);
                 }
+                b':' if matches!(after.strip_prefix(b"xmlns"), Some([b'=' | ..=b' ', ..])) => {
+                    tag.is_misnamed = true;
+                }
+                ..=b' ' if after.starts_with(b":") => tag.is_misnamed = true,
                 b'/' => tag.is_empty = true,
                 b'>' => break,
                 _ => {}
