@@ -18,7 +18,7 @@ pub type Outcome = Result<Response<Bytes>, Refusal>;
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     // The sender is not established.
-    #[error("the request has neither a bearer token nor an asserted identity")]
+    #[error("the request has neither a token (Authorization: Bearer …) nor an asserted identity")]
     NoCredentials,
     #[error("{0}")]
     UntrustedAssertion(&'static str),
@@ -77,6 +77,9 @@ pub enum Refusal {
 impl Refusal {
     pub const MEMBERSHIP_UNKNOWN: Self =
         Self::Forbidden(Cow::Borrowed("the GMS of a constituent did not say whether the sender is a member"));
+    pub const BEYOND_ASSERTS: Self = Self::UntrustedAssertion(
+        "this peer may not assert that identity: it is outside the peer's psi and asserts",
+    );
     pub const OUTSIDE_ROOT: Self = Self::NotFound(Cow::Borrowed("the path is outside the XCAP root"));
     pub const NO_DOCUMENT: Self = Self::NotFound(Cow::Borrowed("there is no such document"));
     pub const NO_NODE: Self =

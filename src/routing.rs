@@ -68,8 +68,11 @@ impl Routes {
     }
 
     pub fn destination(&self, resource: &Resource, backing: Backing) -> Destination {
-        let upstream =
-            if backing.upstream { Destination::Upstream } else { Destination::Nowhere(Refusal::NO_DOCUMENT) };
+        let upstream = if backing.upstream {
+            Destination::Upstream
+        } else {
+            Destination::Nowhere(Refusal::NotFound("nothing is served at this path".into()))
+        };
         match resource {
             Resource::Group(Address::Id(id)) => match self.owner(id) {
                 Some(Owner::Partner(partner)) => Destination::Partner(partner.clone()),

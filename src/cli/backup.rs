@@ -15,6 +15,12 @@ pub async fn backup(config: &Path, file: &Path) -> Result<()> {
         "{} already exists, and nothing is ever overwritten",
         file.display()
     );
+    if let Some(StoreSettings { location: Location::Sqlite(store), .. }) =
+        &super::load(config)?.0.startup.store
+    {
+        // Opening would create it, and a mistyped path would give empty backups for ever.
+        ensure!(store.exists(), "the store {} does not exist", store.display());
+    }
     let records = super::open_store(config).await?.1.records(Select::All).await?;
     let summary = describe(&records);
 
@@ -38,11 +44,8 @@ pub async fn backup(config: &Path, file: &Path) -> Result<()> {
 }
 
 pub async fn restore(config: &Path, file: &Path) -> Result<()> {
-    ensure!(
-        file.metadata().is_ok_and(|found| found.is_file() && found.len() > 0),
-        "{} is not a store",
-        file.display()
-    );
+    let found = file.metadata().with_context(|| format!("cannot read {}", file.display()))?;
+    ensure!(found.is_file() && found.len() > 0, "{} is not a store", file.display());
     let (snapshot, store) = super::open_store(config).await?;
     let present = store.records(Select::All).await?;
     ensure!(
@@ -52,6 +55,9 @@ pub async fn restore(config: &Path, file: &Path) -> Result<()> {
     );
 
     let records = open_file(file).await?.records(Select::All).await?;
+    if let Some(foreign) = records.iter().find(|record| !snapshot.routes.is_ours(record.id())) {
+        eprintln!("warning: {} is not in provider.groups, so it cannot be reached by its ID", foreign.id());
+    }
     let (summary, changes) = (describe(&records), creations(records));
     let documents = changes.iter().filter(|change| matches!(change.new, Some(Record::Document(_))));
     let entries: Vec<_> =

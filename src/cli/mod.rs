@@ -155,6 +155,11 @@ fn runtime() -> io::Result<tokio::runtime::Runtime> {
 }
 
 fn load(path: &Path) -> Result<(Snapshot, Sources)> {
+    anyhow::ensure!(
+        !path.is_dir(),
+        "{0} is a folder; --config takes a file, such as {0}/gateway.toml",
+        path.display()
+    );
     if !path.exists() {
         anyhow::bail!(
             "{} does not exist; name the file with --config, or make one with `xcap-gateway init DIR`",

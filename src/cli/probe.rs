@@ -15,6 +15,7 @@ use super::output::{Printable, say};
 use crate::config::Snapshot;
 use crate::gms::partner;
 use crate::gms::regroup::describe;
+use crate::group::Identity;
 use crate::hop::{Hop, SipTransport};
 use crate::refusal::Refusal;
 use crate::routing::{Owner, Partner};
@@ -83,8 +84,9 @@ impl Probe<'_> {
         } else {
             self.passed.push(("warning", "TLS", "not used, so neither side can know the other".into()));
         }
-        let response = self.ask(root).await?;
-        self.judge_answer(&response)
+        let response = self.ask(root, &self.snapshot.provider.psi).await?;
+        self.judge_answer(&response)?;
+        self.ask_as_users(root).await
     }
 
     async fn hop(&mut self, hop: &Hop) -> Result<(), Fault> {
@@ -167,7 +169,7 @@ impl Probe<'_> {
         let fix = match tls_error(cause) {
             Some(TlsError::InvalidCertificate(problem)) => match problem {
                 CertificateError::UnknownIssuer | CertificateError::BadSignature => {
-                    "set ca in the route file to the authority that issued the partner's certificate"
+                    "the file that ca names in the route file must be the CA certificate that the partner sent you"
                 }
                 CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. } => {
                     "use a host in xcap_root that is in the certificate, or have the partner add this one"
@@ -208,8 +210,26 @@ impl Probe<'_> {
         self.passed.push(("warning", "its calls to us", format!("with this certificate it cannot call us: cert_name must be one of {names:?}, and it must allow clientAuth")));
     }
 
-    /// Asks, as our GMS, for a group that it should own and probably does not have.
-    async fn ask(&self, root: &XcapRoot) -> Result<Response<Bytes>, Fault> {
+    /// Only a warning, as a partner may take just some of our users.
+    async fn ask_as_users(&mut self, root: &XcapRoot) -> Result<(), Fault> {
+        let snapshot = self.snapshot;
+        for (pattern, ()) in snapshot.trust.issuers.iter().filter_map(|issuer| issuer.users.iter().next()) {
+            let Some(user) = pattern.example("probe", 0).and_then(|id| id.as_str().parse().ok()) else {
+                continue;
+            };
+            if Refusal::BEYOND_ASSERTS.is_reason_of(&self.ask(root, &user).await?) {
+                self.passed.push((
+                    "warning",
+                    "our users",
+                    format!("the asserts in its route file for us do not cover {pattern}"),
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Asks for a group that it should own and probably does not have.
+    async fn ask(&self, root: &XcapRoot, sender: &Identity) -> Result<Response<Bytes>, Fault> {
         let is_its_own =
             |owner: &Owner| matches!(owner, Owner::Partner(owner) if owner.name == self.partner.name);
         let id = self
@@ -226,7 +246,7 @@ impl Probe<'_> {
             None,
         )
         .map_err(|cause| fault("TLS", cause, "check the certificates"))?;
-        let call = partner::call(self.snapshot, Method::GET, &target, &self.snapshot.provider.psi);
+        let call = partner::call(self.snapshot, Method::GET, &target, sender);
         link.send(&call, &self.snapshot.limits.link).await.map(|answer| answer.response).map_err(|failure| {
             match &failure.cause {
                 // In TLS 1.3 a server judges the client's certificate after the handshake seems done.

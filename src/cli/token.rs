@@ -20,7 +20,8 @@ pub struct Arguments {
     /// How long it is valid
     #[arg(long, default_value = "12h", value_parser = humantime::parse_duration)]
     lifetime: Duration,
-    /// Its scopes, separated by spaces [default: group management]
+    #[expect(clippy::doc_markdown, reason = "it is help text")]
+    /// Its scopes, separated by spaces [default: the issuer's first, usually 3gpp:mc:ptt_group_management_service]
     #[arg(long)]
     scope: Option<String>,
     /// The PEM private key to sign with [default: certs/idms.key beside the configuration]

@@ -136,17 +136,16 @@ fn startup(root: &Table<'_>, sip: Vec<SipListener>) -> (Startup, Logs) {
     let mut listeners: Vec<Listener> = Vec::new();
     for table in root.tables("listen") {
         let Some(listener) = listener(&table, root.has("tls")) else { continue };
-        if listener.address.port() != 0 && listeners.iter().any(|other| other.address == listener.address) {
-            table.error("address", "another listener has this address");
-        }
+        require_free(&table, listener.address, &listeners);
         listeners.push(listener);
     }
+    let admin = root.table("admin").and_then(|table| admin(&table, &listeners));
     let log = root.table("log");
     let log = log.as_ref();
     let startup = Startup {
         listeners,
         sip,
-        admin: root.table("admin").and_then(|table| admin(&table)),
+        admin,
         store: root.table("store").and_then(|table| store::read(&table)),
         log_format: log
             .and_then(|log| log.choice("format", &[("text", Format::Text), ("json", Format::Json)]))
@@ -174,8 +173,15 @@ fn listener(table: &Table<'_>, has_certificate: bool) -> Option<Listener> {
     Some(listener)
 }
 
-fn admin(table: &Table<'_>) -> Option<SocketAddr> {
+fn require_free(table: &Table<'_>, address: SocketAddr, listeners: &[Listener]) {
+    if address.port() != 0 && listeners.iter().any(|other| other.address == address) {
+        table.error("address", "another listener has this address");
+    }
+}
+
+fn admin(table: &Table<'_>, listeners: &[Listener]) -> Option<SocketAddr> {
     let address: SocketAddr = table.required("address")?;
+    require_free(table, address, listeners);
     if !address.ip().is_loopback() {
         table.warn(
             "address",
@@ -193,6 +199,9 @@ fn sink(table: &Table<'_>, key: &'static str) -> Option<Sink> {
     let path = table.resolve(&name);
     if path.is_dir() {
         table.error(key, "it names a folder; expected a file, or \"-\" for standard output");
+    }
+    if let Some(file) = path.ancestors().skip(1).find(|folder| folder.is_file()) {
+        table.error(key, format_args!("{} is not a folder", file.display()));
     }
     Some(Sink::File(path.into()))
 }

@@ -36,6 +36,19 @@ impl Database {
         let mut database = Self::default();
         database.add_routes(provider, provider.located(provider.require("groups")), &Owner::Us);
         let folder = provider.path("routes").unwrap_or_else(|| provider.resolve("routes"));
+        // Notepad adds the ending, and Explorer hides it.
+        for entry in folder
+            .read_dir()
+            .into_iter()
+            .flatten()
+            .flatten()
+            .filter(|entry| entry.file_name().to_string_lossy().ends_with(".toml.txt"))
+        {
+            provider.warn(
+                "routes",
+                format_args!("{} is ignored; take the .txt off its name", entry.path().display()),
+            );
+        }
         match provider.reader().list(&folder) {
             Ok(files) => {
                 for file in files {

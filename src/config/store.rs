@@ -12,7 +12,7 @@ pub fn read(table: &Table<'_>) -> Option<StoreSettings> {
     let location = if url.starts_with("postgres://") || url.starts_with("postgresql://") {
         Location::Postgres(Box::new(postgres(table, &url)?))
     } else {
-        if url.contains("://") || url == ":memory:" {
+        if url.contains("://") || url == ":memory:" || table.resolve(&url).is_dir() {
             table.error("url", "expected the path of a SQLite file, or a postgres:// URL");
         }
         Location::Sqlite(table.resolve(&url))

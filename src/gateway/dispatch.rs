@@ -57,7 +57,7 @@ async fn to_store(exchange: &mut Exchange) -> Outcome {
             }
             .into());
         }
-        _ => return Err(Refusal::NO_DOCUMENT),
+        _ => return Err(Refusal::NotFound("a group is at users/OWNER/NAME or global/byGroupID/ID, where OWNER and ID are URIs such as sip:name@host".into())),
     };
     let request = gms::Request {
         actor: exchange.actor()?,

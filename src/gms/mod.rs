@@ -141,8 +141,9 @@ pub async fn read_operation(
     body: &Bytes,
     snapshot: &Snapshot,
 ) -> Result<(GmopMediaType, Operation), Refusal> {
-    let media_type = GmopMediaType::of(MediaType::of(headers))
-        .ok_or(Refusal::UnsupportedMediaType(GmopMediaType::CURRENT.0))?;
+    let media_type = GmopMediaType::of(MediaType::of(headers)).ok_or(Refusal::UnsupportedMediaType(
+        "application/vnd.3gpp.GMOP+xml in a POST; a group document is sent with PUT",
+    ))?;
     let (body, limits) = (body.clone(), snapshot.limits.xml);
     Ok((media_type, offload(body.len(), move || Operation::parse(&body, limits)).await??))
 }

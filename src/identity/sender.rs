@@ -81,10 +81,7 @@ impl Trust {
             }
             PeerKind::Trusted => !self.partner_psis.contains(&identity) && peer.asserts.contains(&identity),
         };
-        let peer = callers
-            .iter()
-            .find(may_assert)
-            .ok_or(Refusal::UntrustedAssertion("this peer may not assert that identity"))?;
+        let peer = callers.iter().find(may_assert).ok_or(Refusal::BEYOND_ASSERTS)?;
         Ok(Sender::vouched(identity, role, Some(peer.clone())))
     }
 

@@ -29,9 +29,18 @@ fn each_broken_step_is_named_with_its_fix() {
     let report = north.run(&["probe", "south"]).ok();
     assert_eq!((report.matches("\n  ok ").count(), report.contains("warning")), (11, false), "{report}");
 
+    south.reload(|south| {
+        south.write(
+            "routes/north.toml",
+            south.read("routes/north.toml").replace("asserts = ['sip:*", "asserts = ['sip:x*"),
+        );
+    });
+    assert!(north.run(&["probe", "south"]).ok().contains("do not cover sip:*@north.example"));
+    south.reload(|south| south.route(&north, ""));
+
     let good = north.read("routes/south.toml");
     for (old, new, step, fix) in [
-        ("ca = 'south.crt'", "ca = '../ca.crt'", "its certificate", "set ca"),
+        ("ca = 'south.crt'", "ca = '../ca.crt'", "its certificate", "the file that ca names"),
         ("https://127.0.0.1", "https://localhost", "its certificate", "use a host"),
         ("/xcap-root", "/elsewhere", "XCAP", "the path of xcap_root"),
         ("groups = ['sip:*@south", "groups = ['sip:*@west", "XCAP", "does not own"),

@@ -47,6 +47,13 @@ fn a_store_of_format_1_opens_whole() {
 }
 
 #[test]
+fn a_store_that_does_not_exist_is_not_backed_up_as_empty() {
+    let north = Provider::new("north");
+    north.run(&["backup", "backup.db"]).fails("does not exist");
+    assert!(!north.path("backup.db").exists() && !north.path("data").exists());
+}
+
+#[test]
 fn a_full_disk_is_507_and_reads_go_on() {
     let mut north = Provider::new("north");
     let fire = north.start_with_ulimit("-f 2048").create("fire", &[CY], "");

@@ -131,7 +131,16 @@ fn s8_2_2_bodies_must_be_well_formed_utf8_of_the_right_type() {
     for path in [&fire, &element, &attribute] {
         ana.send("PUT", path, "application/xml", "<a/>").is(415);
     }
-    for body in ["", "<group>", "<a/><b/>", "<x:a/>"] {
+    for body in [
+        "",
+        "<group>",
+        "<a/><b/>",
+        "<x:a/>",
+        "<:a/>",
+        "<a></:a>",
+        "<a :k='1'/>",
+        "<a xmlns:p='u' p:xmlns ='v'/>",
+    ] {
         ana.put(&fire, body).conflicts("not-well-formed");
     }
     for body in [

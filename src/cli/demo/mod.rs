@@ -28,7 +28,7 @@ pub async fn run(Arguments { dir, port }: &Arguments) -> Result<()> {
     let dir = std::path::absolute(dir)?;
     let (north_dir, south_dir) = (dir.join("north"), dir.join("south"));
     if north_dir.join("gateway.toml").exists() {
-        say!("Using the providers in {} again.", dir.display());
+        say!("Using the providers in {} again, on the ports in their files.", dir.display());
     } else {
         let (north, south) = (Party::new("north", *port)?, Party::new("south", port + 1)?);
         for port in [north.port, south.port, north.admin_port, south.admin_port] {
@@ -45,7 +45,10 @@ pub async fn run(Arguments { dir, port }: &Arguments) -> Result<()> {
     let (north, south) = (Provider::start(&north_dir).await?, Provider::start(&south_dir).await?);
     if let Err(error) = tour::show(&north, &south).await {
         // The files are there to be edited, and an edit may well break the tour.
-        say!("\nThe tour stopped: {error:#}\nTo start afresh, delete {}.", dir.display());
+        say!(
+            "\nThe tour stopped: {error:#}\nUndo your edits of routes/ or gateway.toml, or to start afresh, delete {}.",
+            dir.display()
+        );
     }
     tour::suggest(&north, &south)?;
     super::start_logging(Format::Text, tracing::Level::INFO);

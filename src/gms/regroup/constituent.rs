@@ -105,7 +105,7 @@ fn admit(actor: &Actor, group: &Group, mark: &Mark) -> Result<(), Refusal> {
     let requestors = actor.requestors_for(&mark.temporary).ok_or_else(not_the_owner)?;
     let regrouping = group.regrouping();
     if !mark.requestor.as_ref().is_some_and(|requestor| requestors.contains(requestor)) {
-        Err(Refusal::forbidden("the requestor may not regroup this provider's groups"))
+        Err(Refusal::forbidden("the requestor is not in may_regroup at this provider"))
     } else if regrouping.temporary.is_some() {
         Err(Refusal::forbidden("a temporary group cannot be a constituent"))
     } else if !(regrouping.marks.is_empty()
@@ -119,5 +119,5 @@ fn admit(actor: &Actor, group: &Group, mark: &Mark) -> Result<(), Refusal> {
 }
 
 fn not_the_owner() -> Refusal {
-    Refusal::forbidden("only the GMS that owns the temporary group may ask this")
+    Refusal::forbidden("only the GMS that owns the temporary group, by the psi of its route, may ask this")
 }
