@@ -19,7 +19,7 @@ fn render(provider: &Provider, query: &str, screenshot: &str) -> String {
     command.args([
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         "--virtual-time-budget=3000",
-        "--window-size=1240,1000",
+        "--window-size=1240,880",
         "--hide-scrollbars",
         "--dump-dom",
     ]);
