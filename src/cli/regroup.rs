@@ -8,7 +8,7 @@ use super::output::{print_table, say};
 use crate::config::Snapshot;
 use crate::gms::audit;
 use crate::gms::regroup::Overview;
-use crate::group::{GroupId, regroup};
+use crate::group::GroupId;
 use crate::store::{Change, Document, Pending, Record, Stage, Store, StoreError};
 
 #[derive(clap::Subcommand)]
@@ -116,7 +116,7 @@ async fn release(snapshot: &Snapshot, store: &Store, group: &GroupId, temporary:
         {
             let change = Change::put(
                 Some(&old.etag),
-                Record::Document(Document::new(old.path.clone(), regroup::unmarked(&old.group, temporary)?)),
+                Record::Document(Document::new(old.path.clone(), old.group.unmarked(temporary)?)),
             );
             entries.push(audit::Entry { action: "release", ..audit::Entry::of(&change) });
             changes.push(change);

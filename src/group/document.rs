@@ -1,19 +1,16 @@
 //! A group document, with the facts that decide rights read from it once.
 
-use std::ops::Range;
-
 use bytes::Bytes;
-use foldhash::HashSet;
-use roxmltree::Node;
 
-use super::ns::{GROUP_INFO, LIST_SERVICE};
-use super::regroup::Regrouping;
-use super::rules::{self, Rules};
-use super::validate::{self, violated};
+use super::markup::{list_service, parse_id};
+use super::members::Members;
+use super::regroup::{self, Regrouping};
+use super::rules::Rules;
+use super::terms::Terms;
 use super::view::{Redactions, View};
-use super::{GroupId, Identity, redact};
+use super::{GroupId, Identity, redact, validate};
 use crate::xcap::Conflict;
-use crate::xcap::xml::{self, Excerpt, XmlLimits};
+use crate::xcap::xml::{self, XmlLimits};
 
 /// How a new document is judged.
 #[derive(Debug, Clone, Copy, Default)]
@@ -31,6 +28,7 @@ pub struct Group {
     rules: Rules,
     redactions: Redactions,
     regrouping: Regrouping,
+    terms: Terms,
 }
 
 impl Group {
@@ -58,14 +56,10 @@ impl Group {
             validate::group(document.root_element(), checks.strict)?;
         }
         let service = list_service(document.root_element())?;
-        if checks.is_some() {
-            check_entries(service)?;
-            check_rule_ids(service)?;
-        }
         let id = parse_id(service, xml::attribute(service, "uri").unwrap_or_default())?;
         let (members, regrouping) = (Members::read(service), Regrouping::read(service)?);
         let redactions = redact::find(service, &id, &members, &regrouping);
-        let rules = Rules::read(service);
+        let (rules, terms) = (Rules::read(service), Terms::read(service));
         Ok(Self {
             text: text.into_bytes().into_boxed_slice().into(),
             id,
@@ -73,6 +67,7 @@ impl Group {
             rules,
             redactions,
             regrouping,
+            terms,
         })
     }
 
@@ -90,6 +85,15 @@ impl Group {
 
     pub fn regrouping(&self) -> &Regrouping {
         &self.regrouping
+    }
+
+    pub fn terms(&self) -> Terms {
+        self.terms
+    }
+
+    /// This group without the mark of one temporary group.
+    pub fn unmarked(&self, temporary: &GroupId) -> Result<Self, Conflict> {
+        Self::stored(regroup::unmarked(self.text(), temporary)?)
     }
 
     pub fn has_member(&self, identity: &Identity) -> bool {
@@ -112,85 +116,10 @@ impl Group {
 
     /// Roughly the bytes of memory that it takes.
     pub fn footprint(&self) -> usize {
-        let members: usize = self.members.0.iter().map(|(id, _)| id.as_str().len() + 56).sum();
-        size_of::<Self>() + self.text.len() + members + self.redactions.footprint() + self.rules.footprint()
-    }
-}
-
-/// The `list-service` under a `group` element.
-pub fn list_service<'a, 'i>(root: Node<'a, 'i>) -> Result<Node<'a, 'i>, Conflict> {
-    xml::child(root, LIST_SERVICE, "list-service")
-        .ok_or_else(|| Conflict::Schema("<group> needs a <list-service>".into()))
-}
-
-/// The `entry` elements of a `list-service`.
-pub(super) fn entries<'a, 'i>(service: Node<'a, 'i>) -> impl Iterator<Item = Node<'a, 'i>> {
-    xml::children(service, LIST_SERVICE, "list").flat_map(|list| xml::children(list, LIST_SERVICE, "entry"))
-}
-
-/// Parses an ID that stands in `element`.
-pub(super) fn parse_id<T: std::str::FromStr<Err = super::id::IdError>>(
-    element: Node<'_, '_>,
-    text: &str,
-) -> Result<T, Conflict> {
-    text.trim()
-        .parse()
-        .map_err(|error| violated(element, format_args!("{} is not a valid ID: {error}", Excerpt(text))))
-}
-
-/// The elements whose `uri` names an entry's member: the entry, then its IDs in other services.
-fn names_of<'a, 'i>(entry: Node<'a, 'i>) -> impl Iterator<Item = Node<'a, 'i>> {
-    std::iter::once(entry).chain(entry.children().filter(|child| is_service_id(*child)))
-}
-
-pub(super) fn is_service_id(node: Node<'_, '_>) -> bool {
-    ["mcvideo-mcvideo-id", "mcdata-mcdata-id"].iter().any(|name| node.has_tag_name((GROUP_INFO, *name)))
-}
-
-fn check_entries(service: Node<'_, '_>) -> Result<(), Conflict> {
-    let mut seen = HashSet::default();
-    for entry in entries(service) {
-        for element in names_of(entry) {
-            let member: Identity = parse_id(element, xml::attribute(element, "uri").unwrap_or_default())?;
-            if element == entry && !seen.insert(member.clone()) {
-                return Err(violated(entry, format_args!("{member} is in the list twice")));
-            }
-        }
-    }
-    Ok(())
-}
-
-fn check_rule_ids(service: Node<'_, '_>) -> Result<(), Conflict> {
-    let mut seen = HashSet::default();
-    let repeated = rules::elements(service).find(|rule| !seen.insert(xml::attribute(*rule, "id")));
-    repeated.map_or(Ok(()), |rule| Err(validate::invalid(rule, "another rule has this id")))
-}
-
-/// Each member's IDs with the range of its entry, sorted.
-#[derive(Debug)]
-pub(super) struct Members(Box<[(Identity, Range<usize>)]>);
-
-impl Members {
-    fn read(service: Node<'_, '_>) -> Self {
-        let mut members: Vec<(Identity, Range<usize>)> = entries(service)
-            .flat_map(|entry| {
-                names_of(entry).filter_map(move |name| {
-                    Some((xml::attribute(name, "uri")?.trim().parse().ok()?, entry.range()))
-                })
-            })
-            .collect();
-        members.sort_by(|(a, _), (b, _)| a.cmp(b));
-        members.dedup();
-        Self(members.into())
-    }
-
-    /// The entries that name `identity`, in document order.
-    pub fn entries_of(&self, identity: &Identity) -> impl Iterator<Item = Range<usize>> {
-        let first = self.0.partition_point(|(member, _)| member < identity);
-        self.0
-            .iter()
-            .skip(first)
-            .take_while(move |(member, _)| member == identity)
-            .map(|(_, entry)| entry.clone())
+        size_of::<Self>()
+            + self.text.len()
+            + self.members.footprint()
+            + self.redactions.footprint()
+            + self.rules.footprint()
     }
 }

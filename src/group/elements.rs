@@ -1,9 +1,34 @@
 //! The value type of every top-level element of the 3GPP group namespace, in both generations.
 
+use roxmltree::Node;
+
+use super::ns::{GROUP_INFO, LIST_SERVICE, OMA_EXTENSIONS, OMA_POLICY, POLICY};
 use super::schema::Content::{self, Any, Elements, Empty, Text};
-use super::schema::{ALIASES, AREA, ENCODINGS, REGROUPED, REGROUPED_2016, SERVICE_ID, STATUSES, TEMPORARY};
+use super::schema::{
+    ALIASES, AREA, ENCODINGS, REGROUPED, REGROUPED_2016, RULESET, SERVICE_ID, SERVICES, STATUSES, TEMPORARY,
+};
 use super::value::Value::{self, Boolean, Duration, Hex};
 use super::value::{BYTE, INT, NATURAL, POSITIVE, SHORT};
+
+/// The content of an element that may stand wherever a model is open.
+pub fn extension(element: Node<'_, '_>) -> Option<Content> {
+    let name = element.tag_name();
+    match (name.namespace()?, name.name()) {
+        (GROUP_INFO, name) => content_of(name),
+        (POLICY, "ruleset") => Some(Elements(&RULESET)),
+        (OMA_EXTENSIONS, "supported-services") => Some(Elements(&SERVICES)),
+        (OMA_POLICY, "other-identity") | (LIST_SERVICE, "is-list-member") => Some(Empty),
+        (
+            LIST_SERVICE,
+            "allow-initiate-conference"
+            | "join-handling"
+            | "allow-conference-state"
+            | "allow-invite-users-dynamically"
+            | "allow-anonymity",
+        ) => Some(Text(Boolean)),
+        _ => None,
+    }
+}
 
 /// What the element of this local name holds, or `None` if 3GPP defines no such element.
 #[expect(clippy::too_many_lines, reason = "it is a table")]

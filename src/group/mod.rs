@@ -5,6 +5,8 @@ pub mod document;
 mod elements;
 pub mod gmop;
 pub mod id;
+mod markup;
+mod members;
 pub mod pattern;
 #[cfg(test)]
 mod properties;

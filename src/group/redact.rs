@@ -11,7 +11,8 @@ use foldhash::{HashMap, HashSet};
 use percent_encoding::percent_decode_str;
 use roxmltree::Node;
 
-use super::document::{self, Members};
+use super::markup;
+use super::members::Members;
 use super::ns::{GROUP_INFO, LIST_SERVICE, POLICY};
 use super::regroup::{self, Regrouping};
 use super::view::{Cut, Kind, Redactions, indentation_start};
@@ -29,7 +30,7 @@ pub(super) fn find(
     let is_public = |entry: &Node<'_, '_>| {
         !groups.is_empty() && identity_in(*entry, "uri").is_some_and(|id| groups.contains(id.as_str()))
     };
-    let public_entries = document::entries(service).filter(is_public).map(|entry| entry.range()).collect();
+    let public_entries = markup::entries(service).filter(is_public).map(|entry| entry.range()).collect();
 
     let mut finder = Finder { service, id, members, groups, widened: HashMap::default(), cuts: Vec::new() };
     for list in xml::children(service, LIST_SERVICE, "list") {
@@ -106,7 +107,7 @@ impl<'a, 'i> Finder<'a, 'i> {
         let is_entry = |node: Node<'a, 'i>| node.parent().is_some_and(is_list);
         let has_own_uri = element == self.service
             || is_entry(element)
-            || (document::is_service_id(element) && element.parent().is_some_and(is_entry));
+            || (markup::is_service_id(element) && element.parent().is_some_and(is_entry));
         let is_mark = element.parent() == Some(self.service) && regroup::is_mark(element);
         // These elements hold the rest, so only the attribute goes.
         let is_frame =

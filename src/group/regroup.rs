@@ -4,10 +4,10 @@ use std::fmt::Write;
 
 use roxmltree::Node;
 
-use super::document::{list_service, parse_id};
+use super::markup::{list_service, parse_id};
 use super::ns::{GROUP_INFO, LIST_SERVICE};
 use super::terms::{Priority, Terms};
-use super::{Group, GroupId, Identity};
+use super::{GroupId, Identity};
 use crate::xcap::selector::{Step, Terminal};
 use crate::xcap::xml::{self, Escaped, XmlLimits};
 use crate::xcap::{Conflict, NodeSelector, uri};
@@ -140,20 +140,20 @@ impl Mark {
     }
 }
 
-/// The text of `group` with elements added at the end of its `list-service`.
-pub fn appended(group: &Group, elements: &str) -> Result<String, Conflict> {
-    let document = xml::parse(group.text(), XmlLimits::NONE)?;
+/// A group's text with elements added at the end of its `list-service`.
+pub fn appended(text: &str, elements: &str) -> Result<String, Conflict> {
+    let document = xml::parse(text, XmlLimits::NONE)?;
     Ok(xml::append_child(list_service(document.root_element())?, elements).0)
 }
 
-/// `group` without the mark of one temporary group.
-pub fn unmarked(group: &Group, temporary: &GroupId) -> Result<Group, Conflict> {
-    let document = xml::parse(group.text(), XmlLimits::NONE)?;
+/// A group's text without the mark of one temporary group.
+pub fn unmarked(text: &str, temporary: &GroupId) -> Result<String, Conflict> {
+    let document = xml::parse(text, XmlLimits::NONE)?;
     let is_target = |child: &Node<'_, '_>| {
         is_mark(*child) && Mark::read(*child).is_ok_and(|mark| mark.temporary == *temporary)
     };
     let marks = list_service(document.root_element())?.children().rev().filter(is_target);
-    Group::stored(marks.fold(group.text().to_owned(), |text, mark| xml::splice(&text, mark.range(), "")))
+    Ok(marks.fold(text.to_owned(), |text, mark| xml::splice(&text, mark.range(), "")))
 }
 
 pub(super) fn is_mark(node: Node<'_, '_>) -> bool {

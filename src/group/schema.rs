@@ -1,9 +1,6 @@
 //! The structure of a group document, as tables (OMA Group XDM, RFC 4745 and TS 24.481 7.2).
 
-use roxmltree::Node;
-
-use super::elements;
-use super::ns::{GROUP_INFO, LIST_SERVICE, OMA_EXTENSIONS, OMA_POLICY, POLICY, RESOURCE_LISTS};
+use super::ns::{GROUP_INFO, LIST_SERVICE, OMA_EXTENSIONS, POLICY, RESOURCE_LISTS};
 use super::value::{BYTE, COORDINATE, NATURAL, SHORT, Value};
 use Content::{Any, Elements, Empty, Opaque, Text};
 
@@ -44,26 +41,6 @@ pub struct Child {
     pub min: usize,
     pub max: usize,
     pub content: Content,
-}
-
-/// The content of an element that may stand wherever a model is open.
-pub fn extension(element: Node<'_, '_>) -> Option<Content> {
-    let name = element.tag_name();
-    match (name.namespace()?, name.name()) {
-        (GROUP_INFO, name) => elements::content_of(name),
-        (POLICY, "ruleset") => Some(Elements(&RULESET)),
-        (OMA_EXTENSIONS, "supported-services") => Some(Elements(&SERVICES)),
-        (OMA_POLICY, "other-identity") | (LIST_SERVICE, "is-list-member") => Some(Empty),
-        (
-            LIST_SERVICE,
-            "allow-initiate-conference"
-            | "join-handling"
-            | "allow-conference-state"
-            | "allow-invite-users-dynamically"
-            | "allow-anonymity",
-        ) => Some(BOOLEAN),
-        _ => None,
-    }
 }
 
 const STRING: Content = Text(Value::String);
@@ -116,7 +93,7 @@ const LIST: Model = Model {
 const ENTRY: Model =
     Model { attributes: URI, ..sequence(&[optional(RESOURCE_LISTS, "display-name", STRING)]) };
 
-const SERVICES: Model = Model {
+pub const SERVICES: Model = Model {
     order: Order::Free,
     ..sequence(&[
         any_number(OMA_EXTENSIONS, "service", Any),
@@ -126,7 +103,7 @@ const SERVICES: Model = Model {
 
 // RFC 4745.
 
-const RULESET: Model = Model { open: false, ..sequence(&[any_number(POLICY, "rule", Elements(&RULE))]) };
+pub const RULESET: Model = Model { open: false, ..sequence(&[any_number(POLICY, "rule", Elements(&RULE))]) };
 
 const RULE: Model = Model {
     attributes: &[("id", Value::Name)],

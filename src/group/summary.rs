@@ -3,9 +3,9 @@
 use roxmltree::Node;
 use serde::Serialize;
 
-use super::document::{entries, list_service};
+use super::markup::{entries, list_service};
 use super::ns::{GROUP_INFO, LIST_SERVICE, OMA_EXTENSIONS, RESOURCE_LISTS};
-use super::terms::{Priority, Terms};
+use super::terms::Priority;
 use super::{Group, GroupId, value};
 use crate::xcap::Conflict;
 use crate::xcap::xml::{self, XmlLimits};
@@ -39,7 +39,7 @@ impl Summary {
     pub fn of(group: &Group) -> Result<Self, Conflict> {
         let document = xml::parse(group.text(), XmlLimits::NONE)?;
         let service = list_service(document.root_element())?;
-        let priority = Terms::of(group).priority;
+        let priority = group.terms().priority;
         let invites = xml::child(service, LIST_SERVICE, "invite-members")
             .or_else(|| either_generation(service, "invite-members"));
         let enablers = xml::children(service, OMA_EXTENSIONS, "supported-services")

@@ -1,9 +1,10 @@
 //! Priority and protection, and how a temporary group inherits them from its constituents.
 
-use super::document::list_service;
+use roxmltree::Node;
+
 use super::ns::GROUP_INFO;
-use super::{Group, value};
-use crate::xcap::xml::{self, XmlLimits};
+use super::value;
+use crate::xcap::xml;
 
 /// A group's priority, on the scale of its generation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,10 +35,9 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn of(group: &Group) -> Self {
-        let document = xml::parse(group.text(), XmlLimits::NONE);
-        let service = document.as_ref().ok().and_then(|document| list_service(document.root_element()).ok());
-        let text = |name| xml::child(service?, GROUP_INFO, name).map(xml::text);
+    /// The terms that are stated directly in a `list-service`.
+    pub(super) fn read(service: Node<'_, '_>) -> Self {
+        let text = |name| xml::child(service, GROUP_INFO, name).map(xml::text);
         let number = |name| value::integer(&text(name)?);
         let current = number("on-network-group-priority")
             .and_then(|value| value.try_into().ok())

@@ -3,13 +3,14 @@
 //! Unknown extensions are kept and ignored. So are names that clients invent in the 3GPP namespace,
 //! unless the check is strict.
 
-use std::fmt;
-
+use foldhash::HashSet;
 use roxmltree::Node;
 
+use super::markup::{entries, invalid, list_service, names_of, parse_id, violated};
 use super::ns::{GROUP_INFO, LIST_SERVICE};
 use super::schema::{self, Content, Model, Order};
 use super::value::{self, SHORT, Value};
+use super::{Identity, elements, rules};
 use crate::xcap::Conflict;
 use crate::xcap::xml::{self, Excerpt, WHITESPACE};
 
@@ -21,31 +22,29 @@ pub fn group(root: Node<'_, '_>, strict: bool) -> Result<(), Conflict> {
     if let Some(second) = xml::children(root, LIST_SERVICE, "list-service").nth(1) {
         return Err(violated(second, "a document holds one group"));
     }
-    Validator { strict, is_2016: is_2016(root) }.elements(root, &schema::GROUP)
+    Validator { strict, is_2016: is_2016(root) }.elements(root, &schema::GROUP)?;
+    let service = list_service(root)?;
+    check_entries(service)?;
+    check_rule_ids(service)
 }
 
-/// A `constraint-failure` at `node`.
-pub fn violated(node: Node<'_, '_>, why: impl fmt::Display) -> Conflict {
-    Conflict::Constraint(format!("{}: {why}", place(node)))
-}
-
-/// A `schema-validation-error` at `node`.
-pub fn invalid(node: Node<'_, '_>, why: impl fmt::Display) -> Conflict {
-    Conflict::Schema(format!("{}: {why}", place(node)))
-}
-
-/// An element's path and line, as in `group/list-service/list/entry[2] (line 9)`.
-fn place(node: Node<'_, '_>) -> String {
-    let step = |element: Node<'_, '_>| {
-        let name: String = xml::qualified_name(element).chars().take(100).collect();
-        match element.prev_siblings().filter(|sibling| sibling.tag_name() == element.tag_name()).count() {
-            1 => name,
-            position => format!("{name}[{position}]"),
+fn check_entries(service: Node<'_, '_>) -> Result<(), Conflict> {
+    let mut seen = HashSet::default();
+    for entry in entries(service) {
+        for element in names_of(entry) {
+            let member: Identity = parse_id(element, xml::attribute(element, "uri").unwrap_or_default())?;
+            if element == entry && !seen.insert(member.clone()) {
+                return Err(violated(entry, format_args!("{member} is in the list twice")));
+            }
         }
-    };
-    let mut steps: Vec<String> = node.ancestors().filter(Node::is_element).map(step).collect();
-    steps.reverse();
-    format!("{} (line {})", steps.join("/"), node.document().text_pos_at(node.range().start).row)
+    }
+    Ok(())
+}
+
+fn check_rule_ids(service: Node<'_, '_>) -> Result<(), Conflict> {
+    let mut seen = HashSet::default();
+    let repeated = rules::elements(service).find(|rule| !seen.insert(xml::attribute(*rule, "id")));
+    repeated.map_or(Ok(()), |rule| Err(invalid(rule, "another rule has this id")))
 }
 
 /// Whether the document uses a name that only the first generation has.
@@ -85,7 +84,7 @@ impl Validator {
     }
 
     fn extension(&self, element: Node<'_, '_>) -> Result<(), Conflict> {
-        if let Some(content) = schema::extension(element) {
+        if let Some(content) = elements::extension(element) {
             return self.content(element, content);
         }
         if element.attributes().any(|attribute| {

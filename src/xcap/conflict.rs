@@ -1,6 +1,6 @@
 //! Detailed conflict reports: the body of a 409 (RFC 4825 section 11).
 
-use super::xml::{DECLARATION, Escaped};
+use super::escape::{DECLARATION, Escaped};
 
 /// Why a write cannot be made. Each variant is one `xcap-error` element and holds its phrase.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

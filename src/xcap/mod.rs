@@ -4,6 +4,7 @@ pub mod condition;
 pub mod conflict;
 pub mod diff;
 pub mod edit;
+mod escape;
 pub mod listing;
 pub mod media;
 pub mod node;

@@ -1,13 +1,13 @@
 //! XML from strangers: decoded, measured and only then parsed, with byte ranges kept for splicing.
 
-use std::fmt::{self, Write};
+use std::fmt::Write;
 use std::ops::Range;
 
 use roxmltree::{Document, Node, ParsingOptions};
 
 use super::Conflict;
+pub use super::escape::{DECLARATION, Escaped, Excerpt};
 
-pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 pub const WHITESPACE: [char; 4] = [' ', '\t', '\r', '\n'];
 
 /// Bounds on the shape of a document, which keep parsing linear in its size.
@@ -316,31 +316,4 @@ pub fn attribute_value(literal: &str) -> Option<String> {
     let element = format!("<e a={literal}/>");
     let document = Document::parse(&element).ok()?;
     attribute(document.root_element(), "a").map(str::to_owned)
-}
-
-/// Text made safe for XML content and attribute values.
-pub struct Escaped<'a>(pub &'a str);
-
-impl fmt::Display for Escaped<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.chars().try_for_each(|c| match c {
-            '&' => f.write_str("&amp;"),
-            '<' => f.write_str("&lt;"),
-            '>' => f.write_str("&gt;"),
-            '"' => f.write_str("&quot;"),
-            '\t' | '\n' | '\r' => write!(f, "&#{};", u32::from(c)),
-            '\0'..' ' | '\u{fffe}' | '\u{ffff}' => f.write_char('\u{fffd}'),
-            c => f.write_char(c),
-        })
-    }
-}
-
-/// Somebody's text in an error message: quoted, on one line, and short.
-pub struct Excerpt<'a>(pub &'a str);
-
-impl fmt::Display for Excerpt<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let shown = self.0.get(..self.0.floor_char_boundary(100)).unwrap_or_default();
-        write!(f, "{shown:?}{}", if shown.len() < self.0.len() { "…" } else { "" })
-    }
 }

@@ -38,6 +38,47 @@ fn a_module_uses_only_those_after_it_in_the_table() {
     }
 }
 
+/// The files of a module that one of its files imports from, directly or by a name that `mod.rs` exports.
+fn imports(module: &str, file: &str) -> Vec<String> {
+    let read = |file: &str| fs::read_to_string(in_project(&format!("src/{module}/{file}.rs")));
+    let words = |text: &str| -> Vec<String> {
+        text.split(|c: char| !c.is_alphanumeric() && c != '_')
+            .filter(|word| !word.is_empty())
+            .map(Into::into)
+            .collect()
+    };
+    let exports: Vec<_> =
+        read("mod").unwrap().lines().filter_map(|line| line.strip_prefix("pub use ")).map(words).collect();
+    let code = read(file).unwrap();
+    let paths = code.split("#[cfg(test)]").next().unwrap().split("super::").skip(1);
+    paths
+        .flat_map(|path| match path.strip_prefix('{') {
+            Some(list) => words(list.split('}').next().unwrap()),
+            None => words(path).into_iter().take(1).collect(),
+        })
+        .map(|name| {
+            exports.iter().find(|export| export.contains(&name)).map_or(name, |export| export[0].clone())
+        })
+        .filter(|name| read(name).is_ok())
+        .collect()
+}
+
+#[test]
+fn the_protocol_modules_have_no_import_circles() {
+    for module in ["group", "xcap"] {
+        let names =
+            fs::read_dir(in_project(&format!("src/{module}"))).unwrap().map(|entry| entry.unwrap().path());
+        let mut left: Vec<String> =
+            names.map(|path| path.file_stem().unwrap().to_str().unwrap().into()).collect();
+        while let Some(leaf) =
+            left.iter().position(|file| imports(module, file).iter().all(|used| !left.contains(used)))
+        {
+            left.remove(leaf);
+        }
+        assert!(left.is_empty(), "there is a circle among {left:?} of {module}");
+    }
+}
+
 #[test]
 fn every_limit_is_documented() {
     let page = fs::read_to_string(in_project("docs/limits.md")).unwrap();

@@ -48,7 +48,7 @@ impl Gms {
                 return Ok(Decision::Keep);
             }
             let marked = Group::checked(
-                regroup::appended(&old.group, &proposal.element)?,
+                regroup::appended(old.group.text(), &proposal.element)?,
                 Checks { limits: XmlLimits::NONE, strict: false },
             )?;
             Ok(match phase {
@@ -79,7 +79,7 @@ impl Gms {
                 return Err(Refusal::NO_NODE);
             }
             conditions.check(Some(&old.etag))?;
-            Ok(Decision::replace(Document::new(old.path.clone(), regroup::unmarked(&old.group, &temporary)?)))
+            Ok(Decision::replace(Document::new(old.path.clone(), old.group.unmarked(&temporary)?)))
         })
         .await
     }

@@ -38,7 +38,7 @@ impl Gms {
         let actor = &request.actor;
         let (path, group) = self.vet(&request, text).await?;
 
-        let stated = Terms::of(&group);
+        let stated = group.terms();
         let inherited = async { Ok(self.terms_of_constituents(&actor.snapshot, &group, stated).await) };
         let proposal = propose(actor, &group)?;
         let checks = group
@@ -50,8 +50,11 @@ impl Gms {
             try_join(try_join_all(checks), inherited).await.map_err(|objection| refusal(&[objection]))?;
 
         let defaults = stated.defaults(&inherited).standalone_elements();
-        let group =
-            if defaults.is_empty() { group } else { Group::stored(regroup::appended(&group, &defaults)?)? };
+        let group = if defaults.is_empty() {
+            group
+        } else {
+            Group::stored(regroup::appended(group.text(), &defaults)?)?
+        };
         let document = self.notify_and_store(actor, path, group).await?;
 
         let mut response = represent::with_body(media_type.0, gmop::formed(&document.etag).into());
@@ -84,13 +87,10 @@ impl Gms {
     /// The terms of those constituents that we can read, unless the request leaves nothing to derive.
     async fn terms_of_constituents(&self, snapshot: &Snapshot, group: &Group, stated: Terms) -> Vec<Terms> {
         let read = async |id: &GroupId| match snapshot.routes.owner(id)? {
-            Owner::Partner(owner) => Some(Terms::of(
-                &partner::read(snapshot, owner, id, &snapshot.provider.psi, None).await.ok()??,
-            )),
-            Owner::Us => {
-                let document = self.store.document(&Address::Id(id.clone())).await.ok()??;
-                offload(document.group.bytes().len(), move || Terms::of(&document.group)).await.ok()
+            Owner::Partner(owner) => {
+                Some(partner::read(snapshot, owner, id, &snapshot.provider.psi, None).await.ok()??.terms())
             }
+            Owner::Us => Some(self.store.document(&Address::Id(id.clone())).await.ok()??.group.terms()),
         };
         let constituents = if stated.is_complete() { &[] } else { group.regrouping().constituents() };
         join_all(constituents.iter().map(read)).await.into_iter().flatten().collect()
@@ -228,12 +228,8 @@ fn flaw(snapshot: &Snapshot, group: &Group) -> Option<String> {
 }
 
 fn propose(actor: &Actor, group: &Group) -> Result<Proposal, Refusal> {
-    let element = Mark::element(
-        group.id(),
-        &actor.sender.identity,
-        group.regrouping().constituents(),
-        Terms::of(group),
-    );
+    let element =
+        Mark::element(group.id(), &actor.sender.identity, group.regrouping().constituents(), group.terms());
     Ok(Proposal::parse(&element, actor.snapshot.limits.xml)?)
 }
 

@@ -1,0 +1,43 @@
+//! Who is in a group's list, and where.
+
+use std::ops::Range;
+
+use roxmltree::Node;
+
+use super::Identity;
+use super::markup::{entries, names_of};
+use crate::xcap::xml;
+
+/// Each member's IDs with the range of its entry, sorted.
+#[derive(Debug)]
+pub struct Members(Box<[(Identity, Range<usize>)]>);
+
+impl Members {
+    pub fn read(service: Node<'_, '_>) -> Self {
+        let mut members: Vec<(Identity, Range<usize>)> = entries(service)
+            .flat_map(|entry| {
+                names_of(entry).filter_map(move |name| {
+                    Some((xml::attribute(name, "uri")?.trim().parse().ok()?, entry.range()))
+                })
+            })
+            .collect();
+        members.sort_by(|(a, _), (b, _)| a.cmp(b));
+        members.dedup();
+        Self(members.into())
+    }
+
+    /// Roughly the bytes of memory that they take.
+    pub fn footprint(&self) -> usize {
+        self.0.iter().map(|(id, _)| id.as_str().len() + 56).sum()
+    }
+
+    /// The entries that name `identity`, in document order.
+    pub fn entries_of(&self, identity: &Identity) -> impl Iterator<Item = Range<usize>> {
+        let first = self.0.partition_point(|(member, _)| member < identity);
+        self.0
+            .iter()
+            .skip(first)
+            .take_while(move |(member, _)| member == identity)
+            .map(|(_, entry)| entry.clone())
+    }
+}
