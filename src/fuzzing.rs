@@ -34,7 +34,7 @@ pub fn uri(data: &[u8]) {
 }
 
 fn parse_selector(text: &str) -> Option<NodeSelector> {
-    NodeSelector::of(&XcapUri::parse(&format!("d/~~/{text}")).ok()?, group::SELECTOR_NAMESPACES, 64).ok()?
+    NodeSelector::of(&XcapUri::parse(&format!("d/~~/{text}")).ok()?, group::GROUPS.namespaces, 64).ok()?
 }
 
 pub fn selector(data: &[u8]) {

@@ -208,7 +208,7 @@ impl Plan {
             (Some(Record::Document(old)), _) if old.group.bytes() == new.group.bytes() => return Ok(()),
             (Some(Record::Document(old)), _) => Some(old),
         };
-        if let Some(ban) = old.and_then(|old| rights::ban_on_edit(&old.group, &new.group)) {
+        if let Some(Err(ban)) = old.map(|old| rights::permit(Some(&old.group), Some(&new.group))) {
             bail!("it cannot replace the stored group: {ban}");
         }
         self.changes.push(Change::put(old.map(|old| &old.etag), Record::Document(new)));

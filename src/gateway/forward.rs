@@ -47,7 +47,7 @@ pub async fn to_fronted(exchange: &mut Exchange) -> Outcome {
         Method::PUT => "put",
         Method::DELETE => "delete",
         // Only a POST that reads is answered with a group document.
-        Method::POST if !MediaType::of(response.headers()).is(group::MEDIA_TYPE) => "post",
+        Method::POST if !MediaType::of(response.headers()).is(group::GROUPS.media_type) => "post",
         _ => return Ok(response),
     };
     if exchange.resource.is_about_groups() && response.status().is_success() {

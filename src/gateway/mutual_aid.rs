@@ -59,7 +59,7 @@ pub async fn serve(exchange: &mut Exchange) -> Outcome {
     let etag = ETag::of(response.headers());
     let content =
         cut_down(&actor, response.into_body(), excludes_list || actor.sender.role == Role::Gms).await?;
-    Shown { content, media_type: group::MEDIA_TYPE, etag: etag.as_ref() }
+    Shown { content, media_type: group::GROUPS.media_type, etag: etag.as_ref() }
         .respond(selector, &Conditions::of(&headers))
         .await
 }

@@ -2,7 +2,7 @@
 
 use super::{Actor, Gms};
 use crate::config::Snapshot;
-use crate::group::{AUID, Identity, ns};
+use crate::group::{GROUPS, Identity};
 use crate::refusal::Refusal;
 use crate::store::Select;
 use crate::xcap::listing::{self, CAPS, DIRECTORY, Entry};
@@ -10,9 +10,13 @@ use crate::xcap::listing::{self, CAPS, DIRECTORY, Entry};
 impl Gms {
     /// Our capabilities, added to the fronted server's if it has any.
     pub fn capabilities(snapshot: &Snapshot, theirs: Option<&str>) -> String {
-        let namespaces =
-            [[CAPS.namespaces.default, DIRECTORY.namespaces.default].as_slice(), &ns::ALL].concat();
-        listing::capabilities(theirs, &[CAPS.auid, AUID, DIRECTORY.auid], &namespaces, snapshot.limits.xml)
+        let namespaces = [CAPS.vocabulary, DIRECTORY.vocabulary, GROUPS.vocabulary].concat();
+        listing::capabilities(
+            theirs,
+            &[CAPS.auid, GROUPS.auid, DIRECTORY.auid],
+            &namespaces,
+            snapshot.limits.xml,
+        )
     }
 
     /// The groups of `user`, added to the fronted server's directory if it has one.
@@ -34,7 +38,7 @@ impl Gms {
                 size: document.group.bytes().len(),
             })
             .collect();
-        Ok(listing::directory(theirs, AUID, &entries, snapshot.limits.xml))
+        Ok(listing::directory(theirs, GROUPS.auid, &entries, snapshot.limits.xml))
     }
 }
 

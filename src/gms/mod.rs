@@ -2,6 +2,7 @@
 
 pub mod audit;
 mod describe;
+mod edit;
 mod naming;
 pub mod partner;
 mod read;
@@ -20,7 +21,7 @@ use crate::config::Snapshot;
 use crate::group::gmop::{GmopMediaType, Operation, Phase, Proposal};
 use crate::group::regroup::Mark;
 use crate::group::rights::Role;
-use crate::group::{Address, SELECTOR_NAMESPACES};
+use crate::group::{Address, GROUPS};
 use crate::identity::Sender;
 use crate::offload::offload;
 use crate::quota::Shares;
@@ -103,8 +104,7 @@ impl Gms {
                     Proposal::parse(xml::decode(&request.body)?, request.actor.snapshot.limits.xml)?;
                 self.answer_proposal(&request, Phase::Notification, proposal).await
             }
-            (&Method::PUT, _) => self.put(request).await,
-            _ => self.delete(request).await,
+            _ => self.write(request).await,
         }
     }
 
@@ -128,11 +128,16 @@ impl Actor {
     pub fn ourselves(snapshot: Arc<Snapshot>) -> Self {
         Self { sender: Sender::vouched(snapshot.provider.psi.clone(), Role::Gms, None), snapshot }
     }
+
+    pub fn may_create(&self) -> bool {
+        let allowed = self.snapshot.policy.may_create.as_ref();
+        allowed.map_or(self.sender.partner().is_none(), |users| users.contains(&self.sender.identity))
+    }
 }
 
 /// The node selector of a URI in the group application usage.
 pub fn selector_of(uri: &XcapUri, snapshot: &Snapshot) -> Result<Option<NodeSelector>, Refusal> {
-    Ok(NodeSelector::of(uri, SELECTOR_NAMESPACES, snapshot.limits.selector_steps)?)
+    Ok(NodeSelector::of(uri, GROUPS.namespaces, snapshot.limits.selector_steps)?)
 }
 
 /// The GMOP operation in the body of a POST.

@@ -28,7 +28,7 @@ impl Gms {
         }
         let shown = Shown {
             content: document.group.render(&view),
-            media_type: group::MEDIA_TYPE,
+            media_type: group::GROUPS.media_type,
             etag: Some(&document.etag),
         };
         let mut response = shown.respond(request.selector, &conditions).await?;

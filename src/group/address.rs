@@ -85,9 +85,14 @@ impl HomePath {
     /// The longest document name that the store takes, in bytes.
     pub const MAX_NAME: usize = 200;
 
-    /// The document selector.
+    /// The document selector of the group that is here.
     pub fn selector(&self) -> String {
-        format!("{AUID}/users/{}/{}", uri::encode(self.owner.as_str()), uri::encode(&self.name))
+        self.selector_in(AUID)
+    }
+
+    /// The document selector in any application usage.
+    pub fn selector_in(&self, auid: &str) -> String {
+        format!("{auid}/users/{}/{}", uri::encode(self.owner.as_str()), uri::encode(&self.name))
     }
 }
 

@@ -17,6 +17,7 @@ mod rules;
 mod schema;
 pub mod summary;
 pub mod terms;
+pub mod usage;
 mod validate;
 mod value;
 pub mod view;
@@ -25,16 +26,10 @@ pub use address::{Address, Directory, HomePath, Resource};
 pub use document::{Checks, Group};
 pub use id::{GroupId, Identity};
 pub use pattern::{Pattern, PatternMap, PatternSet};
+pub use usage::GROUPS;
 pub use view::View;
 
-use crate::xcap::selector::Namespaces;
-
 pub const AUID: &str = "org.openmobilealliance.groups";
-pub const MEDIA_TYPE: &str = "application/vnd.oma.poc.groups+xml";
-
-/// Some senders leave the `xmlns()` out of a regroup mark's address, so its prefix is always bound.
-pub const SELECTOR_NAMESPACES: Namespaces =
-    Namespaces { default: ns::LIST_SERVICE, bound: &[("mcpttgi", ns::GROUP_INFO)] };
 
 /// The namespaces of a group document.
 pub mod ns {

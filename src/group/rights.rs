@@ -1,6 +1,8 @@
 //! Who may do what to a group (TS 24.481 7.2.12). HTTP and SIP both ask here.
 
 use super::{Group, Identity, View};
+use crate::refusal::Refusal;
+use crate::xcap::Conflict;
 
 /// What kind of party a sender is. Only a peer entitled to assert a server can make it one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -51,14 +53,35 @@ impl Principal<'_> {
     }
 }
 
-/// What an edit would do that nobody may do by editing, whichever URI it was sent to.
-pub fn ban_on_edit(before: &Group, after: &Group) -> Option<&'static str> {
-    let (before, after) = (before.regrouping(), after.regrouping());
-    if before.temporary != after.temporary {
-        Some("the temporary element of a group cannot be added, changed or removed")
-    } else if before.marks != after.marks {
-        Some("a regroup mark is added and removed only by the GMS that owns the temporary group")
-    } else {
-        None
-    }
+/// The bans: refuses what nobody may do by PUT or DELETE, whichever URI it was sent to.
+pub fn permit(before: Option<&Group>, after: Option<&Group>) -> Result<(), Refusal> {
+    let ban = match (before.map(Group::regrouping), after.map(Group::regrouping)) {
+        (None, Some(new)) if new.temporary.is_some() || !new.marks.is_empty() => {
+            "temporary groups and regroup marks are made by a regroup, not by PUT".into()
+        }
+        (Some(old), Some(new)) if old.temporary != new.temporary => {
+            "the temporary element of a group cannot be added, changed or removed".into()
+        }
+        (Some(old), Some(new)) if old.marks != new.marks => {
+            "a regroup mark is added and removed only by the GMS that owns the temporary group".into()
+        }
+        (Some(old), None) if let Some(mark) = old.marks.first() => {
+            format!(
+                "the group is part of the temporary group {}, which must be dissolved first",
+                mark.temporary
+            )
+        }
+        _ => {
+            return match before.zip(after).filter(|(old, new)| old.id() != new.id()) {
+                Some((old, _)) => Err(Conflict::Constraint(format!(
+                    "{}: the ID of {} cannot change",
+                    Group::ID_FIELD,
+                    old.id()
+                ))
+                .into()),
+                None => Ok(()),
+            };
+        }
+    };
+    Err(Refusal::forbidden(ban))
 }

@@ -3,34 +3,37 @@
 
 use roxmltree::{Document, Node};
 
-use super::ETag;
 use super::selector::Namespaces;
 use super::xml::{self, DECLARATION, Escaped, XmlLimits};
+use super::{ETag, Usage};
 
-/// A kind of listing.
+/// A usage whose documents the server generates.
+pub type Listing = Usage<Generated>;
+
 #[derive(Debug)]
-pub struct Listing {
-    pub auid: &'static str,
-    pub media_type: &'static str,
-    pub namespaces: Namespaces,
+pub struct Generated {
     root: &'static str,
+    /// What the root holds when there is nothing to list.
     empty: &'static str,
 }
 
-pub const CAPS: Listing = Listing {
+const CAPS_NAMESPACE: &str = "urn:ietf:params:xml:ns:xcap-caps";
+const DIRECTORY_NAMESPACE: &str = "urn:oma:xml:xdm:xcap-directory";
+
+pub const CAPS: Listing = Usage {
     auid: "xcap-caps",
     media_type: "application/xcap-caps+xml",
-    namespaces: Namespaces { default: "urn:ietf:params:xml:ns:xcap-caps", bound: &[] },
-    root: "xcap-caps",
-    empty: "<auids/><extensions/><namespaces/>",
+    namespaces: Namespaces { default: CAPS_NAMESPACE, bound: &[] },
+    vocabulary: &[CAPS_NAMESPACE],
+    rules: Generated { root: "xcap-caps", empty: "<auids/><extensions/><namespaces/>" },
 };
 
-pub const DIRECTORY: Listing = Listing {
+pub const DIRECTORY: Listing = Usage {
     auid: "org.openmobilealliance.xcap-directory",
     media_type: "application/vnd.oma.xcap-directory+xml",
-    namespaces: Namespaces { default: "urn:oma:xml:xdm:xcap-directory", bound: &[] },
-    root: "xcap-directory",
-    empty: "",
+    namespaces: Namespaces { default: DIRECTORY_NAMESPACE, bound: &[] },
+    vocabulary: &[DIRECTORY_NAMESPACE],
+    rules: Generated { root: "xcap-directory", empty: "" },
 };
 
 /// One document in a directory.
@@ -80,7 +83,7 @@ impl Listing {
         limits: XmlLimits,
         add: impl Fn(&Document<'_>) -> Option<String>,
     ) -> String {
-        let Self { root, empty, namespaces, .. } = self;
+        let Self { rules: Generated { root, empty }, namespaces, .. } = self;
         let extended = |text: &str| {
             let document = xml::parse(text, limits).ok()?;
             document.root_element().has_tag_name((namespaces.default, *root)).then(|| add(&document))?

@@ -14,6 +14,7 @@ pub mod properties;
 pub mod root;
 pub mod selector;
 pub mod uri;
+mod usage;
 pub mod xml;
 mod xmlns;
 
@@ -22,3 +23,4 @@ pub use conflict::Conflict;
 pub use root::XcapRoot;
 pub use selector::NodeSelector;
 pub use uri::XcapUri;
+pub use usage::Usage;

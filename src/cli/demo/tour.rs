@@ -25,7 +25,12 @@ pub async fn show(north: &Provider, south: &Provider) -> Result<()> {
             let document = include_str!("group.xml").replace("GROUP-ID", id).replace("GROUP-NAME", name);
             succeeded(
                 provider
-                    .ask(owner, Method::PUT, &home(owner, "group.xml"), Some((group::MEDIA_TYPE, document)))
+                    .ask(
+                        owner,
+                        Method::PUT,
+                        &home(owner, "group.xml"),
+                        Some((group::GROUPS.media_type, document)),
+                    )
                     .await?,
             )?;
         }

@@ -8,7 +8,7 @@ use http::header::ETAG;
 
 use super::settle::{self, describe};
 use crate::config::Snapshot;
-use crate::gms::write::managed_path;
+use crate::gms::write::edit_of;
 use crate::gms::{Actor, Gms, Request, audit, partner, represent};
 use crate::group::gmop::{self, GmopMediaType, Phase, Proposal};
 use crate::group::regroup::{self, Mark};
@@ -70,7 +70,9 @@ impl Gms {
             return Err(Refusal::forbidden("the sender may not form temporary groups"));
         }
         let existing = self.store.document(&request.address).await?;
-        let path = managed_path(&request.actor, &request.address, existing.as_deref())?.clone();
+        let edit = edit_of(request, existing.as_deref())?;
+        edit.authorise()?;
+        let path = edit.path.clone();
         if existing.is_some() {
             return Err(target_taken());
         }

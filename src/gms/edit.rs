@@ -1,0 +1,129 @@
+//! What a PUT or a DELETE makes of a document of any usage (RFC 4825 sections 8.2 and 8.4).
+
+use http::Method;
+
+use super::Request;
+use crate::group::HomePath;
+use crate::group::usage::Writing;
+use crate::refusal::Refusal;
+use crate::xcap::edit::{self, EditError, Edited};
+use crate::xcap::media::MediaType;
+use crate::xcap::selector::encode_steps;
+use crate::xcap::{Conditions, Conflict, ETag, NodeSelector, Usage, xml};
+
+/// A request to write the document at `path`.
+pub struct Edit<'a, D> {
+    pub usage: &'a Usage<Writing<D>>,
+    pub request: &'a Request,
+    pub path: &'a HomePath,
+    pub current: Option<(&'a D, &'a ETag)>,
+}
+
+/// The next version of a document.
+pub struct Revision<D> {
+    pub content: D,
+    /// Whether the request made a new resource.
+    pub created: bool,
+}
+
+impl<D> Edit<'_, D> {
+    /// Refuses a sender who may not write at this path.
+    pub fn authorise(&self) -> Result<(), Refusal> {
+        let actor = &self.request.actor;
+        if !(self.usage.rules.may_change)(&actor.snapshot.principal(&actor.sender), &self.path.owner) {
+            return Err(Refusal::forbidden("only its owner or an administrator may change this group"));
+        }
+        if self.path.name.len() > HomePath::MAX_NAME {
+            return Err(Refusal::bad_request(format!(
+                "a document's name can have at most {} bytes",
+                HomePath::MAX_NAME
+            )));
+        }
+        Ok(())
+    }
+
+    /// The document after the request, or `None` if it is deleted.
+    pub fn apply(&self) -> Result<Option<Revision<D>>, Refusal> {
+        self.authorise()?;
+        let edited = if self.request.method == Method::PUT { Some(self.put()?) } else { self.delete()? };
+        let revision = edited.map(|edited| self.validate(edited)).transpose()?;
+        (self.usage.rules.permit)(
+            self.current.map(|(old, _)| old),
+            revision.as_ref().map(|new| &new.content),
+        )?;
+        Ok(revision)
+    }
+
+    fn text(&self) -> Option<&str> {
+        self.current.map(|(content, _)| (self.usage.rules.text)(content))
+    }
+
+    fn check_conditions(&self) -> Result<(), Refusal> {
+        Ok(Conditions::of(&self.request.headers).check(self.current.map(|(_, etag)| etag))?)
+    }
+
+    fn put(&self) -> Result<Edited, Refusal> {
+        let Request { actor, selector, headers, body, .. } = self.request;
+        let expected = selector.as_ref().map_or(self.usage.media_type, NodeSelector::media_type);
+        let media_type = MediaType::of(headers);
+        if !media_type.is(expected) {
+            return Err(Refusal::UnsupportedMediaType(expected));
+        }
+        self.check_conditions()?;
+        media_type.parameter("charset").map(xml::require_utf8).transpose()?;
+        let body = xml::decode(body)?;
+        match (self.text(), selector) {
+            (None, None) if !actor.may_create() => {
+                Err(Refusal::forbidden("the sender may not create groups"))
+            }
+            (old, None) => Ok(Edited { text: body.to_owned(), created: old.is_none() }),
+            (None, Some(_)) => {
+                let ancestor = self.url(&HomePath { owner: self.path.owner.clone(), name: "".into() });
+                Err(Conflict::NoParent {
+                    phrase: "the document does not exist".into(),
+                    ancestor: Some(ancestor),
+                }
+                .into())
+            }
+            (Some(old), Some(selector)) => edit::put(old, selector, body, actor.snapshot.limits.xml)
+                .map_err(|error| self.explain(error, selector)),
+        }
+    }
+
+    fn delete(&self) -> Result<Option<Edited>, Refusal> {
+        let old = self.text().ok_or(Refusal::NO_DOCUMENT)?;
+        self.check_conditions()?;
+        let Some(selector) = &self.request.selector else { return Ok(None) };
+        let text = edit::delete(old, selector).map_err(|error| self.explain(error, selector))?;
+        Ok(Some(Edited { text, created: false }))
+    }
+
+    fn validate(&self, Edited { text, created }: Edited) -> Result<Revision<D>, Conflict> {
+        let snapshot = &self.request.actor.snapshot;
+        let limit = snapshot.limits.body_bytes;
+        if text.len() > limit.max(self.text().map_or(0, str::len)) {
+            return Err(Conflict::Constraint(format!("the document would be larger than {limit} bytes")));
+        }
+        Ok(Revision { content: (self.usage.rules.validate)(text, snapshot.checks())?, created })
+    }
+
+    fn explain(&self, error: EditError, selector: &NodeSelector) -> Refusal {
+        match error {
+            EditError::NoMatch => Refusal::NO_NODE,
+            EditError::Conflict(conflict) => conflict.into(),
+            EditError::NoParent(taken) => {
+                let ancestor = match selector.steps.get(..taken) {
+                    None | Some([]) => self.url(self.path),
+                    Some(steps) => format!("{}/~~/{}", self.url(self.path), encode_steps(steps)),
+                };
+                let phrase =
+                    format!("step {} of the node selector does not select exactly one element", taken + 1);
+                Conflict::NoParent { phrase, ancestor: Some(ancestor) }.into()
+            }
+        }
+    }
+
+    fn url(&self, path: &HomePath) -> String {
+        format!("{}/{}", self.request.actor.snapshot.provider.xcap_root, path.selector_in(self.usage.auid))
+    }
+}

@@ -1,0 +1,31 @@
+//! Groups as an application usage (TS 24.481 7.2).
+
+use super::rights::{self, Principal};
+use super::{AUID, Checks, Group, Identity, ns};
+use crate::refusal::Refusal;
+use crate::xcap::selector::Namespaces;
+use crate::xcap::{Conflict, Usage};
+
+/// How users write the documents of a usage, which are parsed into a `D`.
+pub struct Writing<D> {
+    /// Whether a sender may change the documents in the tree of an owner.
+    pub may_change: fn(&Principal<'_>, &Identity) -> bool,
+    pub validate: fn(String, Checks) -> Result<D, Conflict>,
+    /// Refuses a step from one version to the next that nobody may take. `None` is no document.
+    pub permit: fn(Option<&D>, Option<&D>) -> Result<(), Refusal>,
+    pub text: fn(&D) -> &str,
+}
+
+pub const GROUPS: Usage<Writing<Group>> = Usage {
+    auid: AUID,
+    media_type: "application/vnd.oma.poc.groups+xml",
+    // Some senders leave the `xmlns()` out of a regroup mark's address, so its prefix is always bound.
+    namespaces: Namespaces { default: ns::LIST_SERVICE, bound: &[("mcpttgi", ns::GROUP_INFO)] },
+    vocabulary: &ns::ALL,
+    rules: Writing {
+        may_change: |principal, owner| principal.manages(owner),
+        validate: Group::checked,
+        permit: rights::permit,
+        text: Group::text,
+    },
+};
