@@ -115,22 +115,23 @@ async fn release(snapshot: &Snapshot, store: &Store, group: &GroupId, temporary:
             && old.group.regrouping().is_marked_by(temporary)
         {
             let change = Change::put(
-                Some(&old.etag),
+                Some(old.version()),
                 Record::Document(Document::new(old.path.clone(), old.group.unmarked(temporary)?)),
             );
             entries.push(audit::Entry { action: "release", ..audit::Entry::of(&change) });
             changes.push(change);
         }
-        if let Some(Record::Pending(Pending { id, etag, mut intent })) = store.record(temporary).await? {
+        if let Some(Record::Pending(pending)) = store.record(temporary).await? {
+            let (old, Pending { id, mut intent, .. }) = (pending.version(), pending);
             ensure!(
                 intent.stage != Stage::Forming,
                 "{temporary} is still being formed; try again when the gateway has finished or undone that"
             );
             intent.removals.retain(|removal| removal.constituent != *group);
             changes.push(if intent.removals.is_empty() {
-                Change::remove(&id, &etag)
+                Change::remove(&id, old)
             } else {
-                Change::put(Some(&etag), Record::Pending(Pending::new(id, intent)))
+                Change::put(Some(old), Record::Pending(Pending::new(id, intent)))
             });
         }
         match store.commit(changes).await {

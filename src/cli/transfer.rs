@@ -85,7 +85,7 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
     }
     ensure!(bad == 0, "{bad} of {} cannot be imported, so nothing was", count(files.len(), "file"));
 
-    let replaced = plan.changes.iter().filter(|change| change.expected.is_some()).count();
+    let replaced = plan.changes.iter().filter(|change| change.old.is_some()).count();
     let summary = format!(
         "{}: {} new, {replaced} replaced, {} unchanged",
         count(files.len(), "group"),
@@ -211,7 +211,7 @@ impl Plan {
         if let Some(Err(ban)) = old.map(|old| rights::permit(Some(&old.group), Some(&new.group))) {
             bail!("it cannot replace the stored group: {ban}");
         }
-        self.changes.push(Change::put(old.map(|old| &old.etag), Record::Document(new)));
+        self.changes.push(Change::put(old.map(|old| old.version()), Record::Document(new)));
         Ok(())
     }
 }

@@ -18,16 +18,21 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// The entry for a change whose expected record, if any, was a document.
+    /// The entry for a change whose old record, if any, was a document.
     pub fn of(change: &Change) -> Self {
-        let action = match (&change.expected, &change.new) {
+        let action = match (&change.old, &change.new) {
             (_, None) => "delete",
             (_, Some(Record::Pending(_))) => "dissolve",
             (None, _) => "create",
             _ => "update",
         };
         let new_etag = change.new.as_ref().and_then(Record::document).map(|document| document.etag.clone());
-        Self { group: change.id.to_string(), action, old_etag: change.expected.clone(), new_etag }
+        Self {
+            group: change.id.to_string(),
+            action,
+            old_etag: change.old.as_ref().map(|old| old.etag.clone()),
+            new_etag,
+        }
     }
 }
 

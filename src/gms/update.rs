@@ -84,9 +84,9 @@ impl Gms {
             let (change, created) = match (offload(bytes, move || decide(seen.as_deref())).await??, &current)
             {
                 (Decision::Write { new, created }, _) => {
-                    (Change::put(current.as_ref().map(|old| &old.etag), new), created)
+                    (Change::put(current.as_ref().map(|old| old.version()), new), created)
                 }
-                (Decision::Delete, Some(old)) => (Change::remove(old.id(), &old.etag), false),
+                (Decision::Delete, Some(old)) => (Change::remove(old.id(), old.version()), false),
                 _ => {
                     return Ok(Updated {
                         id: current.as_ref().map(|kept| kept.id().clone()),

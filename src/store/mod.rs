@@ -3,14 +3,16 @@
 //! A group ID names at most one [`Record`]: a document, or the intent that reserves the ID while a
 //! temporary group is formed or dissolved. Every write is a compare-and-swap on a record's ETag and
 //! is on disk before it returns, so callers need no lock across what they compute or whom they call.
+//! One commit can change any number of records, of any kinds.
 
 mod cache;
+mod format;
 mod postgres;
 mod record;
 mod sql;
 mod sqlite;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
@@ -20,15 +22,14 @@ pub use cache::Event;
 pub use postgres::PostgresSettings;
 pub use record::{Change, Document, Intent, Pending, Record, Removal, Stage};
 pub use sql::Select;
+pub use sqlite::Source;
 
 use crate::group::{Address, GroupId};
 use crate::offload::offload;
 use crate::refusal::Refusal;
+use crate::xcap::ETag;
 use cache::Cache;
 use record::Row;
-
-/// The format that this release reads and writes.
-const FORMAT: i32 = 1;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct StoreSettings {
@@ -62,14 +63,6 @@ pub enum StoreError {
     /// It will stay unavailable until somebody changes it or the settings.
     #[error("{0}")]
     Unusable(String),
-}
-
-impl StoreError {
-    fn newer_format(found: i32) -> Self {
-        Self::Unusable(format!(
-            "the store has format {found}, which is newer than this release's format {FORMAT}; upgrade xcap-gateway"
-        ))
-    }
 }
 
 impl From<StoreError> for Refusal {
@@ -122,6 +115,11 @@ impl Store {
         }
     }
 
+    /// Every record of a SQLite file of any released format, which stays as it is.
+    pub async fn read_file(path: &Path, source: Source) -> Result<Vec<Record>, StoreError> {
+        decode(sqlite::read_all(path.to_owned(), source).await?).await
+    }
+
     /// Whether other nodes may be serving from it too.
     pub fn is_shared(&self) -> bool {
         self.is_shared
@@ -132,26 +130,35 @@ impl Store {
         let is_current = self.cache.is_current();
         match self.cache.get(address) {
             Some(cached) if is_current => Ok(Some(cached)),
-            cached => Ok(Box::pin(self.fetch(address, cached)).await?.and_then(Record::into_document)),
+            cached => Box::pin(self.fetch_document(address, cached)).await,
         }
     }
 
     /// Whatever holds a group ID.
     pub async fn record(&self, id: &GroupId) -> Result<Option<Record>, StoreError> {
-        let address = Address::Id(id.clone());
-        self.fetch(&address, self.cache.get(&address)).await
+        let cached = self.cache.get(&Address::Id(id.clone()));
+        self.fetch(|known| Select::Holding(id.clone(), known), cached).await
+    }
+
+    async fn fetch_document(
+        &self,
+        address: &Address,
+        cached: Option<Arc<Document>>,
+    ) -> Result<Option<Arc<Document>>, StoreError> {
+        Ok(self
+            .fetch(|known| Select::Document(address.clone(), known), cached)
+            .await?
+            .and_then(Record::into_document))
     }
 
     async fn fetch(
         &self,
-        address: &Address,
+        select: impl FnOnce(Option<ETag>) -> Select,
         cached: Option<Arc<Document>>,
     ) -> Result<Option<Record>, StoreError> {
         let epoch = self.cache.epoch();
         let known = cached.as_ref().map(|document| document.etag.clone());
-        let Some(row) = self.backend.select(Select::One(address.clone(), known)).await?.pop() else {
-            return Ok(None);
-        };
+        let Some(row) = self.backend.select(select(known)).await?.pop() else { return Ok(None) };
         if let Some(unchanged) = cached.filter(|document| document.etag.as_str() == row.etag) {
             return Ok(Some(Record::Document(unchanged)));
         }
@@ -177,7 +184,7 @@ impl Store {
             let Ok(address) = row.id.parse().map(Address::Id) else { continue };
             match self.cache.get(&address).filter(|cached| cached.etag.as_str() == row.etag) {
                 Some(cached) => documents.push(cached),
-                None => documents.extend(self.fetch(&address, None).await?.and_then(Record::into_document)),
+                None => documents.extend(self.fetch_document(&address, None).await?),
             }
         }
         documents.sort_by(|a, b| a.id().cmp(b.id()));

@@ -62,11 +62,25 @@ pub struct Removal {
     pub last_error: Option<String>,
 }
 
-/// Replaces the record of `id` if its ETag is still `expected`. `None` is no record.
+/// Each kind of record has a table of its own.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Document,
+    Pending,
+}
+
+/// What tells one state of a record from every other.
+#[derive(Debug, Clone)]
+pub struct Version {
+    pub kind: Kind,
+    pub etag: ETag,
+}
+
+/// Replaces the record of `id` if it is still the `old` one. `None` is no record.
 #[derive(Debug, Clone)]
 pub struct Change {
     pub id: GroupId,
-    pub expected: Option<ETag>,
+    pub old: Option<Version>,
     pub new: Option<Record>,
 }
 
@@ -78,6 +92,10 @@ impl Document {
 
     pub fn id(&self) -> &GroupId {
         self.group.id()
+    }
+
+    pub fn version(&self) -> Version {
+        Version { kind: Kind::Document, etag: self.etag.clone() }
     }
 }
 
@@ -91,6 +109,10 @@ impl Pending {
     /// A new version, with a new ETag.
     pub fn new(id: GroupId, intent: Intent) -> Self {
         Self { id, etag: ETag::fresh(), intent }
+    }
+
+    pub fn version(&self) -> Version {
+        Version { kind: Kind::Pending, etag: self.etag.clone() }
     }
 }
 
@@ -109,6 +131,17 @@ impl Record {
         }
     }
 
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Document(_) => Kind::Document,
+            Self::Pending(_) => Kind::Pending,
+        }
+    }
+
+    pub fn version(&self) -> Version {
+        Version { kind: self.kind(), etag: self.etag().clone() }
+    }
+
     pub fn document(&self) -> Option<&Arc<Document>> {
         match self {
             Self::Document(document) => Some(document),
@@ -122,18 +155,19 @@ impl Record {
 }
 
 impl Change {
-    pub fn put(expected: Option<&ETag>, new: Record) -> Self {
-        Self { id: new.id().clone(), expected: expected.cloned(), new: Some(new) }
+    pub fn put(old: Option<Version>, new: Record) -> Self {
+        Self { id: new.id().clone(), old, new: Some(new) }
     }
 
-    pub fn remove(id: &GroupId, expected: &ETag) -> Self {
-        Self { id: id.clone(), expected: Some(expected.clone()), new: None }
+    pub fn remove(id: &GroupId, old: Version) -> Self {
+        Self { id: id.clone(), old: Some(old), new: None }
     }
 }
 
-/// A row of the `groups` table. One without an owner is a pending intent.
+/// A record of any table, as it is selected. Only a document has an owner, a name and a time.
 #[derive(Debug)]
 pub(super) struct Row {
+    pub table: String,
     pub id: String,
     pub etag: String,
     pub owner: Option<String>,
@@ -144,24 +178,22 @@ pub(super) struct Row {
 
 impl Row {
     pub fn decode(self) -> Result<Record, StoreError> {
-        let Self { id, etag, owner, name, modified, content } = self;
+        let Self { table, id, etag, owner, name, modified, content } = self;
         let decoded = || -> Result<Record, Box<dyn std::error::Error>> {
             let etag = ETag::parse(&etag).ok_or("its ETag is not valid")?;
-            Ok(match owner.zip(name) {
-                Some((owner, name)) => {
-                    let path = HomePath { owner: owner.parse()?, name: name.into() };
-                    Record::Document(Arc::new(Document {
-                        path,
-                        etag,
-                        modified: Timestamp(modified),
-                        group: Group::stored(content)?,
-                    }))
-                }
-                None => Record::Pending(Pending {
+            Ok(match table.as_str() {
+                "intents" => Record::Pending(Pending {
                     id: id.parse()?,
                     etag,
                     intent: serde_json::from_str(&content)?,
                 }),
+                "documents" => {
+                    let (owner, name) = owner.zip(name).ok_or("it has no owner")?;
+                    let path = HomePath { owner: owner.parse()?, name: name.into() };
+                    let (modified, group) = (Timestamp(modified), Group::stored(content)?);
+                    Record::Document(Arc::new(Document { path, etag, modified, group }))
+                }
+                _ => return Err("its kind is unknown".into()),
             })
         };
         decoded().map_err(|cause| {

@@ -4,33 +4,22 @@
 
 use std::borrow::Cow;
 
-use super::{Change, Record};
-use crate::group::{Address, Identity};
+use super::record::{Change, Kind, Record, Version};
+use crate::group::{AUID, Address, GroupId, Identity};
 use crate::xcap::ETag;
 
-pub(super) const CREATE: &str = "
-    CREATE TABLE groups (
-        id TEXT NOT NULL PRIMARY KEY,
-        etag TEXT NOT NULL,
-        owner TEXT,
-        name TEXT,
-        modified BIGINT NOT NULL,
-        regrouping BIGINT NOT NULL,
-        content TEXT NOT NULL,
-        UNIQUE (owner, name)
-    );
-    CREATE INDEX groups_regrouping ON groups (id) WHERE regrouping = 1;";
+pub(super) const COUNT: &str = "SELECT count(id) FROM documents";
 
-pub(super) const COUNT: &str = "SELECT count(owner) FROM groups";
-
-/// Which records to read.
+/// Which records to read. Where an ETag is given, a document that still has it comes without its content.
 #[derive(Debug, Clone)]
 pub enum Select {
-    /// The record at an address. Its content is left out if it still has this ETag.
-    One(Address, Option<ETag>),
-    /// Every document, without its content.
+    /// The group at an address.
+    Document(Address, Option<ETag>),
+    /// Whatever holds a group ID.
+    Holding(GroupId, Option<ETag>),
+    /// Every group, without its content.
     Tags,
-    /// The documents of one owner, without their content.
+    /// The groups of one owner, without their content.
     TagsOf(Identity),
     Pending,
     /// Temporary groups, marked groups and pending intents.
@@ -39,87 +28,156 @@ pub enum Select {
 }
 
 pub(super) enum Parameter<'a> {
-    Text(Option<Cow<'a, str>>),
+    Text(Cow<'a, str>),
     Integer(i64),
 }
 
 pub(super) type Statement<'a> = (&'static str, Vec<Parameter<'a>>);
 
 fn text(value: &str) -> Parameter<'_> {
-    Parameter::Text(Some(value.into()))
+    Parameter::Text(value.into())
 }
 
-macro_rules! select {
+// Each gives the columns of a `Row`.
+macro_rules! documents {
+    (unless_known, $filter:literal) => {
+        documents!("CASE WHEN etag = $1 THEN '' ELSE content END", $filter)
+    };
     ($content:literal, $filter:literal) => {
-        concat!("SELECT id, etag, owner, name, modified, ", $content, " FROM groups ", $filter)
+        concat!(
+            "SELECT 'documents', id, etag, owner, name, modified, ",
+            $content,
+            " FROM documents ",
+            $filter
+        )
+    };
+}
+
+macro_rules! notes {
+    ($table:literal, $filter:literal) => {
+        concat!(
+            "SELECT '",
+            $table,
+            "', id, etag, '', '', CAST(0 AS BIGINT), content FROM ",
+            $table,
+            " ",
+            $filter
+        )
+    };
+}
+
+macro_rules! union {
+    ($first:expr, $($more:expr),+) => {
+        concat!($first, $(" UNION ALL ", $more),+)
     };
 }
 
 impl Select {
     pub(super) fn statement(&self) -> Statement<'_> {
+        fn tag(known: Option<&ETag>) -> Parameter<'_> {
+            text(known.map_or("", ETag::as_str))
+        }
         match self {
-            Self::One(address, known) => {
-                let known = text(known.as_ref().map_or("", ETag::as_str));
-                match address {
-                    Address::Id(id) => (
-                        select!("CASE WHEN etag = $1 THEN '' ELSE content END", "WHERE id = $2"),
-                        vec![known, text(id.as_str())],
-                    ),
-                    Address::Home(path) => (
-                        select!(
-                            "CASE WHEN etag = $1 THEN '' ELSE content END",
-                            "WHERE owner = $2 AND name = $3"
-                        ),
-                        vec![known, text(path.owner.as_str()), text(&path.name)],
-                    ),
-                }
+            Self::Document(Address::Id(id), known) => {
+                (documents!(unless_known, "WHERE id = $2"), vec![tag(known.as_ref()), text(id.as_str())])
             }
-            Self::Tags => (select!("''", "WHERE owner IS NOT NULL"), Vec::new()),
-            Self::TagsOf(owner) => (select!("''", "WHERE owner = $1"), vec![text(owner.as_str())]),
-            Self::Pending => (select!("content", "WHERE owner IS NULL"), Vec::new()),
-            Self::Regrouping => (select!("content", "WHERE regrouping = 1"), Vec::new()),
-            Self::All => (select!("content", ""), Vec::new()),
+            Self::Document(Address::Home(path), known) => (
+                documents!(unless_known, "WHERE auid = $2 AND owner = $3 AND name = $4"),
+                vec![tag(known.as_ref()), text(AUID), text(path.owner.as_str()), text(&path.name)],
+            ),
+            Self::Holding(id, known) => (
+                union!(documents!(unless_known, "WHERE id = $2"), notes!("intents", "WHERE id = $2")),
+                vec![tag(known.as_ref()), text(id.as_str())],
+            ),
+            Self::Tags => (documents!("''", "WHERE id IS NOT NULL"), Vec::new()),
+            Self::TagsOf(owner) => {
+                (documents!("''", "WHERE auid = $1 AND owner = $2"), vec![text(AUID), text(owner.as_str())])
+            }
+            Self::Pending => (notes!("intents", ""), Vec::new()),
+            Self::Regrouping => {
+                (union!(documents!("content", "WHERE regrouping = 1"), notes!("intents", "")), Vec::new())
+            }
+            Self::All => (union!(documents!("content", ""), notes!("intents", "")), Vec::new()),
+        }
+    }
+}
+
+/// The statements that write one table. All take a record's columns, then its ID, then the old ETag.
+struct Writes {
+    insert: &'static str,
+    update: &'static str,
+    delete: &'static str,
+}
+
+macro_rules! writes {
+    ($table:literal) => {
+        Writes {
+            insert: concat!("INSERT INTO ", $table, " (etag, content, id) VALUES ($1, $2, $3)"),
+            update: concat!("UPDATE ", $table, " SET etag = $1, content = $2 WHERE id = $3 AND etag = $4"),
+            delete: concat!("DELETE FROM ", $table, " WHERE id = $1 AND etag = $2"),
+        }
+    };
+}
+
+impl Kind {
+    fn writes(self) -> Writes {
+        match self {
+            Self::Document => Writes {
+                insert: "INSERT INTO documents (etag, auid, owner, name, modified, regrouping, content, id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)",
+                update: "UPDATE documents SET etag = $1, auid = $2, owner = $3, name = $4, modified = $5, regrouping = $6, content = $7 WHERE id = $8 AND etag = $9",
+                ..writes!("documents")
+            },
+            Self::Pending => writes!("intents"),
         }
     }
 }
 
 impl Change {
-    /// A statement that changes one row, unless the change has lost a race.
-    pub(super) fn statement(&self) -> Statement<'_> {
-        let mut parameters = self.new.as_ref().map(columns).unwrap_or_default();
-        parameters.push(text(self.id.as_str()));
-        let sql = match (&self.new, &self.expected) {
-            (Some(_), None) => {
-                let sql = "INSERT INTO groups (etag, owner, name, modified, regrouping, content, id) VALUES ($1, $2, $3, $4, $5, $6, $7)";
-                return (sql, parameters);
-            }
-            (Some(_), Some(_)) => {
-                "UPDATE groups SET etag = $1, owner = $2, name = $3, modified = $4, regrouping = $5, content = $6 WHERE id = $7 AND etag = $8"
-            }
-            (None, _) => "DELETE FROM groups WHERE id = $1 AND etag = $2",
+    /// Statements that each change one row, unless the change has lost a race.
+    pub(super) fn statements(&self) -> Vec<Statement<'_>> {
+        let id = || text(self.id.as_str());
+        let with_id = |record| {
+            let mut parameters = columns(record);
+            parameters.push(id());
+            parameters
         };
-        parameters.push(text(self.expected.as_ref().map_or("", ETag::as_str)));
-        (sql, parameters)
+        match (&self.old, &self.new) {
+            (Some(Version { kind, etag }), Some(new)) if *kind == new.kind() => {
+                let mut parameters = with_id(new);
+                parameters.push(text(etag.as_str()));
+                vec![(kind.writes().update, parameters)]
+            }
+            (old, new) => {
+                let claim = match (old, new) {
+                    (None, Some(_)) => Some("INSERT INTO group_ids VALUES ($1)"),
+                    (Some(_), None) => Some("DELETE FROM group_ids WHERE id = $1"),
+                    _ => None,
+                };
+                let delete =
+                    old.iter().map(|old| (old.kind.writes().delete, vec![id(), text(old.etag.as_str())]));
+                let insert = new.iter().map(|new| (new.kind().writes().insert, with_id(new)));
+                delete.chain(claim.map(|sql| (sql, vec![id()]))).chain(insert).collect()
+            }
+        }
     }
 }
 
 fn columns(record: &Record) -> Vec<Parameter<'_>> {
-    let (path, modified, is_regrouping, content) = match record {
+    let etag = text(record.etag().as_str());
+    let json = |value: serde_json::Value| Parameter::Text(value.to_string().into());
+    match record {
         Record::Document(document) => {
             let regrouping = document.group.regrouping();
-            let is_regrouping = regrouping.temporary.is_some() || !regrouping.marks.is_empty();
-            (Some(&document.path), document.modified, is_regrouping, document.group.text().into())
+            vec![
+                etag,
+                text(AUID),
+                text(document.path.owner.as_str()),
+                text(&document.path.name),
+                Parameter::Integer(document.modified.0),
+                Parameter::Integer((regrouping.temporary.is_some() || !regrouping.marks.is_empty()).into()),
+                text(document.group.text()),
+            ]
         }
-        Record::Pending(pending) => {
-            (None, pending.intent.since, true, serde_json::json!(pending.intent).to_string().into())
-        }
-    };
-    vec![
-        text(record.etag().as_str()),
-        Parameter::Text(path.map(|path| path.owner.as_str().into())),
-        Parameter::Text(path.map(|path| (*path.name).into())),
-        Parameter::Integer(modified.0),
-        Parameter::Integer(is_regrouping.into()),
-        Parameter::Text(Some(content)),
-    ]
+        Record::Pending(pending) => vec![etag, json(serde_json::json!(pending.intent))],
+    }
 }

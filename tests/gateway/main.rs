@@ -37,3 +37,9 @@ mod validation;
 fn new_store() -> String {
     "url = 'data/groups.db'".into()
 }
+
+/// The keys of `[store]` for a store as the release with format 1 left it.
+fn store_of_format_1(provider: &support::Provider) -> String {
+    provider.write("data/groups.db", support::FORMAT_1);
+    new_store()
+}

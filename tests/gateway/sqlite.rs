@@ -46,6 +46,42 @@ fn a_store_of_format_1_opens_whole() {
     assert_eq!(north.json(&["regroup", "list", "--json"])["owed_removals"][0]["group"], EMS);
 }
 
+fn format_of(provider: &Provider) -> i32 {
+    let store = rusqlite::Connection::open(provider.path("data/groups.db")).unwrap();
+    store.query_row("PRAGMA user_version", [], |row| row.get(0)).unwrap()
+}
+
+#[test]
+fn a_kill_halfway_through_the_migration_loses_nothing() {
+    let mut north = Provider::new("north");
+    crate::store_of_format_1(&north);
+    rusqlite::Connection::open(north.path("data/groups.db"))
+        .unwrap()
+        .execute_batch(BALLAST_OF_FORMAT_1)
+        .unwrap();
+    // The kernel kills a command with SIGXFSZ at the write that takes the log past this size.
+    let mut limited = std::process::Command::new("sh");
+    limited.args(["-c", "ulimit -c 0 && ulimit -f 2048 && exec \"$0\" regroup list", &gateway_binary()]);
+    assert_eq!(Ran::of(limited.current_dir(north.path(""))).code, None);
+    assert!(north.path("data/groups.db-wal").metadata().unwrap().len() >= 1 << 20);
+    assert_eq!(format_of(&north), 1);
+
+    north.with_admin().start().has_all_of_format_1();
+    assert_eq!((format_of(&north), &north.status()["store"]["groups"]), (2, &5005.into()));
+}
+
+#[test]
+fn a_command_does_not_migrate_the_store_under_an_earlier_release() {
+    let north = Provider::new("north");
+    crate::store_of_format_1(&north);
+    let lock = std::fs::File::create(north.path("data/groups.db.lock")).unwrap();
+    lock.lock().unwrap();
+    north.run(&["group", "list"]).fails("an earlier release is serving");
+    north.run(&["check"]).ok();
+    assert!(north.run(&["backup", "backup.db"]).ok().contains("5 groups and 1 unfinished regroup"));
+    assert_eq!(format_of(&north), 1);
+}
+
 #[test]
 fn a_store_that_does_not_exist_is_not_backed_up_as_empty() {
     let north = Provider::new("north");

@@ -224,3 +224,45 @@ fn the_password_may_come_from_the_environment_and_wrong_settings_stop_the_start(
     database.sql("north", "UPDATE xcap_gateway_format SET version = 99");
     north.set("[store]", &store).run(&["serve"]).fails("newer");
 }
+
+#[test]
+fn a_kill_halfway_through_the_migration_loses_nothing_and_two_nodes_then_migrate_once() {
+    let (database, mut north) = (Postgres::start(), Provider::new("north"));
+    north.set("[store]", &database.store_of_format_1("north"));
+    database.sql("north", BALLAST_OF_FORMAT_1);
+    // The migration's last step waits at this gate, with everything copied and the old table dropped.
+    database.sql(
+        "north",
+        "CREATE TABLE gate ();
+         CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+             WHILE NOT EXISTS (SELECT FROM gate) LOOP PERFORM pg_sleep(0.02); END LOOP; RETURN NEW;
+         END $$;
+         CREATE TRIGGER wait BEFORE UPDATE ON xcap_gateway_format FOR EACH ROW EXECUTE FUNCTION wait()",
+    );
+    let sessions = |filter: &str| {
+        database.sql(
+            "north",
+            &format!(
+                "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'xcap-gateway' {filter}"
+            ),
+        )
+    };
+    let doomed = Running(north.command(&["serve"]).spawn().unwrap());
+    eventually("the migration is at its last step", || sessions("AND wait_event = 'PgSleep'") == "1\n");
+    drop(doomed);
+    database.sql("north", "INSERT INTO gate DEFAULT VALUES");
+    eventually("the database notices", || sessions("") == "0\n");
+    assert_eq!(
+        database.sql("north", "SELECT version, (SELECT count(*) FROM groups) FROM xcap_gateway_format"),
+        "1|5006\n"
+    );
+
+    let mut nodes = [north.sibling(), north];
+    std::thread::scope(|scope| {
+        for node in &mut nodes {
+            scope.spawn(|| node.with_admin().start().has_all_of_format_1());
+        }
+    });
+    assert_eq!(nodes.iter().filter(|node| node.log().contains("migrated the store")).count(), 1);
+    assert_eq!(nodes[0].status()["store"]["groups"], 5005);
+}

@@ -21,9 +21,14 @@ mod kamailio;
 mod postgres;
 mod sipp;
 
+static SHARED: std::sync::LazyLock<postgres::Postgres> = std::sync::LazyLock::new(postgres::Postgres::start);
+
 /// The keys of `[store]` for a new, empty store.
 fn new_store() -> String {
-    static SHARED: std::sync::LazyLock<postgres::Postgres> =
-        std::sync::LazyLock::new(postgres::Postgres::start);
     SHARED.new_store()
+}
+
+/// The keys of `[store]` for a store as the release with format 1 left it.
+fn store_of_format_1(_: &support::Provider) -> String {
+    SHARED.store_of_format_1(&format!("released{}", fastrand::u64(..)))
 }

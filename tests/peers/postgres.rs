@@ -140,6 +140,12 @@ impl Postgres {
         self.store_named(&format!("store{}", fastrand::u64(..)))
     }
 
+    pub fn store_of_format_1(&self, name: &str) -> String {
+        let store = self.store_named(name);
+        self.sql(name, include_str!("../stores/format-1.sql"));
+        store
+    }
+
     pub fn store_named(&self, name: &str) -> String {
         self.sql("postgres", &format!("CREATE DATABASE {name}"));
         let dir = self.dir.display();

@@ -2,6 +2,7 @@
 //! run the same on PostgreSQL.
 
 mod durability;
+mod migration;
 mod operators;
 mod regroup;
 mod regroup_faults;

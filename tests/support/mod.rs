@@ -10,6 +10,7 @@ mod mock;
 mod phone;
 mod pki;
 mod provider;
+mod released;
 
 use std::fs::{self, File};
 use std::net::TcpListener;
@@ -24,6 +25,7 @@ pub use mock::*;
 pub use phone::*;
 pub use pki::*;
 pub use provider::*;
+pub use released::*;
 
 /// Long enough for a busy machine. No test passes by waiting this long.
 pub const PATIENCE: Duration = Duration::from_mins(1);

@@ -17,8 +17,8 @@ use crate::group::{Address, Group, GroupId, HomePath};
 use crate::offload::offload;
 use crate::refusal::{Outcome, Refusal};
 use crate::routing::Owner;
-use crate::store::{Change, Document, Record, Removal, Stage, StoreError};
-use crate::xcap::{Conditions, Conflict, ETag};
+use crate::store::{Change, Document, Pending, Record, Removal, Stage, StoreError};
+use crate::xcap::{Conditions, Conflict};
 
 /// A constituent's answer other than yes.
 struct Objection {
@@ -128,7 +128,7 @@ impl Gms {
         let objections: Vec<Objection> = answers.into_iter().filter_map(Result::err).collect();
         let document = Document::new(path, group);
         let stored = if objections.is_empty() {
-            self.store_formed(&intent.etag, &document).await
+            self.store_formed(&intent, &document).await
         } else {
             Err(refusal(&objections))
         };
@@ -158,8 +158,12 @@ impl Gms {
         Ok(document)
     }
 
-    async fn store_formed(&self, intent: &ETag, document: &Arc<Document>) -> Result<(), Refusal> {
-        match self.store.commit(vec![Change::put(Some(intent), Record::Document(document.clone()))]).await {
+    async fn store_formed(&self, intent: &Pending, document: &Arc<Document>) -> Result<(), Refusal> {
+        match self
+            .store
+            .commit(vec![Change::put(Some(intent.version()), Record::Document(document.clone()))])
+            .await
+        {
             Err(StoreError::Raced)
                 if self.store.document(&Address::Home(document.path.clone())).await?.is_some() =>
             {

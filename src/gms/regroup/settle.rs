@@ -73,15 +73,15 @@ impl Gms {
 
     async fn settle_where(&self, live: &Live, is_due: impl Fn(&Intent) -> bool) {
         for record in self.store.records(Select::Pending).await.unwrap_or_default() {
-            let Record::Pending(Pending { id, etag, intent }) = record else { continue };
+            let old = record.version();
+            let Record::Pending(Pending { id, intent, .. }) = record else { continue };
             if !is_due(&intent) {
                 continue;
             }
             let snapshot = live.snapshot();
             let stage = if intent.stage == Stage::Forming { Stage::Undoing } else { intent.stage };
             let ours = Pending::new(id, Intent { stage, claimed_until: claim_end(&snapshot), ..intent });
-            if self.store.commit(vec![Change::put(Some(&etag), Record::Pending(ours.clone()))]).await.is_ok()
-            {
+            if self.store.commit(vec![Change::put(Some(old), Record::Pending(ours.clone()))]).await.is_ok() {
                 tokio::spawn(self.clone().settle(snapshot, ours));
             }
         }
@@ -123,7 +123,10 @@ impl Gms {
             }
             match self
                 .store
-                .commit(vec![Change::put(current.as_ref().map(Record::etag), Record::Pending(ours.clone()))])
+                .commit(vec![Change::put(
+                    current.as_ref().map(Record::version),
+                    Record::Pending(ours.clone()),
+                )])
                 .await
             {
                 // A full disk must not keep partners marked. The stored intent is settled later.
@@ -143,7 +146,8 @@ impl Gms {
     }
 
     /// Tries every removal once, and stores what is still owed.
-    async fn settle(self, snapshot: Arc<Snapshot>, Pending { id, etag, mut intent }: Pending) {
+    async fn settle(self, snapshot: Arc<Snapshot>, pending: Pending) {
+        let (old, Pending { id, mut intent, .. }) = (pending.version(), pending);
         let age = Timestamp::now().since(intent.since);
         let mut limits = snapshot.limits.link;
         let mut pause = (age / 10).min(LONGEST_PAUSE);
@@ -156,7 +160,7 @@ impl Gms {
 
         let change = if owed.is_empty() {
             tracing::info!(group = %id, "every mark of the temporary group is removed");
-            Change::remove(&id, &etag)
+            Change::remove(&id, old)
         } else {
             let intent = Intent {
                 removals: owed,
@@ -164,7 +168,7 @@ impl Gms {
                 next_try: Timestamp::now() + pause,
                 ..intent
             };
-            Change::put(Some(&etag), Record::Pending(Pending::new(id, intent)))
+            Change::put(Some(old), Record::Pending(Pending::new(id, intent)))
         };
         // If this fails the claim runs out, and the removals, which can be repeated, are tried again.
         let _ = self.store.commit(vec![change]).await;

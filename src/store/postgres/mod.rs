@@ -20,13 +20,15 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::cache::Cache;
-use super::sql::{self, Parameter};
+use super::sql::{self, Parameter, Statement};
 use super::{Access, Backend, Change, Row, Select, StoreError};
 use crate::tls::{self, Authority};
 
 const DEADLINE: Duration = Duration::from_secs(4);
-/// For an import, an export or a backup.
+/// For an import, an export, a backup or a migration.
 const BULK_DEADLINE: Duration = Duration::from_mins(30);
+/// A commit of more changes than any request makes is given that long.
+const BULK_CHANGES: usize = 2;
 /// Statements sent ahead of their answers in one transaction.
 const PIPELINE: usize = 256;
 /// A statement that we have given up on must not wait for a lock and commit much later. A server
@@ -46,7 +48,7 @@ pub struct PostgresSettings {
 
 pub struct Postgres {
     pool: Pool,
-    schema: OnceCell<()>,
+    schema: Arc<OnceCell<()>>,
     cache: Arc<Cache>,
     is_down: AtomicBool,
     _listening: DropGuard,
@@ -70,12 +72,12 @@ impl Postgres {
         let stop = CancellationToken::new();
         let this = Self {
             pool: pool.build().map_err(unavailable)?,
-            schema: OnceCell::new(),
+            schema: Arc::default(),
             cache,
             is_down: AtomicBool::new(false),
             _listening: stop.clone().drop_guard(),
         };
-        match this.run(DEADLINE, async |_| Ok(())).await {
+        match this.run(BULK_DEADLINE, async |_| Ok(())).await {
             // Partners can be served meanwhile. A mistake in the settings would not go away by itself.
             Err(StoreError::Unavailable(_)) if access == Access::Server => {}
             other => other?,
@@ -97,9 +99,10 @@ impl Postgres {
     ) -> Result<T, StoreError> {
         let mut lent = Lent(None);
         let attempt = async {
-            let client = lent.0.insert(timeout(DEADLINE, self.pool.get()).await.map_err(|_| too_slow())??);
-            self.schema.get_or_try_init(|| schema::migrate(client)).await?;
-            work(client).await
+            if !self.schema.initialized() {
+                self.migrate().await?;
+            }
+            work(lent.borrow(&self.pool).await?).await
         };
         let result = timeout(deadline, attempt).await.unwrap_or_else(|_| Err(too_slow()));
         if !matches!(result, Err(StoreError::Unavailable(_))) {
@@ -117,10 +120,28 @@ impl Postgres {
         }
         result
     }
+
+    /// In a task of its own, as a migration may take longer than the request that began it can wait.
+    async fn migrate(&self) -> Result<(), StoreError> {
+        let (pool, schema) = (self.pool.clone(), self.schema.clone());
+        let migrating = async move {
+            let mut lent = Lent(None);
+            schema.get_or_try_init(async || schema::migrate(lent.borrow(&pool).await?).await).await?;
+            drop(lent.0.take());
+            Ok(())
+        };
+        tokio::spawn(timeout(BULK_DEADLINE, migrating)).await.map_err(unavailable)?.map_err(|_| too_slow())?
+    }
 }
 
 /// A connection that is closed, rather than used again, unless its work is seen to end.
 struct Lent(Option<Client>);
+
+impl Lent {
+    async fn borrow(&mut self, pool: &Pool) -> Result<&mut Client, StoreError> {
+        Ok(self.0.insert(timeout(DEADLINE, pool.get()).await.map_err(|_| too_slow())??))
+    }
+}
 
 impl Drop for Lent {
     fn drop(&mut self) {
@@ -136,12 +157,13 @@ impl Backend for Postgres {
             let rows = client.query(&client.prepare_cached(sql).await?, &values(&parameters)).await?;
             let read = |row: &tokio_postgres::Row| {
                 Ok(Row {
-                    id: row.try_get(0)?,
-                    etag: row.try_get(1)?,
-                    owner: row.try_get(2)?,
-                    name: row.try_get(3)?,
-                    modified: row.try_get(4)?,
-                    content: row.try_get(5)?,
+                    table: row.try_get(0)?,
+                    id: row.try_get(1)?,
+                    etag: row.try_get(2)?,
+                    owner: row.try_get(3)?,
+                    name: row.try_get(4)?,
+                    modified: row.try_get(5)?,
+                    content: row.try_get(6)?,
                 })
             };
             rows.iter().map(read).collect()
@@ -153,14 +175,15 @@ impl Backend for Postgres {
     }
 
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>> {
-        let deadline = if changes.len() > 1 { BULK_DEADLINE } else { DEADLINE };
+        let deadline = if changes.len() > BULK_CHANGES { BULK_DEADLINE } else { DEADLINE };
         Box::pin(self.run(deadline, async move |client| {
-            if let [only] = changes.as_slice() {
-                apply(&*client, only).await?;
+            let statements: Vec<_> = changes.iter().flat_map(Change::statements).collect();
+            if statements.len() == 1 {
+                execute(&*client, &statements).await?;
             } else {
                 let transaction = client.transaction().await?;
-                for batch in changes.chunks(PIPELINE) {
-                    apply_all(&transaction, batch).await?;
+                for batch in statements.chunks(PIPELINE) {
+                    execute(&transaction, batch).await?;
                 }
                 transaction.commit().await?;
             }
@@ -170,18 +193,16 @@ impl Backend for Postgres {
     }
 }
 
-async fn apply_all(client: &impl GenericClient, changes: &[Change]) -> Result<(), StoreError> {
-    let results = join_all(changes.iter().map(|change| apply(client, change))).await;
-    // The first failure is the cause. Those after it only say that the transaction is lost.
-    results.into_iter().collect()
-}
-
-async fn apply(client: &impl GenericClient, change: &Change) -> Result<(), StoreError> {
-    let (sql, parameters) = change.statement();
-    match client.execute(&client.prepare_cached(sql).await?, &values(&parameters)).await? {
-        0 => Err(StoreError::Raced),
-        _ => Ok(()),
+async fn execute(client: &impl GenericClient, statements: &[Statement<'_>]) -> Result<(), StoreError> {
+    // All are prepared first, so that they are then sent in their order.
+    let mut prepared = Vec::with_capacity(statements.len());
+    for (sql, parameters) in statements {
+        prepared.push((client.prepare_cached(sql).await?, values(parameters)));
     }
+    let results =
+        join_all(prepared.iter().map(|(statement, values)| client.execute(statement, values))).await;
+    // The first failure is the cause. Those after it only say that the transaction is lost.
+    results.into_iter().try_for_each(|rows| if rows? == 0 { Err(StoreError::Raced) } else { Ok(()) })
 }
 
 fn values<'a>(parameters: &'a [Parameter<'a>]) -> Vec<&'a (dyn ToSql + Sync)> {

@@ -6,21 +6,40 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 
-use crate::store::{Access, FORMAT, StoreError, sql};
+use crate::store::format::{FORMAT, Found};
+use crate::store::{Access, StoreError};
 
 /// "XCAP", in the file's header.
 const APPLICATION_ID: i32 = 0x5843_4150;
 /// Long enough to wait out a large import by another process.
 const BUSY_TIMEOUT: Duration = Duration::from_mins(1);
 
+const DURABLE: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 67108864";
+
+/// What a file that is only read may be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    /// A store, which a server may write to at any moment.
+    Live,
+    /// A copy, perhaps on a medium that cannot be written.
+    Backup,
+}
+
 /// Opens the connection that writes, and for a server takes the lock.
 pub fn open(path: &Path, access: Access) -> Result<(Connection, Option<File>), StoreError> {
     create(path).map_err(|error| at(path, error))?;
-    let lock = (access == Access::Server).then(|| lock(path)).transpose()?;
+    let busy = "another xcap-gateway process is already serving this store; several nodes need PostgreSQL";
+    let lock = (access == Access::Server).then(|| lock(path, busy)).transpose()?;
     let mut connection = connect(path)?;
-    prepare(&mut connection).map_err(|error| at(path, error))?;
+    // Before anything is set, so that a file that is not ours to change stays as it is.
+    let found = examine(&connection, path)?;
+    connection.execute_batch(DURABLE).map_err(|error| at(path, error))?;
+    if found != Found::Current {
+        upgrade(&mut connection, path, access)?;
+    }
     Ok((connection, lock))
 }
 
@@ -34,9 +53,23 @@ pub fn connect(path: &Path) -> Result<Connection, StoreError> {
     Ok(connection)
 }
 
+pub fn connect_to_read(path: &Path, source: Source) -> Result<Connection, StoreError> {
+    let real = fs::canonicalize(path).map_err(|error| at(path, error))?;
+    let mut log = real.clone().into_os_string();
+    log.push("-wal");
+    if source == Source::Live || Path::new(&log).exists() {
+        return connect(path);
+    }
+    // Otherwise SQLite would want to create its log beside the file.
+    let uri =
+        format!("file:{}?immutable=1", percent_encode(real.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC));
+    Connection::open_with_flags(uri, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI)
+        .map_err(|error| at(path, error))
+}
+
 pub fn inspect(path: &Path) -> Result<(), StoreError> {
     if path.exists() {
-        is_new(&connect(path)?).map_err(|error| at(path, error))?;
+        examine(&connect(path)?, path)?;
     }
     Ok(())
 }
@@ -50,43 +83,51 @@ fn create(path: &Path) -> std::io::Result<()> {
     Ok(())
 }
 
-fn lock(path: &Path) -> Result<File, StoreError> {
+fn lock(path: &Path, if_taken: &str) -> Result<File, StoreError> {
     let name = fs::canonicalize(path).map_err(|error| at(path, error))?.with_added_extension("lock");
     let file = OpenOptions::new().append(true).create(true).open(&name).map_err(|error| at(&name, error))?;
     match file.try_lock() {
         Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(at(
-            path,
-            "another xcap-gateway process is already serving this store; several nodes need PostgreSQL",
-        )),
+        Err(TryLockError::WouldBlock) => Err(at(path, if_taken)),
         Err(TryLockError::Error(error)) => Err(at(&name, error)),
     }
 }
 
-fn prepare(connection: &mut Connection) -> Result<(), StoreError> {
-    // Before anything is set, so that a file that is not ours to change stays as it is.
-    let was_new = is_new(connection)?;
-    connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 67108864")?;
-    if was_new {
-        let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        if is_new(&transaction)? {
-            transaction.execute_batch(sql::CREATE)?;
-            transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
-            transaction.pragma_update(None, "user_version", FORMAT)?;
-        }
-        transaction.commit()?;
+/// Makes the tables or migrates them, in one transaction, unless another process just has.
+fn upgrade(connection: &mut Connection, path: &Path, access: Access) -> Result<(), StoreError> {
+    let transaction = connection
+        .transaction_with_behavior(TransactionBehavior::Immediate)
+        .map_err(|error| at(path, error))?;
+    let found = examine(&transaction, path)?;
+    let busy =
+        "an earlier release is serving this store; restart the gateway with this one, which migrates it";
+    let _lock =
+        (found == Found::Format1 && access == Access::Command).then(|| lock(path, busy)).transpose()?;
+    let header = format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}");
+    transaction.execute_batch(&(found.upgrade() + &header)).and_then(|()| transaction.commit()).map_err(
+        |error| {
+            at(
+                path,
+                format_args!("cannot bring the store to format {FORMAT}, and nothing was changed: {error}"),
+            )
+        },
+    )?;
+    if found == Found::Format1 {
+        tracing::info!(format = FORMAT, "migrated the store");
     }
     Ok(())
 }
 
-/// Whether the file is still empty. It is an error if it is not a store that we can use.
-fn is_new(connection: &Connection) -> Result<bool, StoreError> {
+/// What the file holds. It is an error if it is not a store that we can use.
+pub fn examine(connection: &Connection, path: &Path) -> Result<Found, StoreError> {
     let query = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
-    match connection.query_row(query, [], |row| <(i32, i32, i64)>::try_from(row))? {
-        (0, 0, 0) => Ok(true),
-        (APPLICATION_ID, FORMAT, _) => Ok(false),
-        (APPLICATION_ID, newer, _) if newer > FORMAT => Err(StoreError::newer_format(newer)),
-        _ => Err(StoreError::Unavailable("this database is not an xcap-gateway store".into())),
+    match connection
+        .query_row(query, [], |row| <(i32, i32, i64)>::try_from(row))
+        .map_err(|error| at(path, error))?
+    {
+        (0, 0, 0) => Ok(Found::Nothing),
+        (APPLICATION_ID, format @ 1.., _) => Found::of_number(format).map_err(|error| at(path, error)),
+        _ => Err(at(path, "this database is not an xcap-gateway store")),
     }
 }
 

@@ -13,10 +13,11 @@ use rusqlite::types::Assign;
 use rusqlite::{Connection, ErrorCode, ToSql, ffi, params_from_iter};
 use tokio::sync::{Semaphore, oneshot};
 
-pub use file::inspect;
+pub use file::{Source, inspect};
 
 use super::cache::{Cache, LEASE};
-use super::sql::{self, Parameter};
+use super::format::{self, Found};
+use super::sql::{self, Parameter, Statement};
 use super::{Access, Backend, Change, Row, Select, StoreError};
 
 const READERS: usize = 4;
@@ -70,20 +71,7 @@ impl Sqlite {
 
 impl Backend for Sqlite {
     fn select(&self, select: Select) -> BoxFuture<'_, Result<Vec<Row>, StoreError>> {
-        Box::pin(self.read(move |connection| {
-            let (sql, parameters) = select.statement();
-            let row = |row: &rusqlite::Row<'_>| {
-                Ok(Row {
-                    id: row.get(0)?,
-                    etag: row.get(1)?,
-                    owner: row.get(2)?,
-                    name: row.get(3)?,
-                    modified: row.get(4)?,
-                    content: row.get(5)?,
-                })
-            };
-            connection.prepare_cached(sql)?.query_map(params_from_iter(parameters), row)?.collect()
-        }))
+        Box::pin(self.read(move |connection| rows(connection, select.statement())))
     }
 
     fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>> {
@@ -115,6 +103,28 @@ impl Drop for Sqlite {
             let _ = thread.join();
         }
     }
+}
+
+/// Every row of a file, which is neither migrated nor changed in any other way.
+pub async fn read_all(path: PathBuf, source: Source) -> Result<Vec<Row>, StoreError> {
+    blocking(move || {
+        let mut connection = file::connect_to_read(&path, source)?;
+        let moment = connection.transaction()?;
+        Ok(match file::examine(&moment, &path)? {
+            Found::Nothing => Vec::new(),
+            Found::Format1 => rows(&moment, (format::ALL_OF_1, Vec::new()))?,
+            Found::Current => rows(&moment, Select::All.statement())?,
+        })
+    })
+    .await
+}
+
+fn rows(connection: &Connection, (sql, parameters): Statement<'_>) -> rusqlite::Result<Vec<Row>> {
+    let row = |row: &rusqlite::Row<'_>| {
+        let (table, id, etag, owner, name, modified, content) = row.try_into()?;
+        Ok(Row { table, id, etag, owner, name, modified, content })
+    };
+    connection.prepare_cached(sql)?.query_map(params_from_iter(parameters), row)?.collect()
 }
 
 async fn blocking<T: Send + 'static>(

@@ -10,6 +10,7 @@ use rusqlite::{Connection, TransactionBehavior, params_from_iter};
 use tokio::sync::oneshot;
 
 use crate::store::cache::{Cache, LEASE};
+use crate::store::sql::Statement;
 use crate::store::{Change, StoreError};
 
 const MAX_BATCH: usize = 512;
@@ -91,14 +92,14 @@ impl Writer {
         let mut transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         let mut results = Vec::with_capacity(batch.len());
         for write in batch {
-            let result = if let [only] = write.changes.as_slice() {
-                apply(&transaction, only)
+            let statements: Vec<_> = write.changes.iter().flat_map(Change::statements).collect();
+            let result = if let [only] = statements.as_slice() {
+                execute(&transaction, only)
             } else {
                 let savepoint = transaction.savepoint()?;
-                write
-                    .changes
+                statements
                     .iter()
-                    .try_for_each(|change| apply(&savepoint, change))
+                    .try_for_each(|statement| execute(&savepoint, statement))
                     .and_then(|()| Ok(savepoint.commit()?))
             };
             match result {
@@ -111,8 +112,7 @@ impl Writer {
     }
 }
 
-fn apply(connection: &Connection, change: &Change) -> Result<(), StoreError> {
-    let (sql, parameters) = change.statement();
+fn execute(connection: &Connection, (sql, parameters): &Statement<'_>) -> Result<(), StoreError> {
     match connection.prepare_cached(sql)?.execute(params_from_iter(parameters))? {
         0 => Err(StoreError::Raced),
         _ => Ok(()),

@@ -1,0 +1,67 @@
+//! The tables, and the way to them from each released format. Both databases run these statements.
+
+use super::StoreError;
+
+/// The format that this release reads and writes.
+pub const FORMAT: i32 = 2;
+
+/// `group_ids` has every ID that a record of another table holds, so that no two can hold the same.
+/// A document has an `id` if it is a group. The content of an intent is JSON.
+const TABLES: &str = "
+    CREATE TABLE group_ids (id TEXT NOT NULL PRIMARY KEY);
+    CREATE TABLE documents (
+        auid TEXT NOT NULL,
+        owner TEXT NOT NULL,
+        name TEXT NOT NULL,
+        id TEXT UNIQUE,
+        etag TEXT NOT NULL,
+        modified BIGINT NOT NULL,
+        regrouping BIGINT NOT NULL,
+        content TEXT NOT NULL,
+        PRIMARY KEY (auid, owner, name)
+    );
+    CREATE INDEX documents_regrouping ON documents (id) WHERE regrouping = 1;
+    CREATE TABLE intents (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);";
+
+/// Format 1 has one table, in which a row without an owner is an intent.
+const FROM_1: &str = "
+    INSERT INTO group_ids SELECT id FROM groups;
+    INSERT INTO documents
+        SELECT 'org.openmobilealliance.groups', owner, name, id, etag, modified, regrouping, content
+        FROM groups WHERE owner IS NOT NULL;
+    INSERT INTO intents SELECT id, etag, content FROM groups WHERE owner IS NULL;
+    DROP TABLE groups;";
+
+/// Every record of format 1, as rows of today. A backup is read with this, and stays as it is.
+pub const ALL_OF_1: &str = "
+    SELECT CASE WHEN owner IS NULL THEN 'intents' ELSE 'documents' END, id, etag, owner, name, modified, content
+    FROM groups";
+
+/// What a database holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Found {
+    Nothing,
+    Format1,
+    Current,
+}
+
+impl Found {
+    pub fn of_number(format: i32) -> Result<Self, StoreError> {
+        match format {
+            1 => Ok(Self::Format1),
+            FORMAT => Ok(Self::Current),
+            _ => Err(StoreError::Unusable(format!(
+                "the store has format {format}, which is newer than this release's format {FORMAT}; upgrade xcap-gateway"
+            ))),
+        }
+    }
+
+    /// The statements that make it current. They must run in one transaction.
+    pub fn upgrade(self) -> String {
+        match self {
+            Self::Nothing => TABLES.into(),
+            Self::Format1 => [TABLES, FROM_1].concat(),
+            Self::Current => String::new(),
+        }
+    }
+}

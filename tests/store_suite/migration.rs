@@ -1,0 +1,48 @@
+//! What a released gateway stored opens whole. The files in `tests/stores` were written by those releases.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[test]
+fn a_store_of_format_1_is_migrated_whole_and_its_regroups_go_on() {
+    let (mut north, south) = (Provider::new("north"), Provider::new("south"));
+    let mock = north.route_to_mock(&south, "");
+    mock.script(|_| reply(503, &[], ""));
+    let store = crate::store_of_format_1(&north);
+    north.set("[store]", &store).start().awaits_log("migrated the store");
+    north.has_all_of_format_1();
+    north
+        .user("ana")
+        .put(&home(ANA, "storm"), &group(&north.id("storm"), &[], ""))
+        .conflicts("uniqueness-failure");
+
+    mock.script(|_| reply(200, &[], ""));
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+    north.user("ana").get(&by_id(FIRE)).is(200).lacks(FLOOD);
+    eventually("nothing is owed", || {
+        north.json(&["regroup", "list", "--json"])["owed_removals"] == json!([])
+    });
+    for constituent in [EMS, "sip:rescue@south.example"] {
+        assert!(
+            mock.seen()
+                .iter()
+                .any(|request| request.method() == "DELETE" && request.target().contains(constituent))
+        );
+    }
+    north.create("storm", &[], "");
+    assert!(!north.start().log().contains("migrated"));
+}
+
+#[test]
+fn a_backup_of_format_1_is_restored_and_stays_as_it_is() {
+    let mut north = Provider::new("north");
+    let backup = include_bytes!("../stores/format-1-backup.db");
+    north.write("old?#%/backup.db", backup);
+    assert!(north.run(&["restore", "old?#%/backup.db"]).ok().contains("5 groups and 1 unfinished regroup"));
+    assert_eq!(fs::read(north.path("old?#%/backup.db")).unwrap(), backup);
+    assert_eq!(fs::read_dir(north.path("old?#%")).unwrap().count(), 1);
+    north.start().has_all_of_format_1();
+}
