@@ -10,6 +10,7 @@ use tokio_util::task::TaskTracker;
 use crate::config::{self, Live, Snapshot, Sources};
 use crate::gateway::{GatewayLayer, GatewayService, Shared};
 use crate::gms::Gms;
+use crate::gms::regroup::Settler;
 use crate::reload::Reloader;
 use crate::store::{Access, Store};
 
@@ -49,17 +50,15 @@ impl Gateway {
             tracing::warn!("{warning}");
         }
         let (tasks, stop) = (TaskTracker::new(), CancellationToken::new());
-        let gms = match &snapshot.startup.store {
-            Some(settings) => Some(Gms::new(
-                Store::open(settings, Access::Server).await.map_err(OpenError::new)?,
-                tasks.clone(),
-            )),
+        let store = match &snapshot.startup.store {
+            Some(settings) => Some(Store::open(settings, Access::Server).await.map_err(OpenError::new)?),
             None => None,
         };
+        let gms = Gms::new(store, tasks.clone());
         let live = Live::new(snapshot);
         let shared = Shared::new(live.clone(), gms, &tasks, stop.clone());
-        if let Some(gms) = &shared.gms {
-            gms.start_settling(live.clone(), stop.clone()).await;
+        if let Some(store) = shared.gms.store() {
+            Settler::new(&shared.gms, store).start(live.clone(), stop.clone()).await;
         }
         Ok(Self {
             reloader: Reloader::start(path.to_owned(), sources, live, stop.clone()),

@@ -60,6 +60,9 @@ pub enum Refusal {
     // We, or a server behind us, are at fault.
     #[error("{0}")]
     BadGateway(&'static str),
+    /// What a partner's GMS said to a request of our own, or why it said nothing.
+    #[error("{0}")]
+    ByPartner(String),
     #[error("the server that holds this document did not answer in time")]
     GatewayTimeout,
     #[error("{0}")]
@@ -82,6 +85,11 @@ impl Refusal {
     );
     pub const OUTSIDE_ROOT: Self = Self::NotFound(Cow::Borrowed("the path is outside the XCAP root"));
     pub const NO_DOCUMENT: Self = Self::NotFound(Cow::Borrowed("there is no such document"));
+    pub const NO_GROUP_ADDRESS: Self = Self::NotFound(Cow::Borrowed(
+        "a group is at users/OWNER/NAME or global/byGroupID/ID, where OWNER and ID are URIs such as sip:name@host",
+    ));
+    pub const READ_ONLY_PARTNER: Self =
+        Self::Forbidden(Cow::Borrowed("this partner may only read our groups"));
     pub const NO_NODE: Self =
         Self::NotFound(Cow::Borrowed("the node selector does not select exactly one node"));
     pub const UNKNOWN_PEER: Self =
@@ -123,7 +131,7 @@ impl Refusal {
             Self::UriTooLong(_) => (StatusCode::URI_TOO_LONG, "uri_too_long"),
             Self::HeadersTooLarge(_) => (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "headers_too_large"),
             Self::RateLimited => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
-            Self::BadGateway(_) => (StatusCode::BAD_GATEWAY, "bad_gateway"),
+            Self::BadGateway(_) | Self::ByPartner(_) => (StatusCode::BAD_GATEWAY, "bad_gateway"),
             Self::GatewayTimeout => (StatusCode::GATEWAY_TIMEOUT, "gateway_timeout"),
             Self::Overloaded(_) => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
             Self::StoreUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable"),

@@ -147,8 +147,8 @@ impl Status {
             .fronted
             .as_ref()
             .map(|fronted| Server::of(&fronted.link, counts(&|destination, _| destination == "upstream")));
-        let (store, regroups) = match &shared.gms {
-            Some(gms) => Some(StoreStatus::of(gms.store()).await),
+        let (store, regroups) = match shared.gms.store() {
+            Some(store) => Some(StoreStatus::of(store).await),
             None => None,
         }
         .unzip();

@@ -13,8 +13,7 @@ use tokio::time::timeout;
 
 use super::output::{Printable, say};
 use crate::config::Snapshot;
-use crate::gms::partner;
-use crate::gms::regroup::describe;
+use crate::gms::holder::partner::{self, describe};
 use crate::group::Identity;
 use crate::hop::{Hop, SipTransport};
 use crate::refusal::Refusal;

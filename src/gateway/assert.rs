@@ -6,10 +6,9 @@
 use http::HeaderName;
 use http::header::{self, VIA};
 
-use super::exchange::{Exchange, REQUEST_ID};
-
+use super::exchange::Exchange;
 use super::step::{Progress, Step};
-use crate::identity::header::{ASSERTED_IDENTITY, value};
+use crate::identity::header::{ASSERTED_IDENTITY, REQUEST_ID, value};
 use crate::refusal::Refusal;
 use crate::routing::Destination;
 use crate::upstream::remove_hop_by_hop;

@@ -1,5 +1,8 @@
 //! The end of the stack: hands the request to its destination.
 
+use std::borrow::Cow;
+use std::future::ready;
+use std::mem::take;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -9,8 +12,8 @@ use tower::Service;
 
 use super::exchange::Exchange;
 use super::step::Stack;
-use super::{forward, listing, mutual_aid};
-use crate::gms;
+use super::{forward, listing};
+use crate::gms::{self, Gms};
 use crate::group::Resource;
 use crate::identity::Sender;
 use crate::refusal::{Outcome, Refusal};
@@ -38,35 +41,52 @@ impl<'a> Service<&'a mut Exchange> for Dispatch {
                 Box::pin(forward::to_partner(exchange, partner))
             }
             (Destination::Upstream, _) if exchange.sender.as_ref().is_some_and(Sender::is_untrusted) => {
-                Box::pin(mutual_aid::serve(exchange))
+                Box::pin(to_gms(exchange))
+            }
+            (Destination::Upstream, resource)
+                if resource.is_about_groups() && !exchange.head.method.is_safe() =>
+            {
+                Box::pin(change_fronted(exchange))
             }
             (Destination::Upstream, _) => Box::pin(forward::to_fronted(exchange)),
             (_, Resource::Capabilities | Resource::Directory(_)) => Box::pin(listing::serve(exchange)),
-            _ => Box::pin(to_store(exchange)),
+            (_, Resource::Group(_)) => Box::pin(to_gms(exchange)),
+            (_, Resource::Subdirectory) if exchange.head.method == Method::PUT => {
+                let phrase = "groups are not kept in subdirectories".into();
+                Box::pin(ready(Err(Conflict::NoParent { phrase, ancestor: None }.into())))
+            }
+            _ => Box::pin(ready(Err(Refusal::NO_GROUP_ADDRESS))),
         }
     }
 }
 
-async fn to_store(exchange: &mut Exchange) -> Outcome {
-    let (gms, address) = match (&exchange.shared.gms, &exchange.resource) {
-        (Some(gms), Resource::Group(address)) => (gms, address.clone()),
-        (_, Resource::Subdirectory) if exchange.head.method == Method::PUT => {
-            return Err(Conflict::NoParent {
-                phrase: "groups are not kept in subdirectories".into(),
-                ancestor: None,
-            }
-            .into());
-        }
-        _ => return Err(Refusal::NotFound("a group is at users/OWNER/NAME or global/byGroupID/ID, where OWNER and ID are URIs such as sip:name@host".into())),
-    };
-    let request = gms::Request {
-        actor: exchange.actor()?,
+async fn to_gms(exchange: &mut Exchange) -> Outcome {
+    let selector = gms::selector_of(&exchange.uri, &exchange.snapshot)?;
+    let request = gms::Request { selector, ..take_request(exchange) };
+    gms_of(exchange).handle(request).await
+}
+
+/// A change of a group that is the fronted server's to judge, node selector and all.
+async fn change_fronted(exchange: &mut Exchange) -> Outcome {
+    let request = take_request(exchange);
+    exchange.fronted().pass_on(&request).await
+}
+
+fn gms_of(exchange: &Exchange) -> Cow<'_, Gms> {
+    let gms = &exchange.shared.gms;
+    exchange.wrapped.clone().map_or(Cow::Borrowed(gms), |service| Cow::Owned(gms.in_front_of(service)))
+}
+
+fn take_request(exchange: &mut Exchange) -> gms::Request {
+    gms::Request {
+        snapshot: exchange.snapshot.clone(),
+        sender: exchange.sender.clone(),
         method: exchange.head.method.clone(),
-        address,
-        selector: gms::selector_of(&exchange.uri, &exchange.snapshot)?,
-        headers: std::mem::take(&mut exchange.head.headers),
-        body: std::mem::take(&mut exchange.body),
-        _shares: std::mem::take(&mut exchange.shares),
-    };
-    gms.handle(request).await
+        uri: take(&mut exchange.uri),
+        address: if let Resource::Group(address) = &exchange.resource { Some(address.clone()) } else { None },
+        selector: None,
+        headers: take(&mut exchange.head.headers),
+        body: take(&mut exchange.body),
+        _shares: take(&mut exchange.shares),
+    }
 }

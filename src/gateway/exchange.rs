@@ -4,29 +4,19 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Request, Response, StatusCode, request};
-use http_body_util::Full;
-use http_body_util::combinators::UnsyncBoxBody;
-use tower::BoxError;
-use tower::util::BoxCloneSyncService;
+use http::{HeaderValue, StatusCode, request};
 
 use super::Shared;
 use crate::config::Snapshot;
 use crate::gms::Actor;
+use crate::gms::holder::Fronted;
 use crate::group::{GroupId, Identity, Resource};
 use crate::identity::{Caller, Sender};
 use crate::quota::Shares;
 use crate::refusal::Refusal;
 use crate::routing::Destination;
+use crate::upstream::{AnyBody, Wrapped};
 use crate::xcap::XcapUri;
-
-pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
-
-/// A body of any type.
-pub type AnyBody = UnsyncBoxBody<Bytes, BoxError>;
-
-/// An XCAP server in this process, which takes the place of `[upstream]`.
-pub type Wrapped = BoxCloneSyncService<Request<Full<Bytes>>, Response<AnyBody>, BoxError>;
 
 pub struct Exchange {
     pub shared: Arc<Shared>,
@@ -97,6 +87,10 @@ impl Exchange {
             snapshot: self.snapshot.clone(),
             sender: self.sender.clone().ok_or(Refusal::NoCredentials)?,
         })
+    }
+
+    pub fn fronted(&self) -> Fronted<'_> {
+        Fronted::new(&self.snapshot, self.wrapped.as_deref())
     }
 
     /// Whether it is bound for a fronted server that checks credentials itself.

@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use super::exchange::{Exchange, REQUEST_ID};
+use super::exchange::Exchange;
 use super::step::{Progress, Step};
-use crate::identity::header::{self, ASSERTED_IDENTITY};
+use crate::identity::header::{self, ASSERTED_IDENTITY, REQUEST_ID};
 use crate::identity::{Caller, Grant, Peer, PeerKind, Sender};
 use crate::refusal::Refusal;
 

@@ -4,9 +4,9 @@ use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
 use http::{Method, StatusCode};
 
 use super::exchange::Exchange;
-use super::forward::{self, Fronted};
+use super::forward;
 use crate::config::Snapshot;
-use crate::gms::Gms;
+use crate::gms::describe;
 use crate::gms::represent::Shown;
 use crate::group::Resource;
 use crate::refusal::{Outcome, Refusal};
@@ -38,9 +38,9 @@ pub async fn serve(exchange: &mut Exchange) -> Outcome {
         for name in [IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, RANGE] {
             headers.remove(name);
         }
-        let fronted = Fronted::of(exchange);
+        let call = Call { headers, ..Call::new(Method::GET, exchange.uri.document()) };
         // Our groups stay usable when it has no such document, and when it is down.
-        match fronted.send(Call { headers, ..Call::new(Method::GET, exchange.uri.document()) }).await {
+        match exchange.fronted().send(call, exchange.sender.as_ref()).await {
             Ok(response) if response.status() == StatusCode::OK => {
                 theirs = str::from_utf8(response.body()).ok().map(|text| under_our_root(text, &snapshot));
             }
@@ -53,9 +53,9 @@ pub async fn serve(exchange: &mut Exchange) -> Outcome {
             _ => {}
         }
     }
-    let content = match (&user, &shared.gms) {
-        (Some(user), Some(gms)) => gms.directory(&actor?, user, theirs.as_deref()).await?,
-        _ => Gms::capabilities(&snapshot, theirs.as_deref()),
+    let content = match (&user, shared.gms.store()) {
+        (Some(user), Some(store)) => describe::directory(store, &actor?, user, theirs.as_deref()).await?,
+        _ => describe::capabilities(&snapshot, theirs.as_deref()),
     };
     let etag = ETag::of_content(content.as_bytes());
     Shown { content: content.into(), media_type: kind.media_type, etag: Some(&etag) }

@@ -8,7 +8,6 @@ mod exchange;
 mod forward;
 mod identify;
 mod listing;
-mod mutual_aid;
 mod rate;
 mod receive;
 mod route;
@@ -49,7 +48,7 @@ fn stack() -> impl Stack {
 /// What all requests share.
 pub struct Shared {
     pub live: Arc<Live>,
-    pub gms: Option<Gms>,
+    pub gms: Gms,
     pub traffic: traffic::Traffic,
     access_log: access_log::AccessLog,
     rates: rate::Rates,
@@ -60,7 +59,7 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(live: Arc<Live>, gms: Option<Gms>, tasks: &TaskTracker, stop: CancellationToken) -> Arc<Self> {
+    pub fn new(live: Arc<Live>, gms: Gms, tasks: &TaskTracker, stop: CancellationToken) -> Arc<Self> {
         Arc::new(Self {
             live,
             gms,

@@ -5,11 +5,12 @@ use bytes::Bytes;
 use http_body::Body;
 use http_body_util::BodyExt;
 
-use super::exchange::{AnyBody, Exchange};
+use super::exchange::Exchange;
 use super::step::{Progress, Step};
 use crate::config::Limits;
 use crate::quota::{Quota, Share};
 use crate::refusal::Refusal;
+use crate::upstream::AnyBody;
 
 #[derive(Clone, Copy)]
 pub struct Receive;

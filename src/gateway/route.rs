@@ -11,7 +11,7 @@ pub struct Route;
 impl Step for Route {
     fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
         let backing = Backing {
-            store: exchange.shared.gms.is_some(),
+            store: exchange.shared.gms.store().is_some(),
             upstream: exchange.wrapped.is_some() || exchange.snapshot.fronted.is_some(),
         };
         exchange.destination = exchange.snapshot.routes.destination(&exchange.resource, backing);

@@ -11,13 +11,16 @@ use http::header::CONTENT_LENGTH;
 use http::{Method, Request, Response, StatusCode, Version};
 use http_body::Body;
 use http_body_util::{BodyExt, Full};
+use tower::util::BoxCloneSyncService;
 use tower::{BoxError, Layer, Service, ServiceExt};
 
-use super::exchange::{AnyBody, Ending, Exchange, REQUEST_ID, Wrapped};
+use super::exchange::{Ending, Exchange};
 use super::{Shared, stack};
 use crate::identity::Caller;
+use crate::identity::header::REQUEST_ID;
 use crate::quota::Share;
 use crate::refusal::{Outcome, Refusal};
+use crate::upstream::{AnyBody, Wrapped};
 
 const LARGE_RESPONSE: usize = 16 << 10;
 
@@ -49,7 +52,10 @@ where
 
     fn layer(&self, inner: S) -> GatewayService {
         let inner = inner.map_response(|response: Response<B>| response.map(any_body)).map_err(Into::into);
-        GatewayService { shared: self.0.clone(), wrapped: Some(Arc::new(Wrapped::new(inner))) }
+        GatewayService {
+            shared: self.0.clone(),
+            wrapped: Some(Arc::new(Wrapped(BoxCloneSyncService::new(inner)))),
+        }
     }
 }
 

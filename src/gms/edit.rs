@@ -2,18 +2,19 @@
 
 use http::Method;
 
-use super::Request;
+use super::{Actor, Request};
 use crate::group::HomePath;
 use crate::group::usage::Writing;
 use crate::refusal::Refusal;
 use crate::xcap::edit::{self, EditError, Edited};
 use crate::xcap::media::MediaType;
 use crate::xcap::selector::encode_steps;
-use crate::xcap::{Conditions, Conflict, ETag, NodeSelector, Usage, xml};
+use crate::xcap::{Conflict, ETag, NodeSelector, Usage, xml};
 
 /// A request to write the document at `path`.
 pub struct Edit<'a, D> {
     pub usage: &'a Usage<Writing<D>>,
+    pub actor: &'a Actor,
     pub request: &'a Request,
     pub path: &'a HomePath,
     pub current: Option<(&'a D, &'a ETag)>,
@@ -29,8 +30,7 @@ pub struct Revision<D> {
 impl<D> Edit<'_, D> {
     /// Refuses a sender who may not write at this path.
     pub fn authorise(&self) -> Result<(), Refusal> {
-        let actor = &self.request.actor;
-        if !(self.usage.rules.may_change)(&actor.snapshot.principal(&actor.sender), &self.path.owner) {
+        if !(self.usage.rules.may_change)(&self.actor.principal(), &self.path.owner) {
             return Err(Refusal::forbidden("only its owner or an administrator may change this group"));
         }
         if self.path.name.len() > HomePath::MAX_NAME {
@@ -59,11 +59,11 @@ impl<D> Edit<'_, D> {
     }
 
     fn check_conditions(&self) -> Result<(), Refusal> {
-        Ok(Conditions::of(&self.request.headers).check(self.current.map(|(_, etag)| etag))?)
+        Ok(self.request.conditions().check(self.current.map(|(_, etag)| etag))?)
     }
 
     fn put(&self) -> Result<Edited, Refusal> {
-        let Request { actor, selector, headers, body, .. } = self.request;
+        let Request { snapshot, selector, headers, body, .. } = self.request;
         let expected = selector.as_ref().map_or(self.usage.media_type, NodeSelector::media_type);
         let media_type = MediaType::of(headers);
         if !media_type.is(expected) {
@@ -73,7 +73,7 @@ impl<D> Edit<'_, D> {
         media_type.parameter("charset").map(xml::require_utf8).transpose()?;
         let body = xml::decode(body)?;
         match (self.text(), selector) {
-            (None, None) if !actor.may_create() => {
+            (None, None) if !self.actor.may_create() => {
                 Err(Refusal::forbidden("the sender may not create groups"))
             }
             (old, None) => Ok(Edited { text: body.to_owned(), created: old.is_none() }),
@@ -85,7 +85,7 @@ impl<D> Edit<'_, D> {
                 }
                 .into())
             }
-            (Some(old), Some(selector)) => edit::put(old, selector, body, actor.snapshot.limits.xml)
+            (Some(old), Some(selector)) => edit::put(old, selector, body, snapshot.limits.xml)
                 .map_err(|error| self.explain(error, selector)),
         }
     }
@@ -99,7 +99,7 @@ impl<D> Edit<'_, D> {
     }
 
     fn validate(&self, Edited { text, created }: Edited) -> Result<Revision<D>, Conflict> {
-        let snapshot = &self.request.actor.snapshot;
+        let snapshot = &self.request.snapshot;
         let limit = snapshot.limits.body_bytes;
         if text.len() > limit.max(self.text().map_or(0, str::len)) {
             return Err(Conflict::Constraint(format!("the document would be larger than {limit} bytes")));
@@ -124,6 +124,6 @@ impl<D> Edit<'_, D> {
     }
 
     fn url(&self, path: &HomePath) -> String {
-        format!("{}/{}", self.request.actor.snapshot.provider.xcap_root, path.selector_in(self.usage.auid))
+        format!("{}/{}", self.request.snapshot.provider.xcap_root, path.selector_in(self.usage.auid))
     }
 }

@@ -1,88 +1,79 @@
 //! Reading a group: who may see what (TS 24.481 7.2.12).
 
-use futures_util::stream::{FuturesUnordered, StreamExt};
-use http::{HeaderMap, Method};
+use http::Method;
 
-use super::partner::Unknown;
+use super::holder::Own;
+use super::holder::fronted::Opened;
 use super::represent::Shown;
-use super::{Actor, Gms, Request, partner};
-use crate::group::{self, Address, GroupId, View};
+use super::{Actor, Gms, Request, membership};
+use crate::group::{Address, GROUPS, Group, View};
 use crate::identity::header::{self, ASKING_FOR};
 use crate::refusal::{Outcome, Refusal};
-use crate::routing::Owner;
 use crate::store::Document;
-use crate::xcap::Conditions;
+use crate::xcap::ETag;
 
-impl Gms {
-    pub(super) async fn read(&self, request: Request, without_list: bool) -> Outcome {
-        let document = self.store.document(&request.address).await?.ok_or(Refusal::NO_DOCUMENT)?;
-        let mut view = match membership_question(&request.actor, &request.headers, &document)? {
-            Some(view) => view,
-            None => self.view(&request.actor, &document).await?,
-        };
-        view.without_list |= without_list;
-
-        let conditions = Conditions::of(&request.headers);
-        if request.method == Method::POST {
-            conditions.check(Some(&document.etag))?;
+pub async fn serve(gms: &Gms, mut request: Request, without_list: bool) -> Outcome {
+    let actor = request.actor()?;
+    match gms.own(&actor.snapshot) {
+        Own::Stored(stored) => {
+            let document = stored.store.document(request.address()?).await?.ok_or(Refusal::NO_DOCUMENT)?;
+            let view = match membership_question(&actor, &request, &document.group)? {
+                Some(view) => view,
+                None => view(gms, &actor, &document).await?,
+            };
+            show(&mut request, &document.group, Some(&document.etag), view, without_list).await
         }
-        let shown = Shown {
-            content: document.group.render(&view),
-            media_type: group::GROUPS.media_type,
-            etag: Some(&document.etag),
-        };
-        let mut response = shown.respond(request.selector, &conditions).await?;
-        if let Address::Home(_) = request.address {
-            // For the access log, which cannot tell the group from this address.
-            response.extensions_mut().insert(document.id().clone());
-        }
-        Ok(response)
-    }
-
-    /// What the actor may see of a document.
-    pub async fn view(&self, actor: &Actor, document: &Document) -> Result<View, Refusal> {
-        let principal = actor.snapshot.principal(&actor.sender);
-        if let Some(view) = principal.view(&document.path.owner, &document.group) {
-            return Ok(view);
-        }
-        let constituents = document.group.regrouping().constituents();
-        let mut answers: FuturesUnordered<_> =
-            constituents.iter().map(|id| self.is_member(actor, id)).collect();
-        let mut refusal = Refusal::forbidden("the sender may not read this group");
-        while let Some(answer) = answers.next().await {
-            match answer {
-                Ok(true) => return Ok(principal.own_entry()),
-                Ok(false) => {}
-                Err(Unknown) => refusal = Refusal::MEMBERSHIP_UNKNOWN,
+        Own::Fronted(fronted) => match Box::pin(fronted.open(&request, without_list)).await? {
+            Opened::Answer(response) => Ok(response),
+            Opened::Group(group, etag) => {
+                show(&mut request, &group, etag.as_ref(), actor.principal().limited_view(), without_list)
+                    .await
             }
-        }
-        Err(refusal)
+        },
     }
+}
 
-    async fn is_member(&self, actor: &Actor, id: &GroupId) -> Result<bool, Unknown> {
-        match actor.snapshot.routes.owner(id) {
-            Some(Owner::Partner(owner)) => partner::has_member(actor, owner, id).await,
-            Some(Owner::Us) => {
-                let document = self.store.document(&Address::Id(id.clone())).await.map_err(|_| Unknown)?;
-                Ok(document.is_some_and(|document| document.group.has_member(&actor.sender.identity)))
-            }
-            None => Ok(false),
-        }
+async fn show(
+    request: &mut Request,
+    group: &Group,
+    etag: Option<&ETag>,
+    mut view: View,
+    without_list: bool,
+) -> Outcome {
+    view.without_list |= without_list;
+    let conditions = request.conditions();
+    if request.method == Method::POST {
+        conditions.check(etag)?;
+    }
+    let shown = Shown { content: group.render(&view), media_type: GROUPS.media_type, etag };
+    let mut response = shown.respond(request.selector.take(), &conditions).await?;
+    if !matches!(request.address, Some(Address::Id(_))) {
+        // For the access log, which cannot tell the group from this address.
+        response.extensions_mut().insert(group.id().clone());
+    }
+    Ok(response)
+}
+
+/// What the actor may see of a stored document.
+pub async fn view(gms: &Gms, actor: &Actor, document: &Document) -> Result<View, Refusal> {
+    let principal = actor.principal();
+    if let Some(view) = principal.view(&document.path.owner, &document.group) {
+        return Ok(view);
+    }
+    match Box::pin(membership::in_any(gms, actor, document.group.regrouping().constituents())).await {
+        Ok(true) => Ok(principal.own_entry()),
+        Ok(false) => Err(Refusal::forbidden("the sender may not read this group")),
+        Err(_) => Err(Refusal::MEMBERSHIP_UNKNOWN),
     }
 }
 
 /// The owner of a temporary group cannot speak as a constituent's members, yet must know who they
 /// are to let them read it. So while its mark is on a group, a trusted partner's GMS may ask to see
 /// one user's entry.
-fn membership_question(
-    actor: &Actor,
-    headers: &HeaderMap,
-    document: &Document,
-) -> Result<Option<View>, Refusal> {
-    let owns_a_mark =
-        document.group.regrouping().marks.iter().any(|mark| actor.owns_temporary(&mark.temporary));
+fn membership_question(actor: &Actor, request: &Request, group: &Group) -> Result<Option<View>, Refusal> {
+    let owns_a_mark = group.regrouping().marks.iter().any(|mark| actor.owns_temporary(&mark.temporary));
     if !owns_a_mark || actor.sender.is_untrusted() {
         return Ok(None);
     }
-    Ok(header::read(headers, &ASKING_FOR)?.map(|user| View { only: Some(user), ..View::WHOLE }))
+    Ok(header::read(&request.headers, &ASKING_FOR)?.map(|user| View { only: Some(user), ..View::WHOLE }))
 }

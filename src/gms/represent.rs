@@ -1,9 +1,10 @@
-//! The response to a read: a document or one of its nodes, under the request's conditions.
+//! Responses: to a read, a document or one of its nodes under the request's conditions; to a write, a receipt.
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
+use crate::group::GroupId;
 use crate::offload::offload;
 use crate::refusal::{Outcome, Refusal};
 use crate::xcap::condition::Unmet;
@@ -44,6 +45,26 @@ async fn select(content: Bytes, selector: NodeSelector) -> Result<Bytes, Refusal
         node::read(&document, &selector).map(Bytes::from).ok_or(Refusal::NO_NODE)
     })
     .await?
+}
+
+/// What a write left behind.
+#[derive(Default)]
+pub struct Receipt {
+    pub id: Option<GroupId>,
+    pub etag: Option<ETag>,
+    /// Whether it made a new resource.
+    pub created: bool,
+}
+
+impl Receipt {
+    pub fn into_response(self) -> Response<Bytes> {
+        let mut response = with_status(if self.created { StatusCode::CREATED } else { StatusCode::OK });
+        response.headers_mut().extend(self.etag.map(|etag| (ETAG, etag.to_header())));
+        if let Some(id) = self.id {
+            response.extensions_mut().insert(id);
+        }
+        response
+    }
 }
 
 pub fn with_body(media_type: &'static str, body: Bytes) -> Response<Bytes> {

@@ -1,39 +1,41 @@
-//! PUT and DELETE of a group in the store.
+//! PUT and DELETE of one of our groups.
 
 use std::sync::Arc;
 
 use super::edit::{Edit, Revision};
-use super::update::Decision;
-use super::{Gms, Request, regroup};
+use super::holder::Own;
+use super::holder::stored::Decision;
+use super::regroup::{self, Settler};
+use super::{Actor, Gms, Request};
 use crate::group::{Address, GROUPS, Group};
 use crate::refusal::{Outcome, Refusal};
 use crate::store::{Document, Record};
 
-impl Gms {
-    pub(super) async fn write(&self, request: Request) -> Outcome {
-        let request = Arc::new(request);
-        let deciding = request.clone();
-        let updated = self
-            .update(&request.actor, &request.address, request.body.len(), move |current| {
-                decide(&deciding, current)
-            })
-            .await?;
-        let response = updated.to_response();
-        if let Some(Record::Pending(dissolving)) = updated.record {
-            self.settle_soon(request.actor.snapshot.clone(), dissolving).await;
-        }
-        Ok(response)
+pub async fn serve(gms: &Gms, request: Request) -> Outcome {
+    let request = Arc::new(request);
+    let stored = match gms.own(&request.snapshot) {
+        Own::Stored(stored) => stored,
+        Own::Fronted(_) => return Err(Refusal::READ_ONLY_PARTNER),
+    };
+    let actor = request.actor()?;
+    let deciding = (actor.clone(), request.clone());
+    let decide = move |current: Option<&Document>| decide(&deciding.0, &deciding.1, current);
+    let updated = stored.update(&actor, request.address()?, request.body.len(), decide).await?;
+    let receipt = updated.receipt();
+    if let Some(Record::Pending(dissolving)) = updated.record {
+        Settler::new(gms, &stored.store).settle_soon(actor.snapshot, dissolving).await;
     }
+    Ok(receipt.into_response())
 }
 
-fn decide(request: &Request, current: Option<&Document>) -> Result<Decision, Refusal> {
-    let edit = edit_of(request, current)?;
+fn decide(actor: &Actor, request: &Request, current: Option<&Document>) -> Result<Decision, Refusal> {
+    let edit = edit_of(actor, request, current)?;
     Ok(match (edit.apply()?, current) {
         (Some(Revision { content, created }), _) => {
             Decision::Write { new: Record::Document(Document::new(edit.path.clone(), content)), created }
         }
         (None, Some(old)) if old.group.regrouping().temporary.is_some() => Decision::Write {
-            new: Record::Pending(regroup::dissolving(&request.actor.snapshot, &old.group)),
+            new: Record::Pending(regroup::dissolving(&request.snapshot, &old.group)),
             created: false,
         },
         (None, _) => Decision::Delete,
@@ -42,10 +44,11 @@ fn decide(request: &Request, current: Option<&Document>) -> Result<Decision, Ref
 
 /// The request as an edit of the document in the users tree that its address leads to.
 pub(super) fn edit_of<'a>(
+    actor: &'a Actor,
     request: &'a Request,
     current: Option<&'a Document>,
 ) -> Result<Edit<'a, Group>, Refusal> {
-    let path = match (&request.address, current) {
+    let path = match (request.address()?, current) {
         (Address::Home(path), _) => path,
         (Address::Id(_), Some(document)) => &document.path,
         (Address::Id(_), None) => {
@@ -56,6 +59,7 @@ pub(super) fn edit_of<'a>(
     };
     Ok(Edit {
         usage: &GROUPS,
+        actor,
         request,
         path,
         current: current.map(|document| (&document.group, &document.etag)),

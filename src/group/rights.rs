@@ -37,13 +37,22 @@ impl Principal<'_> {
         if self.manages(owner) || self.role == Role::McServer {
             Some(View::WHOLE)
         } else if self.role == Role::Gms {
-            Some(View { without_list: true, ..self.own_entry() })
+            Some(self.limited_view())
         } else if !group.has_member(self.identity) {
             (self.identity == owner).then(|| self.own_entry())
         } else if !self.is_untrusted && group.grants_list_to(self.identity) {
             Some(View::WHOLE)
         } else {
             Some(self.own_entry())
+        }
+    }
+
+    /// The most that it may see of a group, whatever the server that holds the group would show it.
+    pub fn limited_view(&self) -> View {
+        match self.role {
+            Role::Gms => View { without_list: true, ..self.own_entry() },
+            _ if self.is_untrusted => self.own_entry(),
+            _ => View::WHOLE,
         }
     }
 

@@ -8,6 +8,9 @@ use crate::refusal::Refusal;
 
 pub const ASSERTED_IDENTITY: HeaderName = HeaderName::from_static("x-3gpp-asserted-identity");
 
+/// What follows a request through the logs of every server on its way.
+pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
 /// Our extension: the user whose membership the owner of a temporary group is asking about.
 pub const ASKING_FOR: HeaderName = HeaderName::from_static("xcap-gateway-asking-for");
 

@@ -26,6 +26,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::config::Live;
 use crate::gms::Gms;
+use crate::store::Store;
 use crate::xcap::diff;
 use message::{ALLOWED, EVENT, Headers, Rejection};
 use registry::Registry;
@@ -39,7 +40,7 @@ const FAREWELL: Duration = Duration::from_secs(3);
 /// The SIP side of a gateway.
 pub struct Sip {
     live: Arc<Live>,
-    gms: Option<Gms>,
+    gms: Gms,
     transport: Arc<Transport>,
     registry: Arc<Registry>,
     patches: notifier::Patches,
@@ -55,14 +56,14 @@ pub struct Sip {
 
 impl Sip {
     /// Starts listening, if the configuration says to.
-    pub async fn start(live: Arc<Live>, gms: Option<Gms>) -> io::Result<Option<Arc<Self>>> {
+    pub async fn start(live: Arc<Live>, gms: Gms) -> io::Result<Option<Arc<Self>>> {
         if live.snapshot().startup.sip.is_empty() {
             return Ok(None);
         }
         let (stop, (requests, incoming)) = (CancellationToken::new(), mpsc::channel(REQUESTS_AT_ONCE));
         let sip = Arc::new(Self {
             transport: Transport::start(live.clone(), requests, stop.clone()).await?,
-            looks: Semaphore::new(if gms.as_ref().is_some_and(|gms| gms.store().is_shared()) {
+            looks: Semaphore::new(if gms.store().is_some_and(Store::is_shared) {
                 8
             } else {
                 Semaphore::MAX_PERMITS
@@ -77,12 +78,8 @@ impl Sip {
             stop,
         });
         sip.transport.spawn(changes::follow_configuration(sip.live.clone(), sip.registry.clone()));
-        if let Some(gms) = &sip.gms {
-            sip.transport.spawn(changes::follow_store(
-                gms.store().clone(),
-                gms.store().events(),
-                sip.registry.clone(),
-            ));
+        if let Some(store) = sip.gms.store() {
+            sip.transport.spawn(changes::follow_store(store.clone(), store.events(), sip.registry.clone()));
         }
         sip.transport.spawn(sip.clone().serve(incoming));
         Ok(Some(sip))

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderMap, Method, Response};
+use http::header::{ALT_SVC, CONTENT_LOCATION, LOCATION};
+use http::{HeaderMap, HeaderValue, Method, Response};
 use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 
@@ -74,6 +75,24 @@ impl<'a> Call<'a> {
 pub struct Answer<'a> {
     pub response: Response<Bytes>,
     pub root: &'a XcapRoot,
+}
+
+impl Answer<'_> {
+    /// The response as a client of ours gets it, with nothing that would send that client past us.
+    pub fn under(self, ours: &XcapRoot) -> Response<Bytes> {
+        let Self { mut response, root } = self;
+        let relocate = |reference: &HeaderValue| -> Option<HeaderValue> {
+            format!("{ours}/{}", root.strip_from(reference.to_str().ok()?)?).try_into().ok()
+        };
+        let headers = response.headers_mut();
+        headers.remove(ALT_SVC);
+        for name in [LOCATION, CONTENT_LOCATION] {
+            if let Some(relocated) = headers.get(&name).and_then(relocate) {
+                headers.insert(name, relocated);
+            }
+        }
+        response
+    }
 }
 
 pub struct Link {

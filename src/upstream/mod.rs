@@ -11,9 +11,11 @@ mod hop_by_hop;
 mod link;
 mod pool;
 pub mod response;
+mod wrapped;
 
 pub use connection::{dial, secure};
 pub use endpoint::Health;
 pub use failure::{Cause, Failure};
 pub use hop_by_hop::remove_hop_by_hop;
-pub use link::{Answer, Call, Link, LinkLimits, LinkSettings};
+pub use link::{Call, Link, LinkLimits, LinkSettings};
+pub use wrapped::{AnyBody, Wrapped};

@@ -1,88 +1,18 @@
-//! The GMS of a constituent: check, mark and unmark. Our own formations come by the same rules.
+//! The rules of a constituent's GMS. They hold wherever the group lives, and for our own formations too.
 
-use http::{Method, StatusCode};
-
-use crate::gms::update::{Decision, Updated};
-use crate::gms::{Actor, Gms, Request};
-use crate::group::gmop::{Phase, Proposal};
-use crate::group::regroup::{self, Mark};
+use crate::gms::Actor;
+use crate::group::regroup::{Mark, Regrouping};
 use crate::group::rights::Role;
-use crate::group::{Address, Checks, Group, GroupId, PatternSet};
-use crate::refusal::{Outcome, Refusal};
+use crate::group::{GroupId, PatternSet};
+use crate::refusal::Refusal;
 use crate::routing::Owner;
-use crate::store::{Document, Record};
-use crate::xcap::Conditions;
-use crate::xcap::xml::XmlLimits;
 
-impl Gms {
-    pub(in crate::gms) async fn answer_proposal(
-        &self,
-        request: &Request,
-        phase: Phase,
-        proposal: Proposal,
-    ) -> Outcome {
-        let addressed = request.selector.as_ref().and_then(Mark::addressed_by);
-        if addressed.is_some_and(|temporary| temporary != proposal.mark.temporary) {
-            return Err(Refusal::bad_request("the URI and the body name different temporary groups"));
-        }
-        let mut response = self.mark(&request.actor, &request.address, phase, proposal).await?.to_response();
-        if request.method == Method::POST {
-            *response.status_mut() = StatusCode::OK;
-        }
-        Ok(response)
-    }
-
-    /// Judges a proposed mark, and in the notification phase places it.
-    pub(super) async fn mark(
-        &self,
-        actor: &Actor,
-        address: &Address,
-        phase: Phase,
-        proposal: Proposal,
-    ) -> Result<Updated, Refusal> {
-        let asking = actor.clone();
-        self.update(actor, address, proposal.element.len(), move |current| {
-            let old = current.ok_or(Refusal::NO_DOCUMENT)?;
-            admit(&asking, &old.group, &proposal.mark)?;
-            if old.group.regrouping().is_marked_by(&proposal.mark.temporary) {
-                return Ok(Decision::Keep);
-            }
-            let marked = Group::checked(
-                regroup::appended(old.group.text(), &proposal.element)?,
-                Checks { limits: XmlLimits::NONE, strict: false },
-            )?;
-            Ok(match phase {
-                Phase::Check => Decision::Keep,
-                Phase::Notification => Decision::Write {
-                    new: Record::Document(Document::new(old.path.clone(), marked)),
-                    created: true,
-                },
-            })
-        })
-        .await
-    }
-
-    pub(in crate::gms) async fn unmark(
-        &self,
-        actor: &Actor,
-        address: &Address,
-        temporary: GroupId,
-        conditions: Conditions,
-    ) -> Result<Updated, Refusal> {
-        let is_owner = actor.owns_temporary(&temporary);
-        self.update(actor, address, 0, move |current| {
-            let old = current.ok_or(Refusal::NO_DOCUMENT)?;
-            if !is_owner {
-                return Err(not_the_owner());
-            }
-            if !old.group.regrouping().is_marked_by(&temporary) {
-                return Err(Refusal::NO_NODE);
-            }
-            conditions.check(Some(&old.etag))?;
-            Ok(Decision::replace(Document::new(old.path.clone(), old.group.unmarked(&temporary)?)))
-        })
-        .await
-    }
+/// What to do about a mark that a group may take.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Place,
+    /// The group has it already.
+    Repeat,
 }
 
 impl Actor {
@@ -101,21 +31,28 @@ impl Actor {
     }
 }
 
-fn admit(actor: &Actor, group: &Group, mark: &Mark) -> Result<(), Refusal> {
+/// Judges a proposed mark, on a group that takes part in `regrouping`.
+pub fn judge(actor: &Actor, regrouping: &Regrouping, mark: &Mark) -> Result<Verdict, Refusal> {
     let requestors = actor.requestors_for(&mark.temporary).ok_or_else(not_the_owner)?;
-    let regrouping = group.regrouping();
     if !mark.requestor.as_ref().is_some_and(|requestor| requestors.contains(requestor)) {
         Err(Refusal::forbidden("the requestor is not in may_regroup at this provider"))
     } else if regrouping.temporary.is_some() {
         Err(Refusal::forbidden("a temporary group cannot be a constituent"))
-    } else if !(regrouping.marks.is_empty()
-        || regrouping.is_marked_by(&mark.temporary)
-        || actor.snapshot.policy.multiple_regroups)
-    {
-        Err(Refusal::forbidden("the group is already in another temporary group"))
+    } else if regrouping.is_marked_by(&mark.temporary) {
+        Ok(Verdict::Repeat)
+    } else if regrouping.marks.is_empty() || actor.snapshot.policy.multiple_regroups {
+        Ok(Verdict::Place)
     } else {
-        Ok(())
+        Err(Refusal::forbidden("the group is already in another temporary group"))
     }
+}
+
+/// Judges the removal of a mark. It is not found if the group does not have it.
+pub fn judge_removal(actor: &Actor, regrouping: &Regrouping, temporary: &GroupId) -> Result<(), Refusal> {
+    if !actor.owns_temporary(temporary) {
+        return Err(not_the_owner());
+    }
+    regrouping.is_marked_by(temporary).then_some(()).ok_or(Refusal::NO_NODE)
 }
 
 fn not_the_owner() -> Refusal {

@@ -6,106 +6,88 @@ use std::sync::Arc;
 use futures_util::future::{join_all, try_join, try_join_all};
 use http::header::ETAG;
 
-use super::settle::{self, describe};
+use super::settle::{self, Settler};
 use crate::config::Snapshot;
+use crate::gms::holder::Objection;
 use crate::gms::write::edit_of;
-use crate::gms::{Actor, Gms, Request, audit, partner, represent};
+use crate::gms::{Actor, Gms, Request, audit, naming, represent};
 use crate::group::gmop::{self, GmopMediaType, Phase, Proposal};
 use crate::group::regroup::{self, Mark};
 use crate::group::terms::Terms;
 use crate::group::{Address, Group, GroupId, HomePath};
 use crate::offload::offload;
 use crate::refusal::{Outcome, Refusal};
-use crate::routing::Owner;
-use crate::store::{Change, Document, Pending, Record, Removal, Stage, StoreError};
-use crate::xcap::{Conditions, Conflict};
+use crate::store::{Change, Document, Pending, Record, Removal, Stage, Store, StoreError};
+use crate::xcap::Conflict;
 
-/// A constituent's answer other than yes.
-struct Objection {
-    constituent: GroupId,
-    why: String,
-    /// Whether its mark may have been placed all the same, or may yet be.
-    in_doubt: bool,
+pub async fn form(gms: &Gms, request: &Request, text: String, media_type: GmopMediaType) -> Outcome {
+    let store = gms.store().ok_or(Refusal::READ_ONLY_PARTNER)?;
+    let document = Formation { gms, store, actor: &request.actor()? }.run(request, text).await?;
+    let mut response = represent::with_body(media_type.0, gmop::formed(&document.etag).into());
+    response.headers_mut().insert(ETAG, document.etag.to_header());
+    response.extensions_mut().insert(document.id().clone());
+    Ok(response)
 }
 
-impl Gms {
-    pub(in crate::gms) async fn form(
-        &self,
-        request: Request,
-        text: String,
-        media_type: GmopMediaType,
-    ) -> Outcome {
-        let actor = &request.actor;
-        let (path, group) = self.vet(&request, text).await?;
+struct Formation<'a> {
+    gms: &'a Gms,
+    store: &'a Store,
+    /// The requestor.
+    actor: &'a Actor,
+}
 
-        let stated = group.terms();
-        let inherited = async { Ok(self.terms_of_constituents(&actor.snapshot, &group, stated).await) };
-        let proposal = propose(actor, &group)?;
-        let checks = group
-            .regrouping()
-            .constituents()
-            .iter()
-            .map(|id| self.ask(&actor.snapshot, id, Phase::Check, &proposal));
+impl Formation<'_> {
+    async fn run(&self, request: &Request, text: String) -> Result<Arc<Document>, Refusal> {
+        let (path, group) = self.vet(request, text).await?;
+        let inherited = async { Ok(self.terms_of_constituents(&group).await) };
+        let proposal = propose(self.actor, &group)?;
+        let checks = group.regrouping().constituents().iter().map(|id| self.ask(id, Phase::Check, &proposal));
         let (_, inherited) =
             try_join(try_join_all(checks), inherited).await.map_err(|objection| refusal(&[objection]))?;
 
-        let defaults = stated.defaults(&inherited).standalone_elements();
+        let defaults = group.terms().defaults(&inherited).standalone_elements();
         let group = if defaults.is_empty() {
             group
         } else {
             Group::stored(regroup::appended(group.text(), &defaults)?)?
         };
-        let document = self.notify_and_store(actor, path, group).await?;
-
-        let mut response = represent::with_body(media_type.0, gmop::formed(&document.etag).into());
-        response.headers_mut().insert(ETAG, document.etag.to_header());
-        response.extensions_mut().insert(document.id().clone());
-        Ok(response)
+        self.notify_and_store(path, group).await
     }
 
     /// Everything that can be judged before anything is sent.
     async fn vet(&self, request: &Request, text: String) -> Result<(HomePath, Group), Refusal> {
-        let Actor { snapshot, sender } = &request.actor;
+        let Actor { snapshot, sender } = self.actor;
         if !snapshot.policy.may_regroup.contains(&sender.identity) {
             return Err(Refusal::forbidden("the sender may not form temporary groups"));
         }
-        let existing = self.store.document(&request.address).await?;
-        let edit = edit_of(request, existing.as_deref())?;
+        let existing = self.store.document(request.address()?).await?;
+        let edit = edit_of(self.actor, request, existing.as_deref())?;
         edit.authorise()?;
-        let path = edit.path.clone();
         if existing.is_some() {
             return Err(target_taken());
         }
-        Conditions::of(&request.headers).check(None)?;
+        request.conditions().check(None)?;
         let checks = snapshot.checks();
         let group = offload(text.len(), move || Group::checked(text, checks)).await??;
-        self.require_free(snapshot, group.id()).await?;
+        naming::require_free(self.store, snapshot, group.id()).await?;
         match flaw(snapshot, &group) {
             Some(flaw) => Err(Conflict::Constraint(flaw).into()),
-            None => Ok((path, group)),
+            None => Ok((edit.path.clone(), group)),
         }
     }
 
     /// The terms of those constituents that we can read, unless the request leaves nothing to derive.
-    async fn terms_of_constituents(&self, snapshot: &Snapshot, group: &Group, stated: Terms) -> Vec<Terms> {
-        let read = async |id: &GroupId| match snapshot.routes.owner(id)? {
-            Owner::Partner(owner) => {
-                Some(partner::read(snapshot, owner, id, &snapshot.provider.psi, None).await.ok()??.terms())
-            }
-            Owner::Us => Some(self.store.document(&Address::Id(id.clone())).await.ok()??.group.terms()),
-        };
-        let constituents = if stated.is_complete() { &[] } else { group.regrouping().constituents() };
+    async fn terms_of_constituents(&self, group: &Group) -> Vec<Terms> {
+        let snapshot = &self.actor.snapshot;
+        let read = async |id: &GroupId| self.gms.holder(snapshot, id)?.terms(snapshot, id).await.ok()?;
+        let constituents = if group.terms().is_complete() { &[] } else { group.regrouping().constituents() };
         join_all(constituents.iter().map(read)).await.into_iter().flatten().collect()
     }
 
     /// The part that leaves traces. It ends with the document stored, or with the removal of every
     /// mark done or owed.
-    async fn notify_and_store(
-        &self,
-        actor: &Actor,
-        path: HomePath,
-        group: Group,
-    ) -> Result<Arc<Document>, Refusal> {
+    async fn notify_and_store(&self, path: HomePath, group: Group) -> Result<Arc<Document>, Refusal> {
+        let actor = self.actor;
         let (snapshot, proposal) = (&actor.snapshot, propose(actor, &group)?);
         let constituents = group.regrouping().constituents().to_vec();
         // If we die now, whoever takes over cannot know what is on its way to a partner.
@@ -113,8 +95,7 @@ impl Gms {
         let intent = settle::claimed(snapshot, group.id(), Stage::Forming, at_worst);
         match self.store.commit(vec![Change::put(None, Record::Pending(intent.clone()))]).await {
             Err(StoreError::Raced) => {
-                return Err(self
-                    .require_free(snapshot, group.id())
+                return Err(naming::require_free(self.store, snapshot, group.id())
                     .await
                     .err()
                     .unwrap_or(StoreError::Raced.into()));
@@ -123,9 +104,8 @@ impl Gms {
         }
 
         let answers =
-            join_all(constituents.iter().map(|id| self.ask(snapshot, id, Phase::Notification, &proposal)))
-                .await;
-        let objections: Vec<Objection> = answers.into_iter().filter_map(Result::err).collect();
+            join_all(constituents.iter().map(|id| self.ask(id, Phase::Notification, &proposal))).await;
+        let objections: Vec<_> = answers.into_iter().filter_map(Result::err).collect();
         let document = Document::new(path, group);
         let stored = if objections.is_empty() {
             self.store_formed(&intent, &document).await
@@ -134,13 +114,14 @@ impl Gms {
         };
 
         if let Err(failure) = stored {
-            let to_remove =
-                |id: &GroupId| match objections.iter().find(|objection| objection.constituent == *id) {
-                    Some(objection) => objection.in_doubt.then(|| Removal::new(id, true)),
-                    None => Some(Removal::new(id, false)),
-                };
-            let survivor =
-                self.undo(snapshot, &intent, constituents.iter().filter_map(to_remove).collect()).await;
+            let to_remove = |id: &GroupId| match objections.iter().find(|(constituent, _)| constituent == id)
+            {
+                Some((_, objection)) => objection.in_doubt.then(|| Removal::new(id, true)),
+                None => Some(Removal::new(id, false)),
+            };
+            let survivor = Settler::new(self.gms, self.store)
+                .undo(snapshot, &intent, constituents.iter().filter_map(to_remove).collect())
+                .await;
             // A commit whose answer was lost may have gone through.
             if survivor.is_none_or(|survivor| survivor.etag != document.etag) {
                 tracing::warn!(group = %intent.id, cause = %failure, "a temporary group could not be formed");
@@ -174,40 +155,13 @@ impl Gms {
         }
     }
 
-    async fn ask(
-        &self,
-        snapshot: &Arc<Snapshot>,
-        id: &GroupId,
-        phase: Phase,
-        proposal: &Proposal,
-    ) -> Result<(), Objection> {
-        let objection = |why: String, in_doubt: bool| Objection { constituent: id.clone(), why, in_doubt };
-        let Some(Owner::Partner(owner)) = snapshot.routes.owner(id) else {
-            let marked = self
-                .mark(&Actor::ourselves(snapshot.clone()), &Address::Id(id.clone()), phase, proposal.clone())
-                .await;
-            return marked
-                .map(drop)
-                .map_err(|refusal| objection(refusal.to_string(), refusal.status().is_server_error()));
+    async fn ask(&self, id: &GroupId, phase: Phase, proposal: &Proposal) -> Result<(), (GroupId, Objection)> {
+        let ourselves = Actor::ourselves(self.actor.snapshot.clone());
+        let answer = match self.gms.holder(&ourselves.snapshot, id) {
+            Some(holder) => holder.propose(&ourselves, id, phase, proposal).await,
+            None => Err(Refusal::NoRoute.into()),
         };
-        let request = Some(proposal.request(phase));
-        match partner::send_to_mark(
-            snapshot,
-            owner,
-            (id, &proposal.mark.temporary),
-            request,
-            &snapshot.limits.link,
-        )
-        .await
-        {
-            Ok(response) if response.status().is_success() => Ok(()),
-            // A 5xx may come from a proxy that gave up on a GMS that is still at work.
-            Ok(response) => Err(objection(describe(&response), response.status().is_server_error())),
-            Err(failure) => {
-                let sent = failure.sent;
-                Err(objection(Refusal::from(failure).to_string(), sent))
-            }
-        }
+        answer.map(drop).map_err(|objection| (id.clone(), objection))
     }
 }
 
@@ -239,10 +193,10 @@ fn propose(actor: &Actor, group: &Group) -> Result<Proposal, Refusal> {
     Ok(Proposal::parse(&element, actor.snapshot.limits.xml)?)
 }
 
-fn refusal(objections: &[Objection]) -> Refusal {
+fn refusal(objections: &[(GroupId, Objection)]) -> Refusal {
     let lines: Vec<_> = objections
         .iter()
-        .map(|Objection { constituent, why, .. }| format!("the constituent {constituent} refused: {why}"))
+        .map(|(id, objection)| format!("the constituent {id} refused: {}", objection.refusal))
         .collect();
     Refusal::forbidden(lines.join("\n"))
 }

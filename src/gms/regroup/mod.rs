@@ -5,10 +5,13 @@
 //! swaps it for the document after the last. A tear-down swaps the document for it. So after a
 //! crash at any point there is a document with all its marks, or an intent to remove them.
 
-mod constituent;
+mod answer;
+pub(super) mod constituent;
 mod form;
 mod overview;
 mod settle;
 
+pub(super) use answer::{answer_proposal, answer_removal};
+pub(super) use form::form;
 pub use overview::Overview;
-pub use settle::{describe, dissolving};
+pub use settle::{Settler, dissolving};

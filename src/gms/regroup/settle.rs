@@ -6,22 +6,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::future::join_all;
-use http::{Response, StatusCode};
 use tokio_util::sync::CancellationToken;
 
 use crate::clock::Timestamp;
 use crate::config::{Live, Snapshot};
-use crate::gms::{Actor, Gms, partner};
-use crate::group::{Address, Group, GroupId};
-use crate::refusal::Refusal;
-use crate::routing::Owner;
-use crate::store::{Change, Document, Intent, Pending, Record, Removal, Select, Stage, StoreError};
+use crate::gms::holder::Unmarking;
+use crate::gms::{Actor, Gms};
+use crate::group::{Group, GroupId};
+use crate::store::{Change, Document, Intent, Pending, Record, Removal, Select, Stage, Store, StoreError};
 use crate::upstream::LinkLimits;
 use crate::xcap::Conditions;
-use crate::xcap::media::MediaType;
-use crate::xcap::xml::Excerpt;
 
 /// For this long, tries start less than ten seconds apart: a call, a pause and a poll.
 const EAGER_PERIOD: Duration = Duration::from_mins(5);
@@ -53,17 +48,27 @@ fn claim_end(snapshot: &Snapshot) -> Timestamp {
     Timestamp::now() + snapshot.limits.link.timeout + CLAIM_MARGIN
 }
 
-impl Gms {
+/// Works off the intents in a store.
+#[derive(Clone)]
+pub struct Settler {
+    gms: Gms,
+    store: Store,
+}
+
+impl Settler {
+    pub fn new(gms: &Gms, store: &Store) -> Self {
+        Self { gms: gms.clone(), store: store.clone() }
+    }
+
     /// Takes up what an earlier run left, then keeps at whatever is due until `stop`.
-    pub async fn start_settling(&self, live: Arc<Live>, stop: CancellationToken) {
+    pub async fn start(self, live: Arc<Live>, stop: CancellationToken) {
         // Before any request is served: as the only server of a store we know that its claims are dead.
         let is_alone = !self.store.is_shared();
         self.settle_where(&live, |intent| is_alone || intent.claimed_until <= Timestamp::now()).await;
-        let gms = self.clone();
-        self.tasks.spawn(stop.run_until_cancelled_owned(async move {
+        self.gms.tasks.clone().spawn(stop.run_until_cancelled_owned(async move {
             loop {
                 tokio::time::sleep(POLL).await;
-                gms.settle_where(&live, |intent| {
+                self.settle_where(&live, |intent| {
                     intent.claimed_until.max(intent.next_try) <= Timestamp::now()
                 })
                 .await;
@@ -207,25 +212,13 @@ impl Gms {
         temporary: &GroupId,
         limits: &LinkLimits,
     ) -> Result<Found, String> {
-        let response = match snapshot.routes.owner(constituent).ok_or("no route matches it")? {
-            Owner::Partner(owner) => {
-                partner::send_to_mark(snapshot, owner, (constituent, temporary), None, limits)
-                    .await
-                    .map_err(|failure| failure.to_string())?
-            }
-            Owner::Us => {
-                let (actor, address) = (Actor::ourselves(snapshot.clone()), Address::Id(constituent.clone()));
-                let unmarked = self.unmark(&actor, &address, temporary.clone(), Conditions::default()).await;
-                unmarked.map_or_else(|refusal| refusal.to_response(), |updated| updated.to_response())
-            }
-        };
-        // These come from a gateway that did not look for the mark.
-        let is_astray =
-            [Refusal::NoRoute, Refusal::OUTSIDE_ROOT].iter().any(|refusal| refusal.is_reason_of(&response));
-        match response.status() {
-            status if status.is_success() => Ok(Found::Mark),
-            StatusCode::NOT_FOUND if !is_astray => Ok(Found::Nothing),
-            _ => Err(describe(&response)),
+        let holder = self.gms.holder(snapshot, constituent).ok_or("no route matches it")?;
+        let unmarking =
+            Unmarking { constituent, temporary, conditions: Conditions::default(), limits: *limits };
+        match holder.unmark(&Actor::ourselves(snapshot.clone()), unmarking).await {
+            Ok(Some(_)) => Ok(Found::Mark),
+            Ok(None) => Ok(Found::Nothing),
+            Err(refusal) => Err(refusal.to_string()),
         }
     }
 }
@@ -233,14 +226,4 @@ impl Gms {
 enum Found {
     Mark,
     Nothing,
-}
-
-/// Another GMS's refusal, in a few words.
-pub fn describe(response: &Response<Bytes>) -> String {
-    let reason =
-        str::from_utf8(response.body()).ok().filter(|_| MediaType::of(response.headers()).is("text/plain"));
-    match reason {
-        Some(reason) => format!("{} {}", response.status(), Excerpt(reason.trim())),
-        None => response.status().to_string(),
-    }
 }

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use super::entry::{Entry, Target};
 use super::wish::Wish;
-use crate::gms::{Actor, Gms};
+use crate::gms::{self, Actor};
 use crate::group::{Address, GroupId, View};
 use crate::offload::offload;
 use crate::refusal::Refusal;
 use crate::sip::Sip;
 use crate::sip::leg::Report;
-use crate::store::{Document, Select};
+use crate::store::{Document, Select, Store};
 use crate::xcap::diff::{self, State, States};
 use crate::xcap::selector::Terminal;
 use crate::xcap::xml::{self, XmlLimits};
@@ -50,11 +50,11 @@ impl Look<'_> {
         let _turn = self.sip.looks.acquire().await;
         let mut sight = Sight::default();
         for entry in self.wish.entries.iter() {
-            match (entry.at_partner(&self.actor.snapshot.routes), &self.sip.gms) {
+            match (entry.at_partner(&self.actor.snapshot.routes), self.sip.gms.store()) {
                 (Some((_, uri)), _) => {
                     sight.states.extend(self.abroad(entry, &uri).map(|state| (entry.sel.clone(), state)));
                 }
-                (None, Some(gms)) => self.at_home(gms, entry, &mut sight).await?,
+                (None, Some(store)) => self.at_home(store, entry, &mut sight).await?,
                 (None, None) => {}
             }
         }
@@ -74,10 +74,10 @@ impl Look<'_> {
         }
     }
 
-    async fn at_home(&self, gms: &Gms, entry: &Entry, sight: &mut Sight) -> Result<(), Refusal> {
+    async fn at_home(&self, store: &Store, entry: &Entry, sight: &mut Sight) -> Result<(), Refusal> {
         let (select, in_users, in_directory) = match &entry.target {
             Target::Group(address, selector) => {
-                return self.group(gms, &entry.sel, address, selector.as_deref(), sight).await;
+                return self.group(store, &entry.sel, address, selector.as_deref(), sight).await;
             }
             Target::Home(owner) => (Select::TagsOf(owner.clone()), true, None),
             Target::Collection { in_users, in_directory } => (Select::Tags, *in_users, *in_directory),
@@ -85,14 +85,14 @@ impl Look<'_> {
         };
         let limit = self.actor.snapshot.limits.collection_groups;
         if matches!(select, Select::Tags)
-            && usize::try_from(gms.store().count().await?).is_ok_and(|count| count > limit)
+            && usize::try_from(store.count().await?).is_ok_and(|count| count > limit)
         {
             return Err(Refusal::forbidden(format!(
                 "the collection has more than {limit} groups; subscribe to them by name"
             )));
         }
-        for document in gms.store().documents(select).await? {
-            let state = match self.view(gms, &document, sight).await {
+        for document in store.documents(select).await? {
+            let state = match self.view(&document, sight).await {
                 Ok(view) => Some(self.document(&document, &view, sight).await),
                 Err(refusal) if refusal == Refusal::MEMBERSHIP_UNKNOWN => None,
                 Err(_) => continue,
@@ -111,7 +111,7 @@ impl Look<'_> {
 
     async fn group(
         &self,
-        gms: &Gms,
+        store: &Store,
         sel: &Arc<str>,
         address: &Address,
         selector: Option<&NodeSelector>,
@@ -120,8 +120,8 @@ impl Look<'_> {
         if matches!(address, Address::Id(id) if !self.actor.snapshot.routes.is_ours(id)) {
             return Ok(());
         }
-        let Some(document) = gms.store().document(address).await? else { return Ok(()) };
-        let state = match (self.view(gms, &document, sight).await, selector) {
+        let Some(document) = store.document(address).await? else { return Ok(()) };
+        let state = match (self.view(&document, sight).await, selector) {
             (Ok(view), None) => Some(self.document(&document, &view, sight).await),
             (Ok(view), Some(selector)) => {
                 let (shown, selector) = (document.group.render(&view), selector.clone());
@@ -137,13 +137,17 @@ impl Look<'_> {
         Ok(())
     }
 
-    async fn view(&self, gms: &Gms, document: &Document, sight: &mut Sight) -> Result<View, Refusal> {
+    async fn view(&self, document: &Document, sight: &mut Sight) -> Result<View, Refusal> {
         let constituents = document.group.regrouping().constituents();
         if self.constituent.is_some_and(|group| !constituents.contains(group)) {
             return Err(Refusal::forbidden("the calling group is not a constituent of this group"));
         }
         sight.constituents.extend_from_slice(constituents);
-        let view = Box::pin(tokio::time::timeout(MEMBERSHIP_PATIENCE, gms.view(self.actor, document))).await;
+        let view = Box::pin(tokio::time::timeout(
+            MEMBERSHIP_PATIENCE,
+            gms::view(&self.sip.gms, self.actor, document),
+        ))
+        .await;
         let view = view.unwrap_or(Err(Refusal::MEMBERSHIP_UNKNOWN));
         sight.is_uncertain |= view == Err(Refusal::MEMBERSHIP_UNKNOWN);
         view
@@ -167,7 +171,7 @@ impl Look<'_> {
             .ok()
             .and_then(|index| self.last.bases.get(index));
         let Some(base) = base.filter(|base| base.etag != current.etag) else { return Vec::new() };
-        let principal = self.actor.snapshot.principal(&self.actor.sender);
+        let principal = self.actor.principal();
         // An announcement can lag behind a look, so the list may begin before `base` and end after `current`.
         let after_base =
             self.versions.iter().rposition(|version| version.etag == base.etag).map_or(0, |index| index + 1);

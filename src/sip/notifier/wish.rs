@@ -86,7 +86,9 @@ impl Wish {
                 Some(_) if actor.sender.partner().is_some() => {
                     return Err(Rejection::new(403, "a partner can reach only this provider's own groups"));
                 }
-                None if sip.gms.is_none() && !matches!(entry.target, Target::Keys(_) | Target::Nothing) => {
+                None if sip.gms.store().is_none()
+                    && !matches!(entry.target, Target::Keys(_) | Target::Nothing) =>
+                {
                     return Err(Rejection::new(
                         501,
                         "this gateway has no store; subscribe to its own groups at the GMS that it fronts",

@@ -1,4 +1,6 @@
-//! The one way in which a document changes: read it, decide, and commit only if it is still the
+//! Our store as the holder of groups.
+//!
+//! There is one way in which a document changes: read it, decide, and commit only if it is still the
 //! same. Conditions, rights, the edit and validation all belong to the decision, so together they
 //! are one atomic step, and a decision that lost a race is made again on the new version.
 
@@ -6,18 +8,25 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::header::ETAG;
-use http::{Response, StatusCode};
 use tokio::sync::{Mutex, MutexGuard};
 
-use super::{Actor, Gms, audit, represent};
-use crate::group::{Address, GroupId};
+use super::Unmarking;
+use crate::gms::regroup::constituent::{self, Verdict};
+use crate::gms::represent::Receipt;
+use crate::gms::{Actor, audit, naming};
+use crate::group::gmop::{Phase, Proposal};
+use crate::group::{Address, Checks, Group, GroupId, regroup};
 use crate::offload::offload;
 use crate::refusal::Refusal;
-use crate::store::{Change, Document, Record, StoreError};
+use crate::store::{Change, Document, Record, Store, StoreError};
+use crate::xcap::xml::XmlLimits;
 
 const ATTEMPTS: u64 = 200;
+
+pub struct Stored {
+    pub store: Store,
+    turns: Turns,
+}
 
 /// What to do with the document.
 pub enum Decision {
@@ -37,29 +46,67 @@ pub struct Updated {
     pub created: bool,
 }
 
-impl Decision {
-    pub fn replace(document: Arc<Document>) -> Self {
-        Self::Write { new: Record::Document(document), created: false }
-    }
-}
-
 impl Updated {
-    pub fn to_response(&self) -> Response<Bytes> {
-        let mut response =
-            represent::with_status(if self.created { StatusCode::CREATED } else { StatusCode::OK });
-        let document = self.record.as_ref().and_then(Record::document);
-        response.headers_mut().extend(document.map(|document| (ETAG, document.etag.to_header())));
-        if let Some(id) = &self.id {
-            response.extensions_mut().insert(id.clone());
-        }
-        response
+    pub fn receipt(&self) -> Receipt {
+        let etag = self.record.as_ref().and_then(Record::document).map(|document| document.etag.clone());
+        Receipt { id: self.id.clone(), etag, created: self.created }
     }
 }
 
-impl Gms {
+impl Stored {
+    pub fn new(store: Store) -> Self {
+        Self { store, turns: Turns::default() }
+    }
+
+    pub(super) async fn propose(
+        &self,
+        actor: &Actor,
+        id: &GroupId,
+        phase: Phase,
+        proposal: Proposal,
+    ) -> Result<Receipt, Refusal> {
+        let (asking, address) = (actor.clone(), Address::Id(id.clone()));
+        let updated = self.update(actor, &address, proposal.element.len(), move |current| {
+            let old = current.ok_or(Refusal::NO_DOCUMENT)?;
+            if constituent::judge(&asking, old.group.regrouping(), &proposal.mark)? == Verdict::Repeat {
+                return Ok(Decision::Keep);
+            }
+            let text = regroup::appended(old.group.text(), &proposal.element)?;
+            let marked = Group::checked(text, Checks { limits: XmlLimits::NONE, strict: false })?;
+            Ok(match phase {
+                Phase::Check => Decision::Keep,
+                Phase::Notification => Decision::Write {
+                    new: Record::Document(Document::new(old.path.clone(), marked)),
+                    created: true,
+                },
+            })
+        });
+        Ok(updated.await?.receipt())
+    }
+
+    pub(super) async fn unmark(
+        &self,
+        actor: &Actor,
+        unmarking: Unmarking<'_>,
+    ) -> Result<Option<Receipt>, Refusal> {
+        let (asking, address) = (actor.clone(), Address::Id(unmarking.constituent.clone()));
+        let (temporary, conditions) = (unmarking.temporary.clone(), unmarking.conditions);
+        let updated = self.update(actor, &address, 0, move |current| {
+            let old = current.ok_or(Refusal::NO_DOCUMENT)?;
+            constituent::judge_removal(&asking, old.group.regrouping(), &temporary)?;
+            conditions.check(Some(&old.etag))?;
+            let unmarked = Document::new(old.path.clone(), old.group.unmarked(&temporary)?);
+            Ok(Decision::Write { new: Record::Document(unmarked), created: false })
+        });
+        match updated.await {
+            Err(Refusal::NotFound(_)) => Ok(None),
+            updated => Ok(Some(updated?.receipt())),
+        }
+    }
+
     /// Updates the document at `address`. `decide` may run several times, and must have no effects.
     /// `input_bytes` is the size of what it parses beside the document.
-    pub(super) async fn update<D>(
+    pub async fn update<D>(
         &self,
         actor: &Actor,
         address: &Address,
@@ -96,7 +143,7 @@ impl Gms {
                 }
             };
             if current.is_none() && !actor.snapshot.routes.is_ours(&change.id) {
-                self.require_free(&actor.snapshot, &change.id).await?;
+                naming::require_free(&self.store, &actor.snapshot, &change.id).await?;
             }
             match self.store.commit(vec![change.clone()]).await {
                 Ok(()) => {
@@ -111,7 +158,7 @@ impl Gms {
                 Err(StoreError::Raced)
                     if current.is_none() && self.store.document(address).await?.is_none() =>
                 {
-                    self.require_free(&actor.snapshot, &change.id).await?;
+                    naming::require_free(&self.store, &actor.snapshot, &change.id).await?;
                 }
                 Err(StoreError::Raced) => {
                     tokio::time::sleep(Duration::from_micros(fastrand::u64(..=attempt * 500))).await;
@@ -125,7 +172,7 @@ impl Gms {
 
 /// Lines up this process's writers of one group, so that they do not waste work racing each other.
 /// Correctness does not depend on it.
-pub struct Turns {
+struct Turns {
     queues: [Mutex<()>; 1024],
     hasher: foldhash::fast::RandomState,
 }

@@ -1,0 +1,140 @@
+//! A request for a group: who makes it, and what it asks for.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderMap, Method};
+
+use crate::config::Snapshot;
+use crate::group::gmop::{GmopMediaType, Operation, Phase, Proposal};
+use crate::group::regroup::Mark;
+use crate::group::rights::{Principal, Role};
+use crate::group::{Address, GROUPS, GroupId};
+use crate::identity::Sender;
+use crate::offload::offload;
+use crate::quota::Shares;
+use crate::refusal::Refusal;
+use crate::xcap::media::MediaType;
+use crate::xcap::selector::Terminal;
+use crate::xcap::{Conditions, NodeSelector, XcapUri, xml};
+
+/// Who acts, under which configuration.
+#[derive(Debug, Clone)]
+pub struct Actor {
+    pub snapshot: Arc<Snapshot>,
+    pub sender: Sender,
+}
+
+/// A request for a group, or for a node of one.
+#[derive(Debug)]
+pub struct Request {
+    pub snapshot: Arc<Snapshot>,
+    /// `None` only if the fronted server checks credentials.
+    pub sender: Option<Sender>,
+    pub method: Method,
+    pub uri: XcapUri,
+    /// `None` is a path at which only a fronted server could keep a group.
+    pub address: Option<Address>,
+    pub selector: Option<NodeSelector>,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    /// Held here, because a write goes on when its client hangs up.
+    pub _shares: Shares,
+}
+
+/// What a request other than GET or HEAD asks for.
+pub enum Action {
+    ReadWithoutList,
+    /// PUT or DELETE.
+    Write,
+    /// Form the temporary group that has this document, and answer in this media type.
+    Form(String, GmopMediaType),
+    Propose(Phase, Proposal),
+    /// Remove the mark of this temporary group.
+    Unmark(GroupId),
+}
+
+impl Actor {
+    /// Our own GMS.
+    pub fn ourselves(snapshot: Arc<Snapshot>) -> Self {
+        Self { sender: Sender::vouched(snapshot.provider.psi.clone(), Role::Gms, None), snapshot }
+    }
+
+    pub fn principal(&self) -> Principal<'_> {
+        self.snapshot.principal(&self.sender)
+    }
+
+    pub fn may_create(&self) -> bool {
+        let allowed = self.snapshot.policy.may_create.as_ref();
+        allowed.map_or(self.sender.partner().is_none(), |users| users.contains(&self.sender.identity))
+    }
+}
+
+impl Request {
+    pub fn actor(&self) -> Result<Actor, Refusal> {
+        Ok(Actor {
+            snapshot: self.snapshot.clone(),
+            sender: self.sender.clone().ok_or(Refusal::NoCredentials)?,
+        })
+    }
+
+    /// Its address, where the store could keep a group.
+    pub fn address(&self) -> Result<&Address, Refusal> {
+        self.address.as_ref().ok_or(Refusal::NO_GROUP_ADDRESS)
+    }
+
+    pub fn conditions(&self) -> Conditions {
+        Conditions::of(&self.headers)
+    }
+
+    pub fn is_from_gms(&self) -> bool {
+        self.sender.as_ref().is_some_and(|sender| sender.role == Role::Gms)
+    }
+
+    pub(super) async fn action(&self) -> Result<Action, Refusal> {
+        let terminal = self.selector.as_ref().map(|selector| &selector.terminal);
+        match (&self.method, self.selector.as_ref().and_then(Mark::addressed_by)) {
+            _ if terminal == Some(&Terminal::Namespaces) => Err(Refusal::MethodNotAllowed("GET, HEAD")),
+            (&Method::DELETE, Some(temporary)) => Ok(Action::Unmark(temporary)),
+            (&Method::PUT, Some(temporary)) if self.is_from_gms() => {
+                let proposal = Proposal::parse(xml::decode(&self.body)?, self.snapshot.limits.xml)?;
+                proposal_at(Some(&temporary), Phase::Notification, proposal)
+            }
+            (&Method::PUT | &Method::DELETE, _) => Ok(Action::Write),
+            (&Method::POST, mark) if mark.is_some() || terminal.is_none() => {
+                self.operation(mark.as_ref()).await
+            }
+            _ if terminal.is_some() => Err(Refusal::MethodNotAllowed("GET, HEAD, PUT, DELETE")),
+            _ => Err(Refusal::MethodNotAllowed("GET, HEAD, PUT, DELETE, POST")),
+        }
+    }
+
+    /// The GMOP operation in the body of a POST, which was sent to a document or to a `mark`.
+    async fn operation(&self, mark: Option<&GroupId>) -> Result<Action, Refusal> {
+        let media_type =
+            GmopMediaType::of(MediaType::of(&self.headers)).ok_or(Refusal::UnsupportedMediaType(
+                "application/vnd.3gpp.GMOP+xml in a POST; a group document is sent with PUT",
+            ))?;
+        let (body, limits) = (self.body.clone(), self.snapshot.limits.xml);
+        match offload(body.len(), move || Operation::parse(&body, limits)).await?? {
+            Operation::Mark(phase, proposal) => proposal_at(mark, phase, proposal),
+            _ if mark.is_some() => {
+                Err(Refusal::bad_request("this operation is sent to a document, not to a node"))
+            }
+            Operation::GetExcludingMemberList => Ok(Action::ReadWithoutList),
+            Operation::Form(document) => Ok(Action::Form(document, media_type)),
+        }
+    }
+}
+
+fn proposal_at(addressed: Option<&GroupId>, phase: Phase, proposal: Proposal) -> Result<Action, Refusal> {
+    if addressed.is_some_and(|temporary| *temporary != proposal.mark.temporary) {
+        return Err(Refusal::bad_request("the URI and the body name different temporary groups"));
+    }
+    Ok(Action::Propose(phase, proposal))
+}
+
+/// The node selector of a URI in the group application usage.
+pub fn selector_of(uri: &XcapUri, snapshot: &Snapshot) -> Result<Option<NodeSelector>, Refusal> {
+    Ok(NodeSelector::of(uri, GROUPS.namespaces, snapshot.limits.selector_steps)?)
+}
