@@ -12,6 +12,7 @@ pub mod patch;
 #[cfg(test)]
 pub mod properties;
 pub mod root;
+mod screen;
 pub mod selector;
 pub mod uri;
 mod usage;
