@@ -27,6 +27,7 @@ pub fn decode_xml(bytes: &[u8]) -> Result<String, String> {
             )?
         }
     };
+    let text = xml::with_plain_declaration(&text).into_owned();
     let outdated = xml::declared_encoding(&text)
         .filter(|range| xml::require_utf8(xml::slice(&text, range.clone())).is_err());
     Ok(match outdated {

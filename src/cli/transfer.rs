@@ -13,7 +13,7 @@ use percent_encoding::percent_decode_str;
 use super::output::{Printable, count, say};
 use crate::config::Snapshot;
 use crate::gms::audit;
-use crate::group::{Address, Group, HomePath, Identity, rights};
+use crate::group::{Address, Checks, Group, HomePath, Identity, rights};
 use crate::store::{Change, Document, Record, Select, Store, StoreError};
 
 const MAX_FOLDER_DEPTH: usize = 16;
@@ -152,7 +152,8 @@ fn read(snapshot: &Snapshot, file: &Path, default_owner: Option<&Identity>) -> R
     ensure!(file.metadata()?.len() <= 2 * limit as u64 + 2, too_large());
     let text = crate::text::decode_xml(&fs::read(file)?).map_err(|cause| anyhow!(cause))?;
     ensure!(text.len() <= limit, too_large());
-    let group = Group::checked(text, snapshot.checks())?;
+    // An export may hold a group of 2016 that has since lost its last name of that generation.
+    let group = Group::checked(text, Checks { was_2016: true, ..snapshot.checks() })?;
     ensure!(
         snapshot.routes.is_ours(group.id()),
         "{} does not belong to this provider; see provider.groups",

@@ -132,7 +132,7 @@ impl Snapshot {
 
     /// How a new group document is judged.
     pub fn checks(&self) -> Checks {
-        Checks { limits: self.limits.xml, strict: self.policy.strict_schema }
+        Checks { limits: self.limits.xml, strict: self.policy.strict_schema, was_2016: false }
     }
 
     pub fn principal<'a>(&self, sender: &'a Sender) -> Principal<'a> {

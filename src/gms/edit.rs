@@ -3,9 +3,10 @@
 use http::Method;
 
 use super::{Actor, Request};
-use crate::group::HomePath;
 use crate::group::usage::Writing;
+use crate::group::{HomePath, View};
 use crate::refusal::Refusal;
+use crate::xcap::condition::Unmet;
 use crate::xcap::edit::{self, EditError, Edited};
 use crate::xcap::media::MediaType;
 use crate::xcap::selector::encode_steps;
@@ -59,7 +60,14 @@ impl<D> Edit<'_, D> {
     }
 
     fn check_conditions(&self) -> Result<(), Refusal> {
-        Ok(self.request.conditions().check(self.current.map(|(_, etag)| etag))?)
+        let (conditions, etag) = (self.request.conditions(), self.current.map(|(_, etag)| etag));
+        match conditions.check(etag) {
+            // An administrator who is also a member has read the document under this tag.
+            Err(Unmet::IfMatch) => {
+                Ok(conditions.check(etag.map(|etag| etag.of_view(View::WHOLE.label())).as_ref())?)
+            }
+            verdict => Ok(verdict?),
+        }
     }
 
     fn put(&self) -> Result<Edited, Refusal> {
@@ -76,7 +84,7 @@ impl<D> Edit<'_, D> {
             (None, None) if !self.actor.may_create() => {
                 Err(Refusal::forbidden("the sender may not create groups"))
             }
-            (old, None) => Ok(Edited { text: body.to_owned(), created: old.is_none() }),
+            (old, None) => Ok(Edited { text: body.into_owned(), created: old.is_none() }),
             (None, Some(_)) => {
                 let ancestor = self.url(&HomePath { owner: self.path.owner.clone(), name: "".into() });
                 Err(Conflict::NoParent {
@@ -85,7 +93,7 @@ impl<D> Edit<'_, D> {
                 }
                 .into())
             }
-            (Some(old), Some(selector)) => edit::put(old, selector, body, snapshot.limits.xml)
+            (Some(old), Some(selector)) => edit::put(old, selector, &body, snapshot.limits.xml)
                 .map_err(|error| self.explain(error, selector)),
         }
     }
@@ -104,7 +112,10 @@ impl<D> Edit<'_, D> {
         if text.len() > limit.max(self.text().map_or(0, str::len)) {
             return Err(Conflict::Constraint(format!("the document would be larger than {limit} bytes")));
         }
-        Ok(Revision { content: (self.usage.rules.validate)(text, snapshot.checks())?, created })
+        Ok(Revision {
+            content: (self.usage.rules.validate)(text, self.current.map(|(old, _)| old), snapshot.checks())?,
+            created,
+        })
     }
 
     fn explain(&self, error: EditError, selector: &NodeSelector) -> Refusal {

@@ -6,6 +6,7 @@ use super::holder::Own;
 use super::holder::fronted::Opened;
 use super::represent::Shown;
 use super::{Actor, Gms, Request, membership};
+use crate::group::rights::Principal;
 use crate::group::{Address, GROUPS, Group, View};
 use crate::identity::header::{self, ASKING_FOR};
 use crate::refusal::{Outcome, Refusal};
@@ -17,17 +18,21 @@ pub async fn serve(gms: &Gms, mut request: Request, without_list: bool) -> Outco
     match gms.own(&actor.snapshot) {
         Own::Stored(stored) => {
             let document = stored.store.document(request.address()?).await?.ok_or(Refusal::NO_DOCUMENT)?;
-            let view = match membership_question(&actor, &request, &document.group)? {
-                Some(view) => view,
-                None => view(gms, &actor, &document).await?,
-            };
-            show(&mut request, &document.group, Some(&document.etag), view, without_list).await
+            let (group, etag) = (&document.group, &document.etag);
+            if let Some(view) = membership_question(&actor, &request, group)? {
+                return show(&mut request, group, Some(etag), view, without_list).await;
+            }
+            let view = view(gms, &actor, &document).await?;
+            let etag = actor.principal().tag(&document.path.owner, group, &view, etag);
+            show(&mut request, group, Some(&etag), view, without_list).await
         }
         Own::Fronted(fronted) => match Box::pin(fronted.open(&request, without_list)).await? {
             Opened::Answer(response) => Ok(response),
             Opened::Group(group, etag) => {
-                show(&mut request, &group, etag.as_ref(), actor.principal().limited_view(), without_list)
-                    .await
+                let view = actor.principal().limited_view();
+                let usual = Principal { is_untrusted: false, ..actor.principal() }.limited_view();
+                let etag = etag.map(|etag| group.tag_of(&view, &usual, &etag));
+                show(&mut request, &group, etag.as_ref(), view, without_list).await
             }
         },
     }

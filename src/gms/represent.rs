@@ -41,7 +41,8 @@ impl Shown<'_> {
 
 async fn select(content: Bytes, selector: NodeSelector) -> Result<Bytes, Refusal> {
     offload(content.len(), move || {
-        let document = xml::parse(xml::decode(&content)?, XmlLimits::NONE)?;
+        let text = xml::decode(&content)?;
+        let document = xml::parse(&text, XmlLimits::NONE)?;
         node::read(&document, &selector).map(Bytes::from).ok_or(Refusal::NO_NODE)
     })
     .await?

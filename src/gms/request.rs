@@ -97,7 +97,7 @@ impl Request {
             _ if terminal == Some(&Terminal::Namespaces) => Err(Refusal::MethodNotAllowed("GET, HEAD")),
             (&Method::DELETE, Some(temporary)) => Ok(Action::Unmark(temporary)),
             (&Method::PUT, Some(temporary)) if self.is_from_gms() => {
-                let proposal = Proposal::parse(xml::decode(&self.body)?, self.snapshot.limits.xml)?;
+                let proposal = Proposal::parse(&xml::decode(&self.body)?, self.snapshot.limits.xml)?;
                 proposal_at(Some(&temporary), Phase::Notification, proposal)
             }
             (&Method::PUT | &Method::DELETE, _) => Ok(Action::Write),

@@ -1,23 +1,28 @@
 //! A group document, with the facts that decide rights read from it once.
 
+use std::time::SystemTime;
+
 use bytes::Bytes;
+use roxmltree::Node;
 
 use super::markup::{list_service, parse_id};
 use super::members::Members;
 use super::regroup::{self, Regrouping};
-use super::rules::Rules;
+use super::rules::{Rules, When};
 use super::terms::Terms;
 use super::view::{Redactions, View};
 use super::{GroupId, Identity, redact, validate};
-use crate::xcap::Conflict;
 use crate::xcap::xml::{self, XmlLimits};
+use crate::xcap::{Conflict, ETag};
 
 /// How a new document is judged.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Checks {
     pub limits: XmlLimits,
-    /// Refuse names in the 3GPP namespace that 3GPP does not define.
+    /// Refuse what the schemas forbid, even where its meaning is plain.
     pub strict: bool,
+    /// The document may be of 2016 though it has no name of that generation.
+    pub was_2016: bool,
 }
 
 #[derive(Debug)]
@@ -29,6 +34,7 @@ pub struct Group {
     redactions: Redactions,
     regrouping: Regrouping,
     terms: Terms,
+    is_of_2016: bool,
 }
 
 impl Group {
@@ -37,7 +43,7 @@ impl Group {
 
     /// Reads a document from outside, which must be valid.
     pub fn checked(text: String, checks: Checks) -> Result<Self, Conflict> {
-        Self::read(text, checks.limits, Some(checks))
+        Self::read(text, checks.limits, |root| validate::group(root, checks.strict, checks.was_2016))
     }
 
     /// Reads a document that was accepted earlier, perhaps under other rules than today's.
@@ -47,19 +53,27 @@ impl Group {
 
     /// Reads what facts it can from another server's document, which is not ours to judge.
     pub fn foreign(text: String, limits: XmlLimits) -> Result<Self, Conflict> {
-        Self::read(text, limits, None)
+        Self::read(text, XmlLimits { is_exact: false, ..limits }, |_| Ok(()))
     }
 
-    fn read(text: String, limits: XmlLimits, checks: Option<Checks>) -> Result<Self, Conflict> {
+    /// Reads another server's document, which must be plain enough for its members to be hidden.
+    pub fn redactable(text: String, limits: XmlLimits) -> Result<Self, Conflict> {
+        Self::read(text, limits, validate::outline)
+    }
+
+    fn read(
+        text: String,
+        limits: XmlLimits,
+        judge: impl FnOnce(Node<'_, '_>) -> Result<(), Conflict>,
+    ) -> Result<Self, Conflict> {
         let document = xml::parse(&text, limits)?;
-        if let Some(checks) = checks {
-            validate::group(document.root_element(), checks.strict)?;
-        }
+        judge(document.root_element())?;
         let service = list_service(document.root_element())?;
         let id = parse_id(service, xml::attribute(service, "uri").unwrap_or_default())?;
         let (members, regrouping) = (Members::read(service), Regrouping::read(service)?);
         let redactions = redact::find(service, &id, &members, &regrouping);
         let (rules, terms) = (Rules::read(service), Terms::read(service));
+        let is_of_2016 = validate::is_of_2016(service);
         Ok(Self {
             text: text.into_bytes().into_boxed_slice().into(),
             id,
@@ -68,6 +82,7 @@ impl Group {
             redactions,
             regrouping,
             terms,
+            is_of_2016,
         })
     }
 
@@ -91,6 +106,11 @@ impl Group {
         self.terms
     }
 
+    /// Whether it is of the first generation, which has other names and other ranges.
+    pub fn is_of_2016(&self) -> bool {
+        self.is_of_2016
+    }
+
     /// This group without the mark of one temporary group.
     pub fn unmarked(&self, temporary: &GroupId) -> Result<Self, Conflict> {
         Self::stored(regroup::unmarked(self.text(), temporary)?)
@@ -101,8 +121,13 @@ impl Group {
     }
 
     /// Whether a rule lets this member see the other members.
-    pub fn grants_list_to(&self, member: &Identity) -> bool {
-        self.rules.grant_list_to(member)
+    pub(super) fn grants_list_to(&self, member: &Identity, when: When) -> bool {
+        self.rules.grant_list_to(member, when)
+    }
+
+    /// The times at which a member's view may change by itself, in order.
+    pub fn turns(&self) -> &[SystemTime] {
+        self.rules.turns()
     }
 
     /// The document as a reader may see it.
@@ -112,6 +137,16 @@ impl Group {
             view,
             view.only.iter().flat_map(|reader| self.members.entries_of(reader)),
         )
+    }
+
+    /// The ETag of a view. It is the document's own `etag` if the view shows the same as the `usual`
+    /// one, and otherwise differs, so that a conditional GET notices when a reader's rights change.
+    pub fn tag_of(&self, view: &View, usual: &View, etag: &ETag) -> ETag {
+        if view == usual || self.render(view) == self.render(usual) {
+            etag.clone()
+        } else {
+            etag.of_view(view.label())
+        }
     }
 
     /// Roughly the bytes of memory that it takes.

@@ -4,8 +4,9 @@ use std::str::FromStr;
 
 use roxmltree::Node;
 
+use super::markup::is_mark;
 use super::ns::LIST_SERVICE;
-use super::regroup::{self, Mark};
+use super::regroup::Mark;
 use crate::refusal::Refusal;
 use crate::xcap::media::MediaType;
 use crate::xcap::xml::{self, DECLARATION, Escaped, Excerpt, XmlLimits};
@@ -70,7 +71,8 @@ impl From<Conflict> for GmopError {
 
 impl Operation {
     pub fn parse(body: &[u8], limits: XmlLimits) -> Result<Self, GmopError> {
-        let document = xml::parse(xml::decode(body)?, limits)?;
+        let text = xml::decode(body)?;
+        let document = xml::parse(&text, limits)?;
         let missing = |what: &str| GmopError(format!("it has no {what}"));
         let root = Some(document.root_element()).filter(|root| root.has_tag_name((NAMESPACE, "document")));
         let request = root.and_then(|root| xml::child(root, NAMESPACE, "request"));
@@ -90,7 +92,7 @@ impl Operation {
             Proposal::of(
                 operation
                     .children()
-                    .find(|child| regroup::is_mark(*child))
+                    .find(|child| is_mark(*child))
                     .ok_or_else(|| missing("<on-network-regrouped>"))?,
             )
         };
@@ -112,7 +114,7 @@ impl Proposal {
     pub fn parse(element: &str, limits: XmlLimits) -> Result<Self, GmopError> {
         let wrapped = format!("<body xmlns:mcpttgi=\"{}\">{element}</body>", super::ns::GROUP_INFO);
         let document = xml::parse(&wrapped, limits)?;
-        let mark = document.root_element().first_element_child().filter(|child| regroup::is_mark(*child));
+        let mark = document.root_element().first_element_child().filter(|child| is_mark(*child));
         Self::of(mark.ok_or_else(|| GmopError("it is not a regroup mark".into()))?)
     }
 

@@ -122,15 +122,20 @@ fn is_host(text: &str) -> bool {
 
 fn push_number(canonical: &mut String, rest: &str) -> Result<(), IdError> {
     let (number, parameters) = rest.split_at(rest.find(';').unwrap_or(rest.len()));
-    let number = number.replace(['-', '.', '(', ')'], "");
-    let digits = number.strip_prefix('+').unwrap_or(&number);
-    if digits.is_empty()
-        || !digits.bytes().all(|byte| byte.is_ascii_digit())
+    let is_separator = |c: char| matches!(c, '-' | '.' | '(' | ')');
+    let name = number.trim_start_matches(is_separator);
+    let name = name.strip_prefix('+').unwrap_or(name);
+    let in_name = |c: char| c.is_ascii_alphanumeric() || is_separator(c) || matches!(c, '_' | '~');
+    if !name.contains(|c: char| c.is_ascii_alphanumeric())
+        || !name.chars().all(in_name)
         || parameters.contains([',', '@'])
     {
-        return Err(IdError("it is not a telephone number"));
+        return Err(IdError("it is neither a telephone number nor a name of letters and digits"));
     }
-    canonical.extend([number, parameters.to_ascii_lowercase()]);
+    // Some servers number their groups `tel:g101`. There a separator is part of the name.
+    let is_number = name.chars().all(|c| c.is_ascii_digit() || is_separator(c));
+    canonical.extend(number.chars().filter(|c| !(is_number && is_separator(*c))));
+    canonical.push_str(&parameters.to_ascii_lowercase());
     Ok(())
 }
 
@@ -201,6 +206,8 @@ mod tests {
             ("sip:a@[::1]:5060", "sip:a@[::1]:5060"),
             ("sip:gms.north.example", "sip:gms.north.example"),
             ("tel:+44-20-(7946).0000", "tel:+442079460000"),
+            ("tel:(+44)20", "tel:+4420"),
+            ("TEL:G-1.01", "tel:G-1.01"),
             ("tel:112;Phone-Context=North.example", "tel:112;phone-context=north.example"),
         ] {
             assert_eq!(text.parse::<Identity>().unwrap().as_str(), canonical);
@@ -228,7 +235,9 @@ mod tests {
             "sip:a@h\r\n",
             "sip:a@h,sip:b@h",
             "tel:+",
-            "tel:1a",
+            "tel:-",
+            "tel:%2B1",
+            "tel:1+1",
         ] {
             assert!(text.parse::<Identity>().is_err(), "{text:?}");
         }

@@ -8,7 +8,10 @@ use roxmltree::Node;
 use super::id::IdError;
 use super::ns::{GROUP_INFO, LIST_SERVICE};
 use crate::xcap::Conflict;
-use crate::xcap::xml::{self, Excerpt};
+use crate::xcap::xml::{self, Excerpt, WHITESPACE};
+
+pub const MARK_NAMES: [&str; 2] = ["on-network-regrouped", "regrouped"];
+pub const TEMPORARY_NAMES: [&str; 2] = ["on-network-temporary", "temporary"];
 
 /// The `list-service` under a `group` element.
 pub fn list_service<'a, 'i>(root: Node<'a, 'i>) -> Result<Node<'a, 'i>, Conflict> {
@@ -34,7 +37,28 @@ pub fn names_of<'a, 'i>(entry: Node<'a, 'i>) -> impl Iterator<Item = Node<'a, 'i
 }
 
 pub fn is_service_id(node: Node<'_, '_>) -> bool {
-    ["mcvideo-mcvideo-id", "mcdata-mcdata-id"].iter().any(|name| node.has_tag_name((GROUP_INFO, *name)))
+    is_named(node, ["mcvideo-mcvideo-id", "mcdata-mcdata-id"])
+}
+
+pub fn is_mark(node: Node<'_, '_>) -> bool {
+    is_named(node, MARK_NAMES)
+}
+
+pub fn is_temporary(node: Node<'_, '_>) -> bool {
+    is_named(node, TEMPORARY_NAMES)
+}
+
+fn is_named(node: Node<'_, '_>, names: [&str; 2]) -> bool {
+    names.iter().any(|name| node.has_tag_name((GROUP_INFO, *name)))
+}
+
+/// Whether an element holds any text of its own but white space.
+pub fn has_text(element: Node<'_, '_>) -> bool {
+    element
+        .children()
+        .filter(Node::is_text)
+        .filter_map(|node| node.text())
+        .any(|text| !text.trim_matches(WHITESPACE).is_empty())
 }
 
 /// A `constraint-failure` at `node`.

@@ -31,6 +31,10 @@ impl Members {
         self.0.iter().map(|(id, _)| id.as_str().len() + 56).sum()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Identity> {
+        self.0.iter().map(|(member, _)| member)
+    }
+
     /// The entries that name `identity`, in document order.
     pub fn entries_of(&self, identity: &Identity) -> impl Iterator<Item = Range<usize>> {
         let first = self.0.partition_point(|(member, _)| member < identity);

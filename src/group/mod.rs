@@ -7,6 +7,7 @@ pub mod gmop;
 pub mod id;
 mod markup;
 mod members;
+mod mentions;
 pub mod pattern;
 #[cfg(test)]
 mod properties;

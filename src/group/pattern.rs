@@ -251,6 +251,9 @@ mod tests {
             ("tel:+44-2071", "tel:+4420*"),
             ("tel:+4421", "tel:+44*"),
             ("tel:4420", "tel:*"),
+            ("tel:g101", "tel:g1*"),
+            ("tel:g-101", "tel:g-*"),
+            ("tel:h101", "tel:*"),
         ];
         let patterns = cases.map(|(_, pattern)| pattern.parse::<Pattern>().unwrap());
         for set in

@@ -7,7 +7,15 @@ use super::{Checks, Group, Identity, ns};
 use crate::xcap::properties::seeded;
 
 /// Places outside the list where a document can name the member `#`.
-const MENTIONS: [&str; 9] = [
+const MENTIONS: [&str; 17] = [
+    "<x:map xmlns:x='urn:x' href='https://gis.example/?unit=#&amp;zoom=3'/>",
+    "<x:code xmlns:x='urn:x'>unit_#_7|lead=#+#</x:code>",
+    "<x:a xmlns:x='urn:x:#' x:b='1'/>",
+    "<gi:anyExt xmlns:x='https://h/#'><gi:mcptt-speech x:b='1'/></gi:anyExt>",
+    "<gi:owner>*#*</gi:owner>",
+    "<cp:ruleset><cp:rule id='ID'><cp:conditions><x:near xmlns:x='urn:x' whom='#'/></cp:conditions></cp:rule></cp:ruleset>",
+    "<cp:ruleset><cp:rule id='ID'><cp:conditions><cp:sphere value='with-#'/></cp:conditions></cp:rule></cp:ruleset>",
+    "<cp:ruleset><cp:rule id='ID'><cp:conditions><cp:identity><x:one xmlns:x='urn:x' id='#'/></cp:identity></cp:conditions></cp:rule></cp:ruleset>",
     "<!-- was <entry uri='#'/> -->",
     "<?note #?>",
     "<gi:owner>ask #.</gi:owner>",
@@ -66,6 +74,7 @@ proptest! {
 
         let shown = Group::checked(String::from_utf8(group.render(&view).into()).unwrap(), Checks::default()).unwrap();
         prop_assert_eq!(shown.has_member(&identity), !is_gms);
+        prop_assert!(!shown.text().contains("<cp:conditions></cp:conditions>"), "{}", shown.text());
         for hidden in (0..entries.len()).filter(|member| Some(*member) != reader) {
             prop_assert!(!shown.text().contains(&format!("m{hidden}@")), "{}", shown.text());
         }

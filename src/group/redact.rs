@@ -1,22 +1,25 @@
 //! Finds what views must leave out of a document.
 //!
 //! A member can show in more places than the list: in a rule's identities, in a comment, in an
-//! extension. A sealed view cuts every name in such places, a member's or not, as otherwise a partner
-//! could write guesses into its own mark and see which of them vanish.
+//! extension. A member's view loses whatever names another member. A sealed view keeps only what is
+//! known to be safe: elements and attributes of the schemas, where they belong, with valid values,
+//! and no free text that resembles an ID. In a mark it keeps no free text at all, or a partner could
+//! write guesses into its own mark and see which of them vanish.
 
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use foldhash::{HashMap, HashSet};
-use percent_encoding::percent_decode_str;
-use roxmltree::Node;
+use foldhash::HashMap;
+use roxmltree::{Attribute, NS_XML_URI, Node};
 
-use super::markup;
 use super::members::Members;
-use super::ns::{GROUP_INFO, LIST_SERVICE, POLICY};
+use super::mentions::{self, Mentions};
+use super::ns::{self, GROUP_INFO, LIST_SERVICE, OMA_EXTENSIONS, POLICY};
 use super::regroup::{self, Regrouping};
+use super::schema::{self, Content};
+use super::value::{SHORT, Value};
 use super::view::{Cut, Kind, Redactions, indentation_start};
-use super::{GroupId, Identity, rules};
+use super::{GroupId, Identity, elements, markup};
 use crate::xcap::xml;
 
 pub(super) fn find(
@@ -25,20 +28,27 @@ pub(super) fn find(
     members: &Members,
     regrouping: &Regrouping,
 ) -> Redactions {
-    let groups: HashSet<&str> =
-        regrouping.constituents().iter().map(|constituent| constituent.as_str()).collect();
-    let is_public = |entry: &Node<'_, '_>| {
-        !groups.is_empty() && identity_in(*entry, "uri").is_some_and(|id| groups.contains(id.as_str()))
+    let constituents = regrouping.constituents();
+    let is_constituent = |entry: &Node<'_, '_>| {
+        !constituents.is_empty()
+            && identity_in(*entry, "uri").is_some_and(|uri| constituents.iter().any(|id| **id == *uri))
     };
-    let public_entries = markup::entries(service).filter(is_public).map(|entry| entry.range()).collect();
+    let public_entries = markup::entries(service).filter(is_constituent).map(|entry| entry.range()).collect();
 
-    let mut finder = Finder { service, id, members, groups, widened: HashMap::default(), cuts: Vec::new() };
-    for list in xml::children(service, LIST_SERVICE, "list") {
-        finder.cut(list.range(), Kind::List);
-        finder.cuts.extend(xml::content(list).map(|range| Cut { range, kind: Kind::ListContent }));
-    }
-    rules::elements(service).for_each(|rule| finder.rule(rule));
-    finder.mentions(service.document().root(), false);
+    let mentions = Mentions::new(members, constituents.iter().chain([id]).map(|id| &**id).collect());
+    let mut finder = Finder {
+        service,
+        mentions,
+        in_namespaces: HashMap::default(),
+        widened: HashMap::default(),
+        cuts: Vec::new(),
+    };
+    let document = service.document();
+    finder.remarks(document.root());
+    finder.element(
+        document.root_element(),
+        &Place { content: Some(Content::Elements(&schema::GROUP)), rule: None, is_in_mark: false },
+    );
     finder.cuts.sort_by_key(|cut| (cut.range.start, Reverse(cut.range.end)));
     Redactions { cuts: finder.cuts.into(), public_entries }
 }
@@ -47,124 +57,234 @@ fn identity_in(element: Node<'_, '_>, attribute: &str) -> Option<Identity> {
     xml::attribute(element, attribute)?.trim().parse().ok()
 }
 
+/// Where an element stands.
+struct Place {
+    /// What it should hold. `None` if it is gone from a sealed view already.
+    content: Option<Content>,
+    /// In a rule's conditions, that rule. Without a condition it would grant more, so it goes whole.
+    rule: Option<Range<usize>>,
+    is_in_mark: bool,
+}
+
 struct Finder<'a, 'i> {
     service: Node<'a, 'i>,
-    id: &'a GroupId,
-    members: &'a Members,
-    /// The constituents of a temporary group.
-    groups: HashSet<&'a str>,
+    mentions: Mentions<'a>,
+    /// The members that the name of each namespace has in it.
+    in_namespaces: HashMap<&'a str, Vec<&'a Identity>>,
     /// The start of the white space before each offset, as one node may be cut many times.
     widened: HashMap<usize, usize>,
     cuts: Vec<Cut>,
 }
 
 impl<'a, 'i> Finder<'a, 'i> {
+    fn element(&mut self, element: Node<'a, 'i>, place: &Place) {
+        let whole = place.rule.clone().unwrap_or_else(|| element.range());
+        if self.is_list(element) {
+            self.cut(element.range(), Kind::List);
+            self.cuts.extend(xml::content(element).map(|range| Cut { range, kind: Kind::ListContent }));
+        }
+        if let Some(rule) = place.rule.clone().filter(|_| element.has_tag_name((POLICY, "identity"))) {
+            self.identity(element, rule);
+        }
+        self.namespace(element.tag_name().namespace(), whole.clone());
+        for (namespace, range) in xml::declarations(element) {
+            self.namespace(Some(namespace), range.clone());
+            if !namespace.is_empty() && !ns::ALL.contains(&namespace) {
+                self.cut(range, Kind::Sensitive(None));
+            }
+        }
+        element.attributes().for_each(|attribute| self.attribute(element, attribute, place, &whole));
+        self.text(element, place, &whole);
+        self.remarks(element);
+
+        for child in xml::elements(element) {
+            let is_conditions =
+                element.has_tag_name((POLICY, "rule")) && child.has_tag_name((POLICY, "conditions"));
+            let inner = Place {
+                content: place.content.and_then(|content| known_child(content, child, place.is_in_mark)),
+                rule: place.rule.clone().or_else(|| is_conditions.then(|| element.range())),
+                is_in_mark: place.is_in_mark || (element == self.service && markup::is_mark(child)),
+            };
+            if place.content.is_some() && inner.content.is_none() {
+                self.cut(inner.rule.clone().unwrap_or_else(|| child.range()), Kind::Sensitive(None));
+            }
+            self.element(child, &inner);
+        }
+    }
+
+    /// Cuts an `identity` condition so that it names only the reader, and still means the same for the reader.
+    fn identity(&mut self, identity: Node<'_, '_>, rule: Range<usize>) {
+        if xml::elements(identity).all(|child| child.has_tag_name((POLICY, "one"))) {
+            self.cut(
+                rule,
+                Kind::About(xml::elements(identity).filter_map(|one| identity_in(one, "id")).collect()),
+            );
+        }
+    }
+
+    fn attribute(
+        &mut self,
+        element: Node<'a, 'i>,
+        attribute: Attribute<'a, 'i>,
+        place: &Place,
+        whole: &Range<usize>,
+    ) {
+        let is_entry = |node: Node<'a, 'i>| node.parent().is_some_and(|parent| self.is_list(parent));
+        let has_own_uri = element == self.service
+            || is_entry(element)
+            || (markup::is_service_id(element) && element.parent().is_some_and(is_entry));
+        let is_mark = place.is_in_mark && element.parent() == Some(self.service);
+        match (attribute.namespace(), attribute.name()) {
+            (None, "uri") if has_own_uri => return,
+            (None, regroup::TEMPORARY_ID) if is_mark => return,
+            (None, regroup::REQUESTOR) if is_mark => {
+                return self.cut(attribute.range(), Kind::Sensitive(attribute.value().trim().parse().ok()));
+            }
+            (None, "id") if place.rule.is_some() && place.content.is_some() && is_selection(element) => {
+                // Somebody else's `one` or `except` changes nothing for the reader, unless it says more.
+                let named = identity_in(element, "id");
+                let is_plain = element.has_tag_name((POLICY, "one"))
+                    || (named.is_some() && element.attributes().len() == 1);
+                return self.cut(
+                    if is_plain { element.range() } else { whole.clone() },
+                    Kind::About(named.into_iter().collect()),
+                );
+            }
+            _ => {}
+        }
+        // These elements hold the rest, so only the attribute goes.
+        let is_frame =
+            has_own_uri || place.is_in_mark || self.is_list(element) || element.parent_element().is_none();
+        let range = if is_frame { attribute.range() } else { whole.clone() };
+        self.namespace(attribute.namespace(), range.clone());
+        self.members(attribute.value(), range.clone());
+        match place.content {
+            Some(content) if !place.is_in_mark && is_known_attribute(content, attribute) => {
+                self.people(attribute.value(), range);
+            }
+            Some(_) => self.cut(attribute.range(), Kind::Sensitive(None)),
+            None => {}
+        }
+    }
+
+    fn text(&mut self, element: Node<'_, '_>, place: &Place, whole: &Range<usize>) {
+        let is = |name| element.has_tag_name((GROUP_INFO, name));
+        let is_constituent = || {
+            let mut ancestors = element.ancestors().skip(3);
+            is("constituent-MCPTT-group-ID")
+                && place.content.is_some()
+                && ancestors.next() == Some(self.service)
+        };
+        if !markup::has_text(element) || is_constituent() {
+            return;
+        }
+        let text = xml::text(element);
+        match place.content {
+            // These name an alias or a server, which a partner's user needs to know.
+            Some(Content::Text(Value::String)) if is("uri-entry") || is("audio-mixing-entity") => {}
+            Some(Content::Text(Value::String) | Content::Opaque) => self.people(&text, whole.clone()),
+            Some(Content::Text(value))
+                if value.accepts(&text) || (value == Value::UserPriority && SHORT.accepts(&text)) =>
+            {
+                return;
+            }
+            Some(_) => self.cut(whole.clone(), Kind::Sensitive(None)),
+            None => {}
+        }
+        self.members(&text, whole.clone());
+    }
+
+    /// Comments and processing instructions.
+    fn remarks(&mut self, parent: Node<'_, '_>) {
+        for remark in parent.children().filter(|node| node.is_comment() || node.is_pi()) {
+            self.cut(remark.range(), Kind::Sensitive(None));
+            self.members(xml::source(remark), remark.range());
+        }
+    }
+
+    /// Cuts `range`, which declares or uses a namespace, if that namespace's name has a member in it.
+    fn namespace(&mut self, namespace: Option<&'a str>, range: Range<usize>) {
+        if let Some(namespace) =
+            namespace.filter(|namespace| !ns::ALL.contains(namespace) && *namespace != NS_XML_URI)
+        {
+            let named = self
+                .in_namespaces
+                .entry(namespace)
+                .or_insert_with(|| self.mentions.members_in(namespace))
+                .clone();
+            self.cut_about(&named, range);
+        }
+    }
+
+    /// Cuts `range` for those who may not know the members in `text`.
+    fn members(&mut self, text: &str, range: Range<usize>) {
+        self.cut_about(&self.mentions.members_in(text), range);
+    }
+
+    /// Cuts `range` from a sealed view if `text` may name anybody but the reader.
+    fn people(&mut self, text: &str, range: Range<usize>) {
+        if mentions::resembles_an_id(text) {
+            let named: Option<Identity> = text.trim().parse().ok();
+            if !named.as_ref().is_some_and(|named| self.mentions.is_public(named)) {
+                self.cut(range, Kind::Sensitive(named));
+            }
+        }
+    }
+
+    fn cut_about(&mut self, named: &[&Identity], range: Range<usize>) {
+        match named {
+            [] => {}
+            [only] => self.cut(range, Kind::About([(*only).clone()].into())),
+            _ => self.cut(range, Kind::About(Box::default())),
+        }
+    }
+
     fn cut(&mut self, range: Range<usize>, kind: Kind) {
         let text = self.service.document().input_text().as_bytes();
         let start = *self.widened.entry(range.start).or_insert_with(|| indentation_start(text, range.start));
         self.cuts.push(Cut { range: start..range.end, kind });
     }
 
-    /// Cuts a rule so that it names only the reader, and still means the same for the reader.
-    fn rule(&mut self, rule: Node<'_, '_>) {
-        let conditions = xml::children(rule, POLICY, "conditions");
-        for identity in conditions.flat_map(|conditions| xml::children(conditions, POLICY, "identity")) {
-            if xml::elements(identity).all(|child| child.has_tag_name((POLICY, "one"))) {
-                self.cut(
-                    rule.range(),
-                    Kind::About(xml::elements(identity).filter_map(|one| identity_in(one, "id")).collect()),
-                );
-            }
-            for element in identity.descendants().filter(|node| xml::attribute(*node, "id").is_some()) {
-                self.cut(element.range(), Kind::About(identity_in(element, "id").into_iter().collect()));
-            }
-        }
-    }
-
-    /// Cuts whatever spells somebody's ID where that is not its job.
-    fn mentions(&mut self, parent: Node<'a, 'i>, is_in_mark: bool) {
-        let holds = |name| parent.has_tag_name((GROUP_INFO, name));
-        for node in parent.children() {
-            if node.is_element() {
-                let is_in_mark = is_in_mark || (parent == self.service && regroup::is_mark(node));
-                self.attributes(node);
-                self.mentions(node, is_in_mark);
-            } else if !node.is_text() {
-                self.cut(node.range(), Kind::Sensitive(None));
-                self.names(xml::source(node), node.range(), false);
-            } else if !(is_in_mark && holds("constituent-MCPTT-group-ID")) {
-                // These name an alias or a server, which a partner's user needs to know.
-                let is_no_person = !is_in_mark && (holds("uri-entry") || holds("audio-mixing-entity"));
-                self.names(node.text().unwrap_or_default(), parent.range(), !is_no_person);
-            }
-        }
-    }
-
-    fn attributes(&mut self, element: Node<'a, 'i>) {
-        let is_list = |node: Node<'a, 'i>| {
-            node.parent() == Some(self.service) && node.has_tag_name((LIST_SERVICE, "list"))
-        };
-        let is_entry = |node: Node<'a, 'i>| node.parent().is_some_and(is_list);
-        let has_own_uri = element == self.service
-            || is_entry(element)
-            || (markup::is_service_id(element) && element.parent().is_some_and(is_entry));
-        let is_mark = element.parent() == Some(self.service) && regroup::is_mark(element);
-        // These elements hold the rest, so only the attribute goes.
-        let is_frame =
-            has_own_uri || is_mark || is_list(element) || element == self.service.document().root_element();
-        for attribute in element.attributes() {
-            match (attribute.name(), attribute.namespace()) {
-                ("uri", None) if has_own_uri => {}
-                (regroup::TEMPORARY_ID, None) if is_mark => {}
-                (regroup::REQUESTOR, None) if is_mark => {
-                    self.cut(attribute.range(), Kind::Sensitive(attribute.value().trim().parse().ok()));
-                }
-                _ => self.names(
-                    attribute.value(),
-                    if is_frame { attribute.range() } else { element.range() },
-                    true,
-                ),
-            }
-        }
-    }
-
-    /// Cuts `range` for those who may not know the members in `text`, and with `seals`, anybody in it.
-    fn names(&mut self, text: &str, range: Range<usize>, seals: bool) {
-        if !text.contains([':', '@', '%']) {
-            return;
-        }
-        let decoded = percent_decode_str(text).decode_utf8_lossy();
-        let words =
-            decoded.split(|c: char| c.is_whitespace() || "<>\"',;()[]/=?".contains(c)).chain([text.trim()]);
-        let named: Vec<Identity> = words
-            .map(|word| word.trim_end_matches(['.', '!', ':', '-']))
-            .flat_map(|word| {
-                [word.parse(), format!("sip:{}", word.rsplit(':').next().unwrap_or(word)).parse()]
-            })
-            .flatten()
-            .filter(|name: &Identity| {
-                name.as_str() != self.id.as_str() && !self.groups.contains(name.as_str())
-            })
-            .collect();
-        let is_member = |name: &&Identity| self.members.entries_of(name).next().is_some();
-        let is_person = |name: &&Identity| name.sip_parts().is_some() || name.as_str().starts_with("tel:");
-        let (members, people) =
-            (Named::among(named.iter().filter(is_member)), Named::among(named.iter().filter(is_person)));
-        if let Some(Named(only)) = members {
-            self.cut(range.clone(), Kind::About(only.into_iter().collect()));
-        }
-        if let Some(Named(only)) = people.filter(|_| seals) {
-            self.cut(range, Kind::Sensitive(only));
-        }
+    fn is_list(&self, node: Node<'a, 'i>) -> bool {
+        node.parent() == Some(self.service) && node.has_tag_name((LIST_SERVICE, "list"))
     }
 }
 
-/// Somebody is named. It holds who, if that is one person alone.
-struct Named(Option<Identity>);
+fn is_selection(element: Node<'_, '_>) -> bool {
+    element.has_tag_name((POLICY, "one")) || element.has_tag_name((POLICY, "except"))
+}
 
-impl Named {
-    fn among<'n>(mut names: impl Iterator<Item = &'n Identity>) -> Option<Self> {
-        let first = names.next()?;
-        Some(Self(names.all(|other| other == first).then(|| first.clone())))
+/// What a child should hold, if the schemas know it in such a parent.
+fn known_child(parent: Content, child: Node<'_, '_>, is_in_mark: bool) -> Option<Content> {
+    let extension = || {
+        elements::extension(child)
+            .or_else(|| child.has_tag_name((GROUP_INFO, "anyExt")).then_some(Content::Any))
+    };
+    match parent {
+        Content::Elements(model) => {
+            let listed = model.position_of(child).map(|(_, listed)| listed.content);
+            if is_in_mark {
+                return listed.filter(|content| !matches!(content, Content::Any));
+            }
+            listed.or_else(|| extension().filter(|_| model.open))
+        }
+        Content::Any
+            if ["service", "group-media"].iter().any(|name| child.has_tag_name((OMA_EXTENSIONS, *name))) =>
+        {
+            Some(Content::Any)
+        }
+        Content::Any => extension(),
+        Content::Opaque => (child.tag_name().namespace() == Some(GROUP_INFO)).then_some(Content::Opaque),
+        Content::Empty | Content::Text(_) => None,
+    }
+}
+
+fn is_known_attribute(content: Content, attribute: Attribute<'_, '_>) -> bool {
+    match (attribute.namespace(), attribute.name()) {
+        (Some(NS_XML_URI), "lang") | (None, "enabler" | "domain" | "index") => true,
+        (None, name) => {
+            matches!(content, Content::Elements(model) if model.attributes.iter().any(|(known, _)| *known == name))
+        }
+        _ => false,
     }
 }

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use roxmltree::Node;
 
-use super::markup::{list_service, parse_id};
+use super::markup::{MARK_NAMES, is_mark, is_temporary, list_service, parse_id};
 use super::ns::{GROUP_INFO, LIST_SERVICE};
 use super::terms::{Priority, Terms};
 use super::{GroupId, Identity};
@@ -14,8 +14,6 @@ use crate::xcap::{Conflict, NodeSelector, uri};
 
 pub(super) const TEMPORARY_ID: &str = "temporary-MCPTT-group-ID";
 pub(super) const REQUESTOR: &str = "temporary-MCPTT-group-requestor";
-const MARK_NAMES: [&str; 2] = ["on-network-regrouped", "regrouped"];
-const TEMPORARY_NAMES: [&str; 2] = ["on-network-temporary", "temporary"];
 
 /// A group's part in temporary groups.
 #[derive(Debug, Default)]
@@ -46,8 +44,7 @@ type Meaning = Vec<u8>;
 
 impl Regrouping {
     pub(super) fn read(service: Node<'_, '_>) -> Result<Self, Conflict> {
-        let temporary: Vec<_> =
-            service.children().filter(|child| is_named(*child, TEMPORARY_NAMES)).collect();
+        let temporary: Vec<_> = service.children().filter(|child| is_temporary(*child)).collect();
         Ok(Self {
             temporary: match temporary.first() {
                 Some(first) => {
@@ -154,14 +151,6 @@ pub fn unmarked(text: &str, temporary: &GroupId) -> Result<String, Conflict> {
     };
     let marks = list_service(document.root_element())?.children().rev().filter(is_target);
     Ok(marks.fold(text.to_owned(), |text, mark| xml::splice(&text, mark.range(), "")))
-}
-
-pub(super) fn is_mark(node: Node<'_, '_>) -> bool {
-    is_named(node, MARK_NAMES)
-}
-
-fn is_named(node: Node<'_, '_>, names: [&str; 2]) -> bool {
-    names.iter().any(|name| node.has_tag_name((GROUP_INFO, *name)))
 }
 
 fn constituents(parent: Node<'_, '_>) -> Result<Vec<GroupId>, Conflict> {

@@ -1,8 +1,9 @@
 //! Who may do what to a group (TS 24.481 7.2.12). HTTP and SIP both ask here.
 
+use super::rules::When;
 use super::{Group, Identity, View};
 use crate::refusal::Refusal;
-use crate::xcap::Conflict;
+use crate::xcap::{Conflict, ETag};
 
 /// What kind of party a sender is. Only a peer entitled to assert a server can make it one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,11 +41,27 @@ impl Principal<'_> {
             Some(self.limited_view())
         } else if !group.has_member(self.identity) {
             (self.identity == owner).then(|| self.own_entry())
-        } else if !self.is_untrusted && group.grants_list_to(self.identity) {
+        } else if !self.is_untrusted && group.grants_list_to(self.identity, When::Now) {
             Some(View::WHOLE)
         } else {
             Some(self.own_entry())
         }
+    }
+
+    /// The ETag of its `view` of a group. The usual view is the one that the document alone would
+    /// give it: at all times, and whatever the configuration says of it.
+    pub fn tag(&self, owner: &Identity, group: &Group, view: &View, etag: &ETag) -> ETag {
+        if !self.is_admin && !self.is_untrusted && self.role == Role::User && group.turns().is_empty() {
+            return etag.clone();
+        }
+        let is_member = self.role != Role::Gms && group.has_member(self.identity);
+        let usual =
+            if self.identity == owner || (is_member && group.grants_list_to(self.identity, When::Always)) {
+                View::WHOLE
+            } else {
+                View { sealed: false, ..if is_member { self.own_entry() } else { view.clone() } }
+            };
+        group.tag_of(view, &usual, etag)
     }
 
     /// The most that it may see of a group, whatever the server that holds the group would show it.

@@ -5,14 +5,26 @@ use std::time::SystemTime;
 
 use roxmltree::Node;
 
+use super::markup::{parse_id, violated};
 use super::ns::{GROUP_INFO, LIST_SERVICE, OMA_POLICY, POLICY};
 use super::{Identity, value};
-use crate::xcap::xml;
+use crate::xcap::Conflict;
+use crate::xcap::xml::{self, Excerpt};
 
 #[derive(Debug, Default)]
 pub struct Rules {
-    rules: Box<[Rule]>,
+    all: Box<[Rule]>,
+    /// A rule names somebody in a way that we cannot read, so nobody is known to be unnamed.
+    has_unreadable_name: bool,
+    /// The times at which a rule begins or ends, sorted.
+    turns: Box<[SystemTime]>,
     footprint: usize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum When {
+    Now,
+    Always,
 }
 
 #[derive(Debug)]
@@ -43,13 +55,50 @@ pub fn elements<'a, 'i>(service: Node<'a, 'i>) -> impl Iterator<Item = Node<'a, 
     xml::children(service, POLICY, "ruleset").flat_map(|ruleset| xml::children(ruleset, POLICY, "rule"))
 }
 
+/// Refuses an exception that cannot be read. If it were ignored, the rule would grant what it is to withhold.
+pub fn check_exceptions(service: Node<'_, '_>) -> Result<(), Conflict> {
+    selections(service).flat_map(exceptions).try_for_each(|except| Selection::excepted(except).map(drop))
+}
+
+/// The children of every `identity` condition.
+fn selections<'a, 'i>(service: Node<'a, 'i>) -> impl Iterator<Item = Node<'a, 'i>> {
+    elements(service)
+        .flat_map(|rule| xml::children(rule, POLICY, "conditions"))
+        .flat_map(|conditions| xml::children(conditions, POLICY, "identity"))
+        .flat_map(xml::elements)
+}
+
+/// Whatever is meant as an exception at or below a selection, in any namespace.
+fn exceptions<'a, 'i>(selection: Node<'a, 'i>) -> impl Iterator<Item = Node<'a, 'i>> {
+    selection.descendants().filter(|node| node.tag_name().name() == "except")
+}
+
 impl Rules {
     pub fn read(service: Node<'_, '_>) -> Self {
         let rules: Box<[Rule]> = elements(service).map(Rule::read).collect();
         if !rules.iter().any(|rule| rule.grants_list) {
             return Self::default();
         }
-        Self { rules, footprint: elements(service).map(|rule| rule.range().len()).sum() }
+        let periods =
+            rules.iter().filter(|rule| rule.grants_list).flat_map(|rule| &rule.conditions).flat_map(
+                |condition| match condition {
+                    Condition::Validity(periods) => &**periods,
+                    _ => &[],
+                },
+            );
+        let mut turns: Box<[_]> = periods.flat_map(|period| [period.start, period.end]).collect();
+        turns.sort_unstable();
+        Self {
+            all: rules,
+            has_unreadable_name: selections(service).any(|selection| Selection::read(selection).is_none()),
+            turns,
+            footprint: elements(service).map(|rule| rule.range().len()).sum(),
+        }
+    }
+
+    /// The times at which what they grant may change, in order.
+    pub fn turns(&self) -> &[SystemTime] {
+        &self.turns
     }
 
     /// Roughly the bytes of memory that they take.
@@ -57,22 +106,23 @@ impl Rules {
         self.footprint
     }
 
-    /// Whether any rule lets this member of the group see the others.
-    pub fn grant_list_to(&self, member: &Identity) -> bool {
+    /// Whether any rule lets this member of the group see the others, at a time or at all times.
+    pub fn grant_list_to(&self, member: &Identity, when: When) -> bool {
         let names_member = |condition: &Condition| match condition {
             Condition::Identity(selections) => selections.iter().any(|selection| selection.includes(member)),
             Condition::IsListMember => true,
             _ => false,
         };
-        let is_named = std::cell::LazyCell::new(|| {
-            self.rules.iter().flat_map(|rule| &rule.conditions).any(names_member)
-        });
+        let is_named =
+            std::cell::LazyCell::new(|| self.all.iter().flat_map(|rule| &rule.conditions).any(names_member));
         let holds = |condition: &Condition| match condition {
-            Condition::OtherIdentity => !*is_named,
-            Condition::Validity(periods) => periods.iter().any(|period| period.contains(&SystemTime::now())),
+            Condition::OtherIdentity => !self.has_unreadable_name && !*is_named,
+            Condition::Validity(periods) => {
+                when == When::Now && periods.iter().any(|period| period.contains(&SystemTime::now()))
+            }
             other => names_member(other),
         };
-        self.rules.iter().any(|rule| rule.grants_list && rule.conditions.iter().all(holds))
+        self.all.iter().any(|rule| rule.grants_list && rule.conditions.iter().all(holds))
     }
 }
 
@@ -106,23 +156,34 @@ impl Condition {
 }
 
 impl Selection {
+    /// `None` selects nobody: it is not understood, or has an exception that is not.
     fn read(element: Node<'_, '_>) -> Option<Self> {
-        let one =
-            |element: Node<'_, '_>| Some(Self::One(xml::attribute(element, "id")?.trim().parse().ok()?));
-        let domain = |element: Node<'_, '_>| {
-            xml::attribute(element, "domain").map(|domain| domain.trim().to_ascii_lowercase())
-        };
+        let except = exceptions(element).map(Self::excepted).collect::<Result<Vec<_>, _>>().ok()?;
         if element.has_tag_name((POLICY, "one")) {
-            return one(element);
+            return parse_id(element, xml::attribute(element, "id")?).ok().map(Self::One);
         }
-        let except = xml::children(element, POLICY, "except").flat_map(|except| {
-            let in_domain =
-                domain(except).map(|domain| Self::Many { domain: Some(domain), except: Box::default() });
-            one(except).into_iter().chain(in_domain)
-        });
+        let domain = domain_of(element).ok()?;
         element
             .has_tag_name((POLICY, "many"))
-            .then(|| Self::Many { domain: domain(element), except: except.collect() })
+            .then(|| Self::Many { domain, except: except.into_iter().flatten().collect() })
+    }
+
+    fn excepted(except: Node<'_, '_>) -> Result<Vec<Self>, Conflict> {
+        if !except.has_tag_name((POLICY, "except"))
+            || !except.parent().is_some_and(|many| many.has_tag_name((POLICY, "many")))
+        {
+            return Err(violated(
+                except,
+                format_args!("an exception must be in <many>, and in the namespace {POLICY}"),
+            ));
+        }
+        let one = xml::attribute(except, "id").map(|id| parse_id(except, id)).transpose()?.map(Self::One);
+        let many =
+            domain_of(except)?.map(|domain| Self::Many { domain: Some(domain), except: Box::default() });
+        if one.is_none() && many.is_none() {
+            return Err(violated(except, "it needs an id or a domain"));
+        }
+        Ok(one.into_iter().chain(many).collect())
     }
 
     fn includes(&self, identity: &Identity) -> bool {
@@ -130,9 +191,24 @@ impl Selection {
             Self::One(one) => one == identity,
             Self::Many { domain, except } => {
                 let host = identity.sip_parts().map(|(_, _, host)| host);
-                domain.as_deref().is_none_or(|domain| host == Some(domain))
+                // A port is no part of a domain, and must not be a way round an exception.
+                let is_in = |domain: &str| {
+                    host.and_then(|host| host.strip_prefix(domain))
+                        .is_some_and(|rest| rest.is_empty() || rest.starts_with(':'))
+                };
+                domain.as_deref().is_none_or(is_in)
                     && !except.iter().any(|excepted| excepted.includes(identity))
             }
         }
+    }
+}
+
+/// The `domain` of an element, as the host of an identity is spelt.
+fn domain_of(element: Node<'_, '_>) -> Result<Option<String>, Conflict> {
+    let Some(text) = xml::attribute(element, "domain") else { return Ok(None) };
+    let domain = text.trim().to_ascii_lowercase();
+    match format!("sip:user@{domain}").parse::<Identity>() {
+        Ok(identity) if identity.sip_parts().is_some_and(|(_, _, host)| host == domain) => Ok(Some(domain)),
+        _ => Err(violated(element, format_args!("{} is not a domain", Excerpt(text)))),
     }
 }

@@ -1,5 +1,7 @@
 //! The structure of a group document, as tables (OMA Group XDM, RFC 4745 and TS 24.481 7.2).
 
+use roxmltree::Node;
+
 use super::ns::{GROUP_INFO, LIST_SERVICE, OMA_EXTENSIONS, POLICY, RESOURCE_LISTS};
 use super::value::{BYTE, COORDINATE, NATURAL, SHORT, Value};
 use Content::{Any, Elements, Empty, Opaque, Text};
@@ -23,16 +25,40 @@ pub struct Model {
     pub order: Order,
     /// Whether elements of other namespaces may follow the listed ones.
     pub open: bool,
+    /// The namespace that those are other than, where the type is not from the element's own.
+    pub namespace: Option<&'static str>,
+    pub strays: Strays,
+}
+
+/// Which unlisted children in the type's own namespace, or in none, are kept and ignored unless the
+/// check is strict. The schemas forbid them, but other implementations write them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Strays {
+    None,
+    /// Those that lack only their prefix: 3GPP defines an element of that name.
+    Misprefixed,
+    Any,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Order {
+    /// As listed, if the check is strict. Otherwise any order has the same plain meaning.
     Sequence,
     Free,
     /// Free, but there must be some child.
     AtLeastOne,
     /// The listed children, over and over.
     Cycle,
+}
+
+impl Model {
+    /// Which of its children an element is.
+    pub fn position_of(&self, element: Node<'_, '_>) -> Option<(usize, &'static Child)> {
+        self.children
+            .iter()
+            .enumerate()
+            .find(|(_, child)| element.has_tag_name((child.namespace, child.name)))
+    }
 }
 
 pub struct Child {
@@ -64,7 +90,19 @@ const fn some(namespace: &'static str, name: &'static str, content: Content) -> 
 }
 
 const fn sequence(children: &'static [Child]) -> Model {
-    Model { attributes: &[], children, order: Order::Sequence, open: true }
+    Model {
+        attributes: &[],
+        children,
+        order: Order::Sequence,
+        open: true,
+        namespace: None,
+        strays: Strays::None,
+    }
+}
+
+/// Children and extensions may repeat and mingle.
+const fn mingled(children: &'static [Child]) -> Model {
+    Model { order: Order::Free, ..sequence(children) }
 }
 
 // OMA's group.
@@ -73,6 +111,7 @@ pub const GROUP: Model =
     Model { open: false, ..sequence(&[one(LIST_SERVICE, "list-service", Elements(&SERVICE))]) };
 
 const SERVICE: Model = Model {
+    strays: Strays::Misprefixed,
     attributes: URI,
     ..sequence(&[
         optional(LIST_SERVICE, "display-name", STRING),
@@ -90,10 +129,15 @@ const LIST: Model = Model {
     ])
 };
 
-const ENTRY: Model =
-    Model { attributes: URI, ..sequence(&[optional(RESOURCE_LISTS, "display-name", STRING)]) };
+const ENTRY: Model = Model {
+    attributes: URI,
+    namespace: Some(RESOURCE_LISTS),
+    strays: Strays::Any,
+    ..sequence(&[optional(RESOURCE_LISTS, "display-name", STRING)])
+};
 
 pub const SERVICES: Model = Model {
+    strays: Strays::Any,
     order: Order::Free,
     ..sequence(&[
         any_number(OMA_EXTENSIONS, "service", Any),
@@ -110,12 +154,15 @@ const RULE: Model = Model {
     open: false,
     ..sequence(&[
         optional(POLICY, "conditions", Elements(&CONDITIONS)),
-        optional(POLICY, "actions", Elements(&sequence(&[]))),
-        optional(POLICY, "transformations", Elements(&sequence(&[]))),
+        optional(POLICY, "actions", Elements(&PERMISSIONS)),
+        optional(POLICY, "transformations", Elements(&PERMISSIONS)),
     ])
 };
 
+const PERMISSIONS: Model = Model { strays: Strays::Any, ..sequence(&[]) };
+
 const CONDITIONS: Model = Model {
+    strays: Strays::Any,
     order: Order::Free,
     ..sequence(&[
         any_number(POLICY, "identity", Elements(&IDENTITY)),
@@ -132,11 +179,7 @@ const IDENTITY: Model = Model {
     order: Order::AtLeastOne,
     ..sequence(&[
         any_number(POLICY, "one", Elements(&Model { attributes: &[("id", Value::String)], ..sequence(&[]) })),
-        any_number(
-            POLICY,
-            "many",
-            Elements(&Model { order: Order::Free, ..sequence(&[any_number(POLICY, "except", Empty)]) }),
-        ),
+        any_number(POLICY, "many", Elements(&mingled(&[any_number(POLICY, "except", Empty)]))),
     ])
 };
 
@@ -149,6 +192,7 @@ const VALIDITY: Model = Model {
 // 3GPP's compound types.
 
 const ANY_EXT: Child = optional(GROUP_INFO, "anyExt", Any);
+const ANY_EXTS: Child = any_number(GROUP_INFO, "anyExt", Any);
 
 const CONSTITUENTS: Child = one(
     GROUP_INFO,
@@ -192,7 +236,7 @@ pub const ALIASES: Model = sequence(&[some(GROUP_INFO, "entry", Elements(&ALIAS)
 const ALIAS: Model =
     sequence(&[one(GROUP_INFO, "uri-entry", STRING), optional(GROUP_INFO, "display-name", STRING), ANY_EXT]);
 
-pub const STATUSES: Model = sequence(&[any_number(GROUP_INFO, "status", Elements(&STATUS)), ANY_EXT]);
+pub const STATUSES: Model = mingled(&[any_number(GROUP_INFO, "status", Elements(&STATUS)), ANY_EXTS]);
 
 const STATUS: Model = sequence(&[
     one(GROUP_INFO, "id", Text(NATURAL)),
@@ -201,24 +245,21 @@ const STATUS: Model = sequence(&[
     ANY_EXT,
 ]);
 
-pub const AREA: Model = Model {
-    order: Order::AtLeastOne,
-    ..sequence(&[
-        any_number(GROUP_INFO, "PolygonArea", Elements(&POLYGON)),
-        any_number(GROUP_INFO, "EllipsoidArcArea", Elements(&ARC)),
-        ANY_EXT,
-    ])
-};
+pub const AREA: Model = mingled(&[
+    any_number(GROUP_INFO, "PolygonArea", Elements(&POLYGON)),
+    any_number(GROUP_INFO, "EllipsoidArcArea", Elements(&ARC)),
+    ANY_EXTS,
+]);
 
 const POLYGON: Model =
-    sequence(&[Child { min: 3, max: 15, ..one(GROUP_INFO, "Corner", Elements(&POINT)) }, ANY_EXT]);
+    mingled(&[Child { min: 3, max: 15, ..one(GROUP_INFO, "Corner", Elements(&POINT)) }, ANY_EXTS]);
 
-const ARC: Model = sequence(&[
+const ARC: Model = mingled(&[
     one(GROUP_INFO, "Center", Elements(&POINT)),
-    optional(GROUP_INFO, "Radius", Text(NATURAL)),
-    optional(GROUP_INFO, "OffsetAngle", Text(BYTE)),
-    optional(GROUP_INFO, "IncludedAngle", Text(BYTE)),
-    ANY_EXT,
+    one(GROUP_INFO, "Radius", Text(NATURAL)),
+    one(GROUP_INFO, "OffsetAngle", Text(BYTE)),
+    one(GROUP_INFO, "IncludedAngle", Text(BYTE)),
+    ANY_EXTS,
 ]);
 
 const POINT: Model = sequence(&[

@@ -10,7 +10,8 @@ use crate::xcap::{Conflict, Usage};
 pub struct Writing<D> {
     /// Whether a sender may change the documents in the tree of an owner.
     pub may_change: fn(&Principal<'_>, &Identity) -> bool,
-    pub validate: fn(String, Checks) -> Result<D, Conflict>,
+    /// Reads the text of a new version, given the one before it.
+    pub validate: fn(String, Option<&D>, Checks) -> Result<D, Conflict>,
     /// Refuses a step from one version to the next that nobody may take. `None` is no document.
     pub permit: fn(Option<&D>, Option<&D>) -> Result<(), Refusal>,
     pub text: fn(&D) -> &str,
@@ -24,7 +25,9 @@ pub const GROUPS: Usage<Writing<Group>> = Usage {
     vocabulary: &ns::ALL,
     rules: Writing {
         may_change: |principal, owner| principal.manages(owner),
-        validate: Group::checked,
+        validate: |text, before, checks| {
+            Group::checked(text, Checks { was_2016: before.is_some_and(Group::is_of_2016), ..checks })
+        },
         permit: rights::permit,
         text: Group::text,
     },

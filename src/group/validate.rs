@@ -1,31 +1,56 @@
 //! Judges a document by the tables in `schema`. Every error says where and why.
 //!
-//! Unknown extensions are kept and ignored. So are names that clients invent in the 3GPP namespace,
-//! unless the check is strict.
+//! Unknown extensions are kept and ignored. Unless the check is strict, so is what other
+//! implementations write against the schemas, where its meaning is plain: invented names, and
+//! elements out of order. A wrong value or a missing part is always refused.
 
 use foldhash::HashSet;
 use roxmltree::Node;
 
-use super::markup::{entries, invalid, list_service, names_of, parse_id, violated};
+use super::markup::{
+    self, MARK_NAMES, TEMPORARY_NAMES, entries, has_text, invalid, list_service, names_of, parse_id, violated,
+};
 use super::ns::{GROUP_INFO, LIST_SERVICE};
-use super::schema::{self, Content, Model, Order};
+use super::schema::{self, Content, Model, Order, Strays};
 use super::value::{self, SHORT, Value};
 use super::{Identity, elements, rules};
 use crate::xcap::Conflict;
-use crate::xcap::xml::{self, Excerpt, WHITESPACE};
+use crate::xcap::xml::{self, Excerpt};
 
-/// Validates the root element of a group document.
-pub fn group(root: Node<'_, '_>, strict: bool) -> Result<(), Conflict> {
+/// Validates the root element of a group document. `was_2016` is the generation of the version before it.
+pub fn group(root: Node<'_, '_>, strict: bool, was_2016: bool) -> Result<(), Conflict> {
+    let service = only_service(root)?;
+    Validator { strict, is_2016: was_2016 || has_name_of_2016(service) }.elements(root, &schema::GROUP)?;
+    check_entries(service)?;
+    check_rule_ids(service)?;
+    rules::check_exceptions(service)
+}
+
+/// Validates a mark that stands alone.
+pub fn mark(element: Node<'_, '_>) -> Result<(), Conflict> {
+    let content = elements::extension(element).ok_or_else(|| invalid(element, "it is not a regroup mark"))?;
+    Validator::LENIENT.content(element, content)
+}
+
+/// Refuses a document whose members cannot be told from the rest of it, so that no view of it is safe.
+pub fn outline(root: Node<'_, '_>) -> Result<(), Conflict> {
+    let service = only_service(root)?;
+    let lists = || xml::children(service, LIST_SERVICE, "list");
+    if let Some(second) = lists().nth(1) {
+        return Err(invalid(second, "a group has one list"));
+    }
+    let mut frames = [root, service].into_iter().chain(lists()).chain(entries(service));
+    frames.find(|frame| has_text(*frame)).map_or(Ok(()), |frame| Err(invalid(frame, "it cannot hold text")))
+}
+
+fn only_service<'a, 'i>(root: Node<'a, 'i>) -> Result<Node<'a, 'i>, Conflict> {
     if !root.has_tag_name((LIST_SERVICE, "group")) {
         return Err(invalid(root, format_args!("the root must be <group> in the namespace {LIST_SERVICE}")));
     }
     if let Some(second) = xml::children(root, LIST_SERVICE, "list-service").nth(1) {
         return Err(violated(second, "a document holds one group"));
     }
-    Validator { strict, is_2016: is_2016(root) }.elements(root, &schema::GROUP)?;
-    let service = list_service(root)?;
-    check_entries(service)?;
-    check_rule_ids(service)
+    list_service(root)
 }
 
 fn check_entries(service: Node<'_, '_>) -> Result<(), Conflict> {
@@ -47,12 +72,24 @@ fn check_rule_ids(service: Node<'_, '_>) -> Result<(), Conflict> {
     repeated.map_or(Ok(()), |rule| Err(invalid(rule, "another rule has this id")))
 }
 
-/// Whether the document uses a name that only the first generation has.
-fn is_2016(root: Node<'_, '_>) -> bool {
-    root.descendants().any(|node| match node.tag_name().name() {
+/// Whether a group that was accepted is of the first generation, even if it has lost its last such name.
+pub fn is_of_2016(service: Node<'_, '_>) -> bool {
+    let is_above_today = |node: Node<'_, '_>| {
+        node.has_tag_name((GROUP_INFO, "user-priority"))
+            && value::integer(&xml::text(node)).is_some_and(|priority| priority > 255)
+    };
+    has_name_of_2016(service) || service.descendants().any(is_above_today)
+}
+
+/// Whether the owner has used a name that only the first generation has. A mark is not the owner's.
+fn has_name_of_2016(service: Node<'_, '_>) -> bool {
+    let mut own =
+        service.children().filter(|child| !markup::is_mark(*child)).flat_map(|child| child.descendants());
+    own.any(|node| match node.tag_name().name() {
         "disabled" | "required" | "temporary" | "group-priority" => {
             node.tag_name().namespace() == Some(GROUP_INFO)
         }
+        "invite-members" | "max-participant-count" => node.tag_name().namespace() == Some(LIST_SERVICE),
         "service" => xml::attribute(node, "enabler") == Some("g.3gpp.mcptt"),
         _ => false,
     })
@@ -64,6 +101,8 @@ struct Validator {
 }
 
 impl Validator {
+    const LENIENT: Self = Self { strict: false, is_2016: false };
+
     fn content(&self, element: Node<'_, '_>, content: Content) -> Result<(), Conflict> {
         match content {
             Content::Any => xml::elements(element).try_for_each(|child| self.extension(child)),
@@ -84,6 +123,18 @@ impl Validator {
     }
 
     fn extension(&self, element: Node<'_, '_>) -> Result<(), Conflict> {
+        let is_in_service = || {
+            element
+                .parent()
+                .is_some_and(|parent| list_service(element.document().root_element()) == Ok(parent))
+        };
+        if (markup::is_mark(element) || markup::is_temporary(element)) && !is_in_service() {
+            return Err(violated(element, "it belongs directly in <list-service>"));
+        }
+        // A mark is another GMS's work, and is judged as it was when it came, so that it never fails an edit.
+        if markup::is_mark(element) {
+            return mark(element);
+        }
         if let Some(content) = elements::extension(element) {
             return self.content(element, content);
         }
@@ -144,12 +195,9 @@ impl Validator {
     fn children(&self, parent: Node<'_, '_>, model: &Model) -> Result<(), Conflict> {
         let mut reached = 0;
         for (position, child) in xml::elements(parent).enumerate() {
-            let mut listed = model.children.iter().enumerate();
-            if let Some((index, listed)) =
-                listed.find(|(_, listed)| child.has_tag_name((listed.namespace, listed.name)))
-            {
+            if let Some((index, listed)) = model.position_of(child) {
                 let in_place = match model.order {
-                    Order::Sequence => index >= reached,
+                    Order::Sequence => index >= reached || !self.strict,
                     Order::Cycle => index == position % model.children.len(),
                     Order::Free | Order::AtLeastOne => true,
                 };
@@ -165,9 +213,11 @@ impl Validator {
                 continue;
             }
             let namespace = child.tag_name().namespace().filter(|namespace| !namespace.is_empty());
-            let is_foreign = namespace.is_some() && namespace != parent.tag_name().namespace();
-            let is_invented = namespace == Some(GROUP_INFO) && !is_foreign;
-            if !model.open || !(is_foreign || is_invented) {
+            let is_foreign =
+                namespace.is_some() && namespace != model.namespace.or(parent.tag_name().namespace());
+            if !model.open
+                || !(is_foreign || namespace == Some(GROUP_INFO) || self.tolerates(child, model.strays))
+            {
                 return Err(invalid(child, "it is not allowed here"));
             }
             if is_foreign {
@@ -177,12 +227,19 @@ impl Validator {
         }
         Ok(())
     }
-}
 
-fn has_text(element: Node<'_, '_>) -> bool {
-    element
-        .children()
-        .filter(Node::is_text)
-        .filter_map(|node| node.text())
-        .any(|text| !text.trim_matches(WHITESPACE).is_empty())
+    fn tolerates(&self, stray: Node<'_, '_>, strays: Strays) -> bool {
+        let name = stray.tag_name().name();
+        match strays {
+            _ if self.strict => false,
+            Strays::None => false,
+            // A reader that ignores namespaces must not find a regroup that we do not know of.
+            Strays::Misprefixed => {
+                elements::content_of(name).is_some()
+                    && !MARK_NAMES.contains(&name)
+                    && !TEMPORARY_NAMES.contains(&name)
+            }
+            Strays::Any => true,
+        }
+    }
 }

@@ -14,12 +14,23 @@ pub struct View {
     pub only: Option<Identity>,
     /// Whether to leave out the `list` element altogether.
     pub without_list: bool,
-    /// For an untrusted partner: also leave out comments, and whatever names anybody else at all.
+    /// For an untrusted partner: keep only what is known to name nobody else.
     pub sealed: bool,
 }
 
 impl View {
     pub const WHOLE: Self = Self { only: None, without_list: false, sealed: false };
+
+    /// Its name in an ETag.
+    pub fn label(&self) -> &'static str {
+        if self.sealed {
+            "sealed"
+        } else if self.only.is_none() {
+            "whole"
+        } else {
+            "own"
+        }
+    }
 }
 
 #[derive(Debug)]

@@ -53,8 +53,8 @@ impl Body {
         if !media_type.is(RESOURCE_LISTS) && !media_type.is(INFO) {
             return Ok(false);
         }
-        let document =
-            xml::decode(content.trim_ascii()).and_then(|text| xml::parse(text, limits)).map_err(malformed)?;
+        let text = xml::decode(content.trim_ascii()).map_err(malformed)?;
+        let document = xml::parse(&text, limits).map_err(malformed)?;
         if document.descendants().any(is_encrypted) {
             return Err(Rejection::new(403, "the body is encrypted, and identity hiding is not supported"));
         }

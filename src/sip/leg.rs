@@ -241,7 +241,7 @@ impl Keeper {
             self.sip.live.snapshot().limits.xml,
         );
         let applied = xml::decode(&request.body)
-            .and_then(|text| diff::apply(&mut states, text, limits, |key| wanted.contains(key)));
+            .and_then(|text| diff::apply(&mut states, &text, limits, |key| wanted.contains(key)));
         applied.map_err(|cause| Rejection::new(400, format!("the body is malformed: {cause}")))?;
         attempt.has_report = true;
         self.sip.unreachable.lock().remove(&self.order.partner.name);

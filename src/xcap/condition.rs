@@ -23,6 +23,11 @@ impl ETag {
         Self::of_number(digest.as_ref().first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes)))
     }
 
+    /// The tag of one view of the document that has this tag.
+    pub fn of_view(&self, view: &str) -> Self {
+        Self::parse(&format!("{self}-{view}")).unwrap_or_else(Self::fresh)
+    }
+
     fn of_number(number: u64) -> Self {
         Self::parse(&format!("{number:016x}")).unwrap_or(Self(HeaderValue::from_static("\"\"")))
     }

@@ -1,5 +1,6 @@
 //! XML from strangers: decoded, measured and only then parsed, with byte ranges kept for splicing.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 use std::ops::Range;
 
@@ -8,10 +9,10 @@ use roxmltree::{Document, Node, ParsingOptions};
 use super::Conflict;
 pub use super::escape::{DECLARATION, Escaped, Excerpt};
 use super::screen::{self, StartTag, exceeded};
-pub use super::screen::{WHITESPACE, XmlLimits};
+pub use super::screen::{WHITESPACE, XmlLimits, is_ncname};
 
 /// The text of a body that is UTF-8 and does not claim to be anything else.
-pub fn decode(bytes: &[u8]) -> Result<&str, Conflict> {
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Conflict> {
     if matches!(bytes, [0, b'<', ..] | [b'<', 0, ..] | [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) {
         return Err(Conflict::NotUtf8("the body is UTF-16".into()));
     }
@@ -21,7 +22,18 @@ pub fn decode(bytes: &[u8]) -> Result<&str, Conflict> {
     if let Some(range) = declared_encoding(text) {
         require_utf8(slice(text, range))?;
     }
-    Ok(text)
+    Ok(with_plain_declaration(text))
+}
+
+/// XML takes any white space after `<?xml`, and our parser only a space.
+pub fn with_plain_declaration(text: &str) -> Cow<'_, str> {
+    match text.trim_start_matches('\u{feff}').strip_prefix("<?xml") {
+        Some(rest) if rest.starts_with(['\t', '\r', '\n']) => {
+            let at = text.len() - rest.len();
+            splice(text, at..at + 1, " ").into()
+        }
+        _ => text.into(),
+    }
 }
 
 /// Refuses an encoding label other than UTF-8.
@@ -117,15 +129,7 @@ pub fn standalone(element: Node<'_, '_>) -> String {
 pub fn with_bindings(element: Node<'_, '_>, is_used: impl Fn(Option<&str>) -> bool) -> String {
     let text = source(element);
     let end = end_of_attributes(element) - element.range().start;
-    // Outside the quotes a start tag holds only names, so a declaration cannot hide in a value.
-    let mut declared = Vec::new();
-    let mut rest = slice(text, 0..end);
-    while let Some((before, value)) = rest.split_once('=') {
-        declared.extend(before.split(WHITESPACE).rfind(|name| !name.is_empty()));
-        let mut value = value.trim_start_matches(WHITESPACE).chars();
-        let quote = value.next().unwrap_or('"');
-        rest = value.as_str().split_once(quote).map_or("", |(_, after)| after);
-    }
+    let declared: Vec<_> = screen::attributes(slice(text, 0..end)).map(|attribute| attribute.name).collect();
     let mut inherited = String::new();
     for (name, uri) in
         bindings(element).filter(|(name, uri)| is_used(Some(uri)) && !declared.contains(&name.as_str()))
@@ -136,6 +140,16 @@ pub fn with_bindings(element: Node<'_, '_>, is_used: impl Fn(Option<&str>) -> bo
         inherited.push_str(" xmlns=\"\"");
     }
     splice(text, end..end, &inherited)
+}
+
+/// The namespaces that an element's own tag declares, each with the range of its declaration.
+pub fn declarations<'a>(element: Node<'a, '_>) -> impl Iterator<Item = (&'a str, Range<usize>)> {
+    let start = element.range().start;
+    let tag = slice(element.document().input_text(), start..end_of_attributes(element));
+    screen::attributes(tag).filter_map(move |screen::Written { name, range, .. }| {
+        let prefix = if name == "xmlns" { None } else { Some(name.strip_prefix("xmlns:")?) };
+        Some((element.lookup_namespace_uri(prefix)?, start + range.start..start + range.end))
+    })
 }
 
 /// The namespace bindings in scope at an element, as attribute names and values.
@@ -181,13 +195,6 @@ pub fn attribute<'a>(element: Node<'a, '_>, name: &str) -> Option<&'a str> {
 pub fn text(element: Node<'_, '_>) -> String {
     let joined: String = element.children().filter(Node::is_text).filter_map(|node| node.text()).collect();
     joined.trim_matches(WHITESPACE).to_owned()
-}
-
-/// Whether `name` is an XML name without a colon.
-pub fn is_ncname(name: &str) -> bool {
-    let starts = |c: char| c.is_ascii_alphabetic() || c == '_' || c >= '\u{c0}';
-    let continues = |c: char| starts(c) || c.is_ascii_digit() || matches!(c, '-' | '.' | '\u{b7}');
-    name.starts_with(starts) && name.chars().all(continues)
 }
 
 /// The value that a quoted `AttValue` stands for.

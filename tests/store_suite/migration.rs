@@ -14,12 +14,16 @@ fn a_store_of_format_1_is_migrated_whole_and_its_regroups_go_on() {
     let store = crate::store_of_format_1(&north);
     north.set("[store]", &store).start().awaits_log("migrated the store");
     north.has_all_of_format_1();
+    // Its rule has an exception that cannot be read, and so grants nothing.
+    north.user("cy").get(&by_id(&north.id("odd"))).is(200).lacks("sip:di@");
     north
         .user("ana")
         .put(&home(ANA, "storm"), &group(&north.id("storm"), &[], ""))
         .conflicts("uniqueness-failure");
 
     mock.script(|_| reply(200, &[], ""));
+    // So old a removal is tried again only every few minutes, and at a start.
+    assert!(!north.start().log().contains("migrated"));
     north.user("dispatch").delete(&by_id(FLOOD)).is(200);
     north.user("ana").get(&by_id(FIRE)).is(200).lacks(FLOOD);
     eventually("nothing is owed", || {
@@ -33,7 +37,6 @@ fn a_store_of_format_1_is_migrated_whole_and_its_regroups_go_on() {
         );
     }
     north.create("storm", &[], "");
-    assert!(!north.start().log().contains("migrated"));
 }
 
 #[test]

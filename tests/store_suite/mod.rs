@@ -8,4 +8,5 @@ mod regroup;
 mod regroup_faults;
 mod rights;
 mod subscriptions;
+mod views;
 mod xcap;

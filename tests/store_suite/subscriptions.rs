@@ -164,3 +164,22 @@ fn the_right_to_a_temporary_group_follows_membership_of_its_constituents() {
     north.user("ana").put_element(&entry(&fire, CY), &format!("<entry uri='{CY}'/>")).is(201);
     phone.notified().has("new-etag");
 }
+
+#[test]
+fn a_rule_that_begins_is_notified_under_the_etag_of_the_new_view() {
+    let north = notifier();
+    let begins = humantime::format_rfc3339(std::time::SystemTime::now() + std::time::Duration::from_secs(2));
+    let period = format!(
+        "<cp:validity><cp:from>{begins}</cp:from><cp:until>2999-01-01T00:00:00Z</cp:until></cp:validity>"
+    );
+    let fire = north.create("fire", &[CY, BO], &ruleset(&period));
+    let mut phone = Phone::tcp(&north);
+    phone.subscribe(&north.token("cy"), &[&fire]).is(200);
+    let first = phone.notified();
+    eventually("the rule begins", || north.user("cy").get(&fire).body.contains(BO));
+    let told = format!("new-etag={}", north.user("cy").get(&fire).etag());
+    // On a busy machine it has begun before the first notification.
+    if !first.body.contains(&told) {
+        phone.notified().has(&told);
+    }
+}

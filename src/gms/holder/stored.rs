@@ -72,7 +72,10 @@ impl Stored {
                 return Ok(Decision::Keep);
             }
             let text = regroup::appended(old.group.text(), &proposal.element)?;
-            let marked = Group::checked(text, Checks { limits: XmlLimits::NONE, strict: false })?;
+            let marked = Group::checked(
+                text,
+                Checks { limits: XmlLimits::NONE, strict: false, was_2016: old.group.is_of_2016() },
+            )?;
             Ok(match phase {
                 Phase::Check => Decision::Keep,
                 Phase::Notification => Decision::Write {

@@ -1,7 +1,7 @@
 //! One look at everything that a subscription names, with the rights of a GET and by the same code.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::entry::{Entry, Target};
 use super::wish::Wish;
@@ -32,6 +32,8 @@ pub struct Sight {
     pub is_uncertain: bool,
     /// Our groups whose members may read a temporary group that it names.
     pub constituents: Vec<GroupId>,
+    /// When a rule of one of its groups next begins or ends.
+    pub next_turn: Option<SystemTime>,
 }
 
 pub struct Look<'a> {
@@ -142,6 +144,8 @@ impl Look<'_> {
         if self.constituent.is_some_and(|group| !constituents.contains(group)) {
             return Err(Refusal::forbidden("the calling group is not a constituent of this group"));
         }
+        let next_turn = document.group.turns().iter().copied().find(|turn| *turn > SystemTime::now());
+        sight.next_turn = sight.next_turn.into_iter().chain(next_turn).min();
         sight.constituents.extend_from_slice(constituents);
         let view = Box::pin(tokio::time::timeout(
             MEMBERSHIP_PATIENCE,
@@ -155,11 +159,12 @@ impl Look<'_> {
 
     async fn document(&self, current: &Arc<Document>, view: &View, sight: &mut Sight) -> State {
         let mut steps = Vec::new();
-        if self.wish.wants_patches && *view == View::WHOLE {
+        let etag = self.actor.principal().tag(&current.path.owner, &current.group, view, &current.etag);
+        if self.wish.wants_patches && *view == View::WHOLE && etag == current.etag {
             sight.bases.push(current.clone());
             steps = Box::pin(self.sip.patches.through(&self.history(current))).await;
         }
-        State::Document { etag: current.etag.clone(), steps }
+        State::Document { etag, steps }
     }
 
     /// The versions from the one last seen to `current`, passing over any that were not all visible.
@@ -188,7 +193,7 @@ impl Look<'_> {
 }
 
 fn component(shown: &[u8], selector: &NodeSelector) -> Option<State> {
-    let document = xml::parse(xml::decode(shown).ok()?, XmlLimits::NONE).ok()?;
+    let document = xml::parse(str::from_utf8(shown).ok()?, XmlLimits::NONE).ok()?;
     let element = node::locate(&document, &selector.steps).ok()?;
     match &selector.terminal {
         Terminal::Attribute(name) => Some(State::Attribute(node::attribute(element, name)?.value().into())),

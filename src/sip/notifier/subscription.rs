@@ -5,7 +5,7 @@
 //! fails ends the subscription (RFC 5875 section 4.7).
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures_util::future::{BoxFuture, OptionFuture};
 use rsipstack::sip::Method;
@@ -191,10 +191,14 @@ impl Subscription {
                 break reason;
             }
             let has_work = sending.is_none() && (self.owes_full_state || mailbox.open().has_news);
-            let wake_at = [Some(self.expires), self.token_expires, has_work.then_some(self.quiet_until)]
-                .into_iter()
-                .flatten()
-                .min();
+            let next_turn = self.told.next_turn.and_then(|turn| {
+                Instant::now().checked_add(turn.duration_since(SystemTime::now()).unwrap_or_default())
+            });
+            let wake_at =
+                [Some(self.expires), self.token_expires, next_turn, has_work.then_some(self.quiet_until)]
+                    .into_iter()
+                    .flatten()
+                    .min();
             tokio::select! {
                 () = mailbox.wait() => {}
                 () = sleep_until(wake_at.unwrap_or(self.expires)) => {}
@@ -222,6 +226,7 @@ impl Subscription {
             if mail.is_closing || self.token_expires.is_some_and(|end| now >= end) {
                 return Err(Reason::Deactivated);
             }
+            mail.has_news |= self.told.next_turn.take_if(|turn| *turn <= SystemTime::now()).is_some();
             (std::mem::take(&mut mail.has_new_trust), mail.has_news)
         };
         if now >= self.expires {

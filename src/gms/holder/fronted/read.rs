@@ -5,7 +5,7 @@ use http::{Method, Response, StatusCode};
 
 use super::{Fronted, harmless};
 use crate::gms::{Request, represent};
-use crate::group::{Checks, Group};
+use crate::group::Group;
 use crate::offload::offload;
 use crate::refusal::Refusal;
 use crate::upstream::Call;
@@ -31,8 +31,9 @@ impl Fronted<'_> {
             return Ok(Opened::Answer(represent::with_status(response.status())));
         }
         let (etag, body) = (ETag::of(response.headers()), response.into_body());
-        let checks = Checks { strict: false, ..self.snapshot.checks() };
-        match offload(body.len(), move || Group::checked(xml::decode(&body)?.to_owned(), checks)).await? {
+        let limits = self.snapshot.limits.xml;
+        match offload(body.len(), move || Group::redactable(xml::decode(&body)?.into_owned(), limits)).await?
+        {
             Ok(group) => Ok(Opened::Group(group.into(), etag)),
             Err(cause) => {
                 tracing::warn!(%cause, "a group of the fronted server is not valid, so an untrusted partner cannot read it");
