@@ -78,6 +78,13 @@ groups:
         annotations:
           summary: "A group still has the mark of a dissolved temporary group. Run: xcap-gateway regroup list"
 
+      - alert: GroupsStranded
+        expr: xcap_gateway_store_stranded_groups > 0
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "The routes no longer give us the ID of a stored group. Run: xcap-gateway check"
+
       - alert: UntrustedAssertions
         expr: rate(xcap_gateway_refusals_total{reason="untrusted_assertion"}[5m]) > 0
         for: 10m

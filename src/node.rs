@@ -11,6 +11,7 @@ use crate::config::{self, Live, Snapshot, Sources};
 use crate::gateway::{GatewayLayer, GatewayService, Shared};
 use crate::gms::Gms;
 use crate::gms::regroup::Settler;
+use crate::gms::stranded::Stranded;
 use crate::reload::Reloader;
 use crate::store::{Access, Store};
 
@@ -22,6 +23,7 @@ use crate::store::{Access, Store};
 pub struct Gateway {
     shared: Arc<Shared>,
     reloader: Arc<Reloader>,
+    stranded: Arc<Stranded>,
     tasks: TaskTracker,
     stop: CancellationToken,
 }
@@ -57,12 +59,17 @@ impl Gateway {
         let gms = Gms::new(store, tasks.clone());
         let live = Live::new(snapshot);
         let shared = Shared::new(live.clone(), gms, &tasks, stop.clone());
+        let stranded = Arc::<Stranded>::default();
         if let Some(store) = shared.gms.store() {
+            tasks.spawn(
+                stop.clone().run_until_cancelled_owned(stranded.clone().follow(store.clone(), live.clone())),
+            );
             Settler::new(&shared.gms, store).start(live.clone(), stop.clone()).await;
         }
         Ok(Self {
             reloader: Reloader::start(path.to_owned(), sources, live, stop.clone()),
             shared,
+            stranded,
             tasks,
             stop,
         })
@@ -89,6 +96,10 @@ impl Gateway {
 
     pub(crate) fn shared(&self) -> &Arc<Shared> {
         &self.shared
+    }
+
+    pub(crate) fn stranded(&self) -> &Stranded {
+        &self.stranded
     }
 
     pub(crate) fn reloader(&self) -> &Reloader {

@@ -5,12 +5,14 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 use http::header::{ALLOW, CONNECTION, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, Response, StatusCode};
+use http::{HeaderName, HeaderValue, Response, StatusCode};
 
 use crate::xcap::condition::Unmet;
 use crate::xcap::selector::SelectorError;
 use crate::xcap::uri::UriError;
 use crate::xcap::{Conflict, media};
+
+const CODE: HeaderName = HeaderName::from_static("xcap-gateway-refusal");
 
 /// The answer to a request, or the reason why it gets none.
 pub type Outcome = Result<Response<Bytes>, Refusal>;
@@ -22,6 +24,10 @@ pub enum Refusal {
     NoCredentials,
     #[error("{0}")]
     UntrustedAssertion(&'static str),
+    #[error("this needs the client certificate of a known peer")]
+    UnknownPeer,
+    #[error("this peer may not assert that identity: it is outside the peer's psi and asserts")]
+    BeyondAsserts,
     #[error("{0}")]
     InvalidToken(&'static str),
     #[error("the token has no group management scope")]
@@ -34,6 +40,8 @@ pub enum Refusal {
     Forbidden(Cow<'static, str>),
     #[error("no route matches this group ID")]
     NoRoute,
+    #[error("the path is outside the XCAP root")]
+    OutsideRoot,
     #[error("{0}")]
     NotFound(Cow<'static, str>),
     #[error("this resource allows {0}")]
@@ -67,6 +75,8 @@ pub enum Refusal {
     GatewayTimeout,
     #[error("{0}")]
     Overloaded(&'static str),
+    #[error("the GMS of a constituent did not say whether the sender is a member")]
+    MembershipUnknown,
     #[error("the group store is unavailable")]
     StoreUnavailable,
     #[error("the group store is full")]
@@ -78,12 +88,6 @@ pub enum Refusal {
 }
 
 impl Refusal {
-    pub const MEMBERSHIP_UNKNOWN: Self =
-        Self::Forbidden(Cow::Borrowed("the GMS of a constituent did not say whether the sender is a member"));
-    pub const BEYOND_ASSERTS: Self = Self::UntrustedAssertion(
-        "this peer may not assert that identity: it is outside the peer's psi and asserts",
-    );
-    pub const OUTSIDE_ROOT: Self = Self::NotFound(Cow::Borrowed("the path is outside the XCAP root"));
     pub const NO_DOCUMENT: Self = Self::NotFound(Cow::Borrowed("there is no such document"));
     pub const NO_GROUP_ADDRESS: Self = Self::NotFound(Cow::Borrowed(
         "a group is at users/OWNER/NAME or global/byGroupID/ID, where OWNER and ID are URIs such as sip:name@host",
@@ -92,8 +96,6 @@ impl Refusal {
         Self::Forbidden(Cow::Borrowed("this partner may only read our groups"));
     pub const NO_NODE: Self =
         Self::NotFound(Cow::Borrowed("the node selector does not select exactly one node"));
-    pub const UNKNOWN_PEER: Self =
-        Self::UntrustedAssertion("this needs the client certificate of a known peer");
 
     pub fn bad_request(reason: impl Into<Cow<'static, str>>) -> Self {
         Self::BadRequest(reason.into())
@@ -115,13 +117,15 @@ impl Refusal {
     fn classify(&self) -> (StatusCode, &'static str) {
         match self {
             Self::NoCredentials => (StatusCode::FORBIDDEN, "no_credentials"),
-            Self::UntrustedAssertion(_) => (StatusCode::FORBIDDEN, "untrusted_assertion"),
+            Self::UntrustedAssertion(_) | Self::UnknownPeer | Self::BeyondAsserts => {
+                (StatusCode::FORBIDDEN, "untrusted_assertion")
+            }
             Self::InvalidToken(_) => (StatusCode::UNAUTHORIZED, "invalid_token"),
             Self::InsufficientScope => (StatusCode::FORBIDDEN, "insufficient_scope"),
             Self::BadRequest(_) => (StatusCode::BAD_REQUEST, "bad_request"),
             Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
             Self::NoRoute => (StatusCode::NOT_FOUND, "no_route"),
-            Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),
+            Self::NotFound(_) | Self::OutsideRoot => (StatusCode::NOT_FOUND, "not_found"),
             Self::MethodNotAllowed(_) => (StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed"),
             Self::Conflict(_) => (StatusCode::CONFLICT, "conflict"),
             Self::PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "precondition_failed"),
@@ -134,6 +138,7 @@ impl Refusal {
             Self::BadGateway(_) | Self::ByPartner(_) => (StatusCode::BAD_GATEWAY, "bad_gateway"),
             Self::GatewayTimeout => (StatusCode::GATEWAY_TIMEOUT, "gateway_timeout"),
             Self::Overloaded(_) => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
+            Self::MembershipUnknown => (StatusCode::SERVICE_UNAVAILABLE, "membership_unknown"),
             Self::StoreUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable"),
             Self::StoreFull => (StatusCode::INSUFFICIENT_STORAGE, "store_full"),
             Self::Loop => (StatusCode::LOOP_DETECTED, "loop"),
@@ -141,9 +146,27 @@ impl Refusal {
         }
     }
 
-    /// Whether another gateway's response gives this refusal.
-    pub fn is_reason_of(&self, response: &Response<Bytes>) -> bool {
-        response.status() == self.status() && response.body().starts_with(self.to_string().as_bytes())
+    /// A name for each refusal that another gateway acts on. It goes in the header [`CODE`].
+    fn code(&self) -> Option<&'static str> {
+        match self {
+            Self::UnknownPeer => Some("unknown-peer"),
+            Self::BeyondAsserts => Some("beyond-asserts"),
+            Self::NoRoute => Some("no-route"),
+            Self::OutsideRoot => Some("outside-root"),
+            _ => None,
+        }
+    }
+
+    /// The refusal that another gateway's response gives, if it is one that has a code.
+    pub fn in_response(response: &Response<Bytes>) -> Option<Self> {
+        let is_given = |refusal: &Self| match response.headers().get(CODE) {
+            Some(code) => refusal.code().is_some_and(|ours| code == ours),
+            // The first release sends no code and knows these four by their words, which must stay as they are.
+            None => response.body().starts_with(refusal.to_string().as_bytes()),
+        };
+        [Self::UnknownPeer, Self::BeyondAsserts, Self::NoRoute, Self::OutsideRoot]
+            .into_iter()
+            .find(|refusal| refusal.status() == response.status() && is_given(refusal))
     }
 
     pub fn to_response(&self) -> Response<Bytes> {
@@ -155,9 +178,11 @@ impl Refusal {
             Self::InvalidToken(_) => Some((WWW_AUTHENTICATE, "Bearer error=\"invalid_token\"")),
             Self::InsufficientScope => Some((WWW_AUTHENTICATE, "Bearer error=\"insufficient_scope\"")),
             Self::MethodNotAllowed(allowed) => Some((ALLOW, *allowed)),
-            Self::RateLimited | Self::Overloaded(_) | Self::StoreUnavailable => Some((RETRY_AFTER, "1")),
+            Self::RateLimited | Self::Overloaded(_) | Self::MembershipUnknown | Self::StoreUnavailable => {
+                Some((RETRY_AFTER, "1"))
+            }
             Self::BodyTimeout | Self::BodyTooLarge(_) => Some((CONNECTION, "close")),
-            _ => None,
+            _ => self.code().map(|code| (CODE, code)),
         };
         let mut response = Response::new(Bytes::from(body));
         *response.status_mut() = self.status();

@@ -111,6 +111,11 @@ impl Collector for Scrape {
         )?;
         let known = |count: usize| store.as_ref().is_some_and(|store| store.up).then_some(count);
         out.gauge(
+            "store_stranded_groups",
+            "Stored groups whose IDs the routes no longer give to us",
+            store.as_ref().and_then(|store| known(store.stranded.len())),
+        )?;
+        out.gauge(
             "regroup_temporary_groups",
             "Our temporary groups",
             known(regroups.temporary_groups.len()),

@@ -15,7 +15,7 @@
  * @property {{name: string, psi: string, xcap_root: string, traffic: Counts}} provider
  * @property {Partner[]} partners
  * @property {?Server} upstream
- * @property {?{kind: string, up: boolean, error: ?string, groups: ?number}} store
+ * @property {?{kind: string, up: boolean, error: ?string, groups: ?number, stranded: string[]}} store
  * @property {{temporary_groups: {id: string, owner: string, constituents: string[]}[],
  *   marks: {group: string, temporary_group: string, requestor: ?string}[],
  *   owed_removals: {group: string, temporary_group: string, state: string}[]}} regroups
@@ -123,6 +123,10 @@ function troubles(status) {
   for (const setting of status.reload.needs_restart) found.push(["degraded", `${setting} has changed and needs a restart.`]);
   for (const certificate of status.certificates.filter((certificate) => daysLeft(status, certificate) < NOTICE_DAYS)) {
     found.push(["degraded", `The certificate of ${certificate.name} (${certificate.kind}) ${remaining(daysLeft(status, certificate))}.`]);
+  }
+  const stranded = status.store?.stranded ?? [];
+  if (stranded.length) {
+    found.push(["degraded", `${counted(stranded.length, "group")} stranded in the store, as the routes no longer give us the ID: ${stranded.slice(0, 20).join(", ")}.`]);
   }
   const owed = status.regroups.owed_removals.length;
   if (owed) found.push(["degraded", `${counted(owed, "regroup mark")} still to be removed.`]);

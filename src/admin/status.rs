@@ -10,6 +10,8 @@ use super::Admin;
 use crate::clock::Timestamp;
 use crate::config::Snapshot;
 use crate::gms::regroup::Overview;
+use crate::gms::stranded::Stranded;
+use crate::group::GroupId;
 use crate::identity::PeerKind;
 use crate::routing::Owner;
 use crate::store::{Store, StoreError};
@@ -91,6 +93,8 @@ pub struct StoreStatus {
     pub error: Option<String>,
     pub groups: Option<i64>,
     pub cache_bytes: u64,
+    /// Its groups whose IDs the routes no longer give to us.
+    pub stranded: Vec<GroupId>,
 }
 
 #[derive(Serialize)]
@@ -148,7 +152,7 @@ impl Status {
             .as_ref()
             .map(|fronted| Server::of(&fronted.link, counts(&|destination, _| destination == "upstream")));
         let (store, regroups) = match shared.gms.store() {
-            Some(store) => Some(StoreStatus::of(store).await),
+            Some(store) => Some(StoreStatus::of(store, admin.gateway.stranded(), &snapshot).await),
             None => None,
         }
         .unzip();
@@ -206,18 +210,19 @@ impl Server {
 }
 
 impl StoreStatus {
-    async fn of(store: &Store) -> (Self, Overview) {
+    async fn of(store: &Store, stranded: &Stranded, snapshot: &Snapshot) -> (Self, Overview) {
         let asking = tokio::time::timeout(STORE_PATIENCE, async {
-            tokio::try_join!(store.count(), Overview::of(store))
+            tokio::try_join!(store.count(), Overview::of(store), stranded.now(store, snapshot))
         });
         let answer =
             asking.await.unwrap_or_else(|_| Err(StoreError::Unavailable("no answer in time".into())));
         let error = answer.as_ref().err().map(ToString::to_string);
-        let (groups, regroups) = answer.ok().unzip();
+        let (groups, regroups, stranded) =
+            answer.map(|(groups, regroups, stranded)| (Some(groups), regroups, stranded)).unwrap_or_default();
         let kind = if store.is_shared() { "postgresql" } else { "sqlite" };
         (
-            Self { kind, up: error.is_none(), error, groups, cache_bytes: store.cached_bytes() },
-            regroups.unwrap_or_default(),
+            Self { kind, up: error.is_none(), error, groups, cache_bytes: store.cached_bytes(), stranded },
+            regroups,
         )
     }
 }

@@ -83,7 +83,7 @@ fn creations(records: Vec<Record>) -> Vec<Change> {
 
 fn describe(records: &[Record]) -> String {
     let groups = records.iter().filter_map(Record::document).count();
-    match records.len() - groups {
+    match records.iter().filter(|record| matches!(record, Record::Pending(_))).count() {
         0 => count(groups, "group"),
         pending => format!("{} and {}", count(groups, "group"), count(pending, "unfinished regroup")),
     }

@@ -5,18 +5,34 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use super::output::{count, say};
-use crate::store::Store;
+use crate::gms::stranded;
+use crate::routing::Routes;
+use crate::store::{Location, Store, StoreError, StoreSettings};
 
-pub fn check(path: &Path) -> Result<()> {
+pub async fn check(path: &Path) -> Result<()> {
     let (snapshot, _) = super::load_for_serving(path)?;
     for warning in &snapshot.warnings.0 {
         eprintln!("{warning}");
     }
-    snapshot.startup.store.as_ref().map(Store::inspect).transpose()?;
+    if let Some(settings) = &snapshot.startup.store {
+        let warning = match (look_into(settings, &snapshot.routes).await, &settings.location) {
+            // A server starts while its database is down, so that is no mistake in the settings.
+            (Err(cause), Location::Postgres(_)) => Some(format!("cannot look into the store: {cause}")),
+            (found, _) => found?,
+        };
+        if let Some(warning) = warning {
+            eprintln!("{}: warning: {warning}", path.display());
+        }
+    }
     let (partners, patterns) =
         (count(snapshot.partners.len(), "partner"), count(snapshot.routes.iter().len(), "pattern"));
     say!("{} is valid: provider {}, {partners}, {patterns}", path.display(), snapshot.provider.name);
     Ok(())
+}
+
+async fn look_into(settings: &StoreSettings, routes: &Routes) -> Result<Option<String>, StoreError> {
+    let Some(store) = Store::open_as_it_is(settings).await? else { return Ok(None) };
+    Ok(stranded::warning(&stranded::find(&store, routes).await?))
 }
 
 pub fn route(path: &Path, id: &str) -> Result<()> {

@@ -70,7 +70,7 @@ pub async fn run(config: &Path, command: Command) -> Result<()> {
             Ok(())
         }
         Command::Import(arguments) => transfer::import(&snapshot, &store, &arguments).await,
-        Command::Export { dir } => transfer::export(&store, &dir).await,
+        Command::Export { dir } => transfer::export(&snapshot, &store, &dir).await,
     }
 }
 

@@ -128,7 +128,7 @@ pub fn main() -> ExitCode {
 async fn run(Cli { config, command }: Cli) -> Result<()> {
     match command {
         Command::Serve => serve::run(&config).await,
-        Command::Check => check::check(&config),
+        Command::Check => check::check(&config).await,
         Command::Route { id } => check::route(&config, &id),
         Command::Probe { partner } => probe::run(&config, &partner).await,
         Command::Completions { shell } => manual::completions(Cli::command(), shell),

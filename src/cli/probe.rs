@@ -216,7 +216,7 @@ impl Probe<'_> {
             let Some(user) = pattern.example("probe", 0).and_then(|id| id.as_str().parse().ok()) else {
                 continue;
             };
-            if Refusal::BEYOND_ASSERTS.is_reason_of(&self.ask(root, &user).await?) {
+            if Refusal::in_response(&self.ask(root, &user).await?) == Some(Refusal::BeyondAsserts) {
                 self.passed.push((
                     "warning",
                     "our users",
@@ -266,13 +266,13 @@ impl Probe<'_> {
 
     fn judge_answer(&mut self, response: &Response<Bytes>) -> Result<(), Fault> {
         let found = describe(response);
-        let says = |refusal: Refusal| refusal.is_reason_of(response);
-        if says(Refusal::UNKNOWN_PEER) {
+        let says = |refusal: Refusal| Refusal::in_response(response) == Some(refusal);
+        if says(Refusal::UnknownPeer) {
             return Err(self.we_are_refused(found));
         }
         self.pass("our certificate", "the partner does not refuse it");
         let fix = match response.status() {
-            _ if says(Refusal::OUTSIDE_ROOT) => "correct the path of xcap_root in the route file".into(),
+            _ if says(Refusal::OutsideRoot) => "correct the path of xcap_root in the route file".into(),
             _ if says(Refusal::NoRoute) => {
                 "the partner does not own what groups in the route file says it does".into()
             }

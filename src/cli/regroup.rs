@@ -112,7 +112,7 @@ async fn release(snapshot: &Snapshot, store: &Store, group: &GroupId, temporary:
     loop {
         let (mut changes, mut entries) = (Vec::new(), Vec::new());
         if let Some(Record::Document(old)) = store.record(group).await?
-            && old.group.regrouping().is_marked_by(temporary)
+            && old.group.regrouping().mark_of(temporary).is_some()
         {
             let change = Change::put(
                 Some(old.version()),
@@ -127,7 +127,7 @@ async fn release(snapshot: &Snapshot, store: &Store, group: &GroupId, temporary:
                 intent.stage != Stage::Forming,
                 "{temporary} is still being formed; try again when the gateway has finished or undone that"
             );
-            intent.removals.retain(|removal| removal.constituent != *group);
+            intent.removals.retain(|removal| removal.constituent() != group);
             changes.push(if intent.removals.is_empty() {
                 Change::remove(&id, old)
             } else {

@@ -1,6 +1,6 @@
 //! `group import` and `group export`: groups as folders of XML files, `DIR/OWNER/NAME`.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
@@ -9,14 +9,17 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use percent_encoding::percent_decode_str;
+use tokio_util::task::TaskTracker;
 
 use super::output::{Printable, count, say};
 use crate::config::Snapshot;
-use crate::gms::audit;
-use crate::group::{Address, Checks, Group, HomePath, Identity, rights};
+use crate::gms::{Gms, audit, regroup, stranded};
+use crate::group::{Address, Checks, Group, GroupId, HomePath, Identity, rights};
 use crate::store::{Change, Document, Record, Select, Store, StoreError};
 
 const MAX_FOLDER_DEPTH: usize = 16;
+/// In an export, the IDs of its stranded groups, one to a line. They must not keep the rest from being imported.
+const STRANDED: &str = ".stranded";
 
 #[derive(clap::Args)]
 pub struct Import {
@@ -30,7 +33,7 @@ pub struct Import {
     dry_run: bool,
 }
 
-pub async fn export(store: &Store, dir: &Path) -> Result<()> {
+pub async fn export(snapshot: &Snapshot, store: &Store, dir: &Path) -> Result<()> {
     ensure!(
         !fs::read_dir(dir).is_ok_and(|mut entries| entries.next().is_some()),
         "{} is not empty, and nothing is ever overwritten",
@@ -45,6 +48,17 @@ pub async fn export(store: &Store, dir: &Path) -> Result<()> {
         let written = fs::create_dir_all(folder)
             .and_then(|()| fs::File::create_new(&path)?.write_all(document.group.bytes()));
         written.with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    let ids: Vec<_> = documents
+        .iter()
+        .map(|document| document.id().clone())
+        .filter(|id| !snapshot.routes.is_ours(id))
+        .collect();
+    if let Some(warning) = stranded::warning(&ids) {
+        let lines: Vec<_> = ids.iter().map(|id| id.as_str()).collect();
+        fs::write(dir.join(STRANDED), lines.join("\n") + "\n")
+            .with_context(|| format!("cannot write to {}", dir.display()))?;
+        eprintln!("warning: {warning}");
     }
     say!("Exported {} to {}", count(documents.len(), "group"), dir.display());
     Ok(())
@@ -72,25 +86,40 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
 
     let mut plan = Plan::new(store.records(Select::All).await?);
     let mut progress = Progress::new(files.len());
-    let mut bad = 0;
+    let stranded = fs::read_to_string(arguments.dir.join(STRANDED)).unwrap_or_default();
+    let stranded: HashSet<GroupId> = stranded.lines().filter_map(|line| line.trim().parse().ok()).collect();
+    let (mut bad, mut left_out) = (0, 0);
     for file in &files {
-        if let Err(cause) =
-            read(snapshot, file, arguments.owner.as_ref()).and_then(|document| plan.add(file, document))
-        {
+        let planned = read(snapshot, file, arguments.owner.as_ref()).and_then(|document| {
+            let id = document.id();
+            if snapshot.routes.is_ours(id) {
+                return plan.add(file, document);
+            }
+            ensure!(stranded.contains(id), "{id} does not belong to this provider; see provider.groups");
             progress.clear();
-            eprintln!("{}", Printable(&format!("{}: {cause:#}", file.display())));
+            eprintln!("warning: {id} was exported as stranded and is still not in provider.groups, so it is left out");
+            left_out += 1;
+            Ok(())
+        });
+        if let Err(cause) = planned {
+            progress.clear();
+            report(file, &cause);
             bad += 1;
         }
         progress.advance();
+    }
+    for (file, cause) in plan.loose_ties(&Gms::new(Some(store.clone()), TaskTracker::new()), snapshot).await {
+        report(file, &cause);
+        bad += 1;
     }
     ensure!(bad == 0, "{bad} of {} cannot be imported, so nothing was", count(files.len(), "file"));
 
     let replaced = plan.changes.iter().filter(|change| change.old.is_some()).count();
     let summary = format!(
         "{}: {} new, {replaced} replaced, {} unchanged",
-        count(files.len(), "group"),
+        count(files.len() - left_out, "group"),
         plan.changes.len() - replaced,
-        files.len() - plan.changes.len()
+        files.len() - left_out - plan.changes.len()
     );
     if arguments.dry_run {
         say!("Would import {summary}. This was a dry run.");
@@ -110,6 +139,10 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
     audit::record(snapshot, audit::By::Operator, entries).await;
     say!("Imported {summary}");
     Ok(())
+}
+
+fn report(file: &Path, cause: &anyhow::Error) {
+    eprintln!("{}", Printable(&format!("{}: {cause:#}", file.display())));
 }
 
 /// Every `*.xml`, and in an owner's folder every file, as a document's name need not end so.
@@ -148,17 +181,13 @@ fn unescaped_name(path: &Path) -> Option<String> {
 fn read(snapshot: &Snapshot, file: &Path, default_owner: Option<&Identity>) -> Result<Arc<Document>> {
     let limit = snapshot.limits.body_bytes;
     let too_large = || anyhow!("it is larger than limits.body_bytes, which is {limit}");
+    let with_marks = limit + snapshot.limits.mark_bytes;
     // UTF-16 can be twice the size of what is stored.
-    ensure!(file.metadata()?.len() <= 2 * limit as u64 + 2, too_large());
+    ensure!(file.metadata()?.len() <= 2 * with_marks as u64 + 2, too_large());
     let text = crate::text::decode_xml(&fs::read(file)?).map_err(|cause| anyhow!(cause))?;
-    ensure!(text.len() <= limit, too_large());
     // An export may hold a group of 2016 that has since lost its last name of that generation.
     let group = Group::checked(text, Checks { was_2016: true, ..snapshot.checks() })?;
-    ensure!(
-        snapshot.routes.is_ours(group.id()),
-        "{} does not belong to this provider; see provider.groups",
-        group.id()
-    );
+    ensure!(group.bytes().len() - group.regrouping().mark_bytes <= limit, too_large());
 
     let owner = owner_of(file)
         .or_else(|| default_owner.cloned())
@@ -183,7 +212,7 @@ struct Plan {
 impl Plan {
     fn new(records: Vec<Record>) -> Self {
         let mut stored = HashMap::new();
-        for record in records {
+        for record in records.into_iter().filter(|record| !matches!(record, Record::Placements(_))) {
             stored.extend(
                 record.document().map(|document| (Address::Home(document.path.clone()), record.clone())),
             );
@@ -202,18 +231,43 @@ impl Plan {
         let old = match (self.stored.get(&by_id), self.stored.get(&by_path)) {
             (None, None) => None,
             (None, Some(other)) => bail!("its owner and name are those of the stored group {}", other.id()),
-            (Some(Record::Pending(_)), _) => bail!("{id} is reserved by a regroup; see `regroup list`"),
             (Some(Record::Document(old)), _) if old.path != new.path => {
                 bail!("{id} is already stored as {:?} of {}", old.path.name, old.path.owner)
             }
             (Some(Record::Document(old)), _) if old.group.bytes() == new.group.bytes() => return Ok(()),
             (Some(Record::Document(old)), _) => Some(old),
+            (Some(_), _) => bail!("{id} is reserved by a regroup; see `regroup list`"),
         };
         if let Some(Err(ban)) = old.map(|old| rights::permit(Some(&old.group), Some(&new.group))) {
             bail!("it cannot replace the stored group: {ban}");
         }
         self.changes.push(Change::put(old.map(|old| old.version()), Record::Document(new)));
         Ok(())
+    }
+
+    /// The files that would bring in half of a regroup: a temporary group without its marks, or a
+    /// mark without its temporary group.
+    async fn loose_ties(&self, gms: &Gms, snapshot: &Snapshot) -> Vec<(&Path, anyhow::Error)> {
+        let created = self
+            .changes
+            .iter()
+            .filter(|change| change.old.is_none())
+            .filter_map(|change| change.new.as_ref()?.document());
+        let created: HashMap<_, _> = created.map(|document| (document.id(), &document.group)).collect();
+        let mut loose = Vec::new();
+        for (id, group) in &created {
+            if let Err(cause) =
+                regroup::require_ties(gms, snapshot, group, |id| created.get(id).copied()).await
+                && let Some(file) = self.claimed.get(&Address::Id((*id).clone()))
+            {
+                loose.push((
+                    file.as_path(),
+                    anyhow!("{cause}; an import makes no regroup, but `restore` brings back a backup whole"),
+                ));
+            }
+        }
+        loose.sort_by_key(|(file, _)| *file);
+        loose
     }
 }
 

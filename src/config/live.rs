@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use tokio::sync::watch;
 
 use super::Snapshot;
 
@@ -10,12 +11,13 @@ use super::Snapshot;
 #[derive(Debug)]
 pub struct Live {
     current: ArcSwap<Snapshot>,
+    reloads: watch::Sender<()>,
 }
 
 impl Live {
     pub fn new(snapshot: Snapshot) -> Arc<Self> {
         snapshot.trust.issuers.start();
-        Arc::new(Self { current: ArcSwap::from_pointee(snapshot) })
+        Arc::new(Self { current: ArcSwap::from_pointee(snapshot), reloads: watch::Sender::default() })
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
@@ -25,5 +27,11 @@ impl Live {
     pub fn replace(&self, snapshot: Snapshot) {
         snapshot.trust.issuers.start();
         self.current.store(Arc::new(snapshot));
+        self.reloads.send_replace(());
+    }
+
+    /// It changes with each reload.
+    pub fn reloads(&self) -> watch::Receiver<()> {
+        self.reloads.subscribe()
     }
 }

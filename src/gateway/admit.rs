@@ -1,8 +1,13 @@
 //! Decides whether this sender may go where the request is bound, and this often.
 
+use http::Method;
+
 use super::exchange::Exchange;
 use super::step::{Progress, Step};
+use crate::gms;
 use crate::group::Resource;
+use crate::group::regroup::Mark;
+use crate::group::rights::Role;
 use crate::refusal::Refusal;
 use crate::routing::Destination;
 
@@ -11,6 +16,9 @@ pub struct Admit;
 
 impl Step for Admit {
     fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
+        if may_remove_stranded_mark(exchange) {
+            exchange.destination = Destination::Store;
+        }
         if let Some(sender) = &exchange.sender {
             let (rates, limits, now) = (&exchange.shared.rates, &exchange.snapshot.limits, exchange.started);
             let within_rates = rates.allow(sender.identity.as_str(), limits.sender_rate, now)
@@ -34,4 +42,21 @@ impl Step for Admit {
 
 fn is_open_to_partners(resource: &Resource, destination: &Destination) -> bool {
     matches!(resource, Resource::Group(_) | Resource::MalformedId) && destination.partner().is_none()
+}
+
+/// Whether a partner's GMS asks to remove a mark from a group that we may have held when it was marked.
+fn may_remove_stranded_mark(exchange: &Exchange) -> bool {
+    exchange.head.method == Method::DELETE
+        && matches!(exchange.destination, Destination::Partner(_) | Destination::Nowhere(Refusal::NoRoute))
+        && exchange
+            .sender
+            .as_ref()
+            .is_some_and(|sender| sender.role == Role::Gms && sender.partner().is_some())
+        && exchange.shared.gms.store().is_some()
+        && gms::selector_of(&exchange.uri, &exchange.snapshot)
+            .ok()
+            .flatten()
+            .as_ref()
+            .and_then(Mark::addressed_by)
+            .is_some()
 }

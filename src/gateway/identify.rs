@@ -56,7 +56,7 @@ impl Vouched {
             let needs_peer = exchange.caller.as_ref().is_some_and(Caller::must_be_peer)
                 || headers.contains_key(&ASSERTED_IDENTITY);
             return if needs_peer {
-                Err(Refusal::UNKNOWN_PEER)
+                Err(Refusal::UnknownPeer)
             } else {
                 Ok(Self { asserted: None, via: None })
             };

@@ -2,12 +2,14 @@
 //! Trailers are dropped: a server behind us might take one for a header.
 
 use bytes::Bytes;
+use http::Method;
 use http_body::Body;
 use http_body_util::BodyExt;
 
 use super::exchange::Exchange;
 use super::step::{Progress, Step};
 use crate::config::Limits;
+use crate::group::Resource;
 use crate::quota::{Quota, Share};
 use crate::refusal::Refusal;
 use crate::upstream::AnyBody;
@@ -23,8 +25,19 @@ impl Step for Receive {
     async fn finish(self, exchange: &mut Exchange) -> Result<(), Refusal> {
         if let Some(incoming) = exchange.incoming.take() {
             let limits = &exchange.snapshot.limits;
-            let reading =
-                tokio::time::timeout(limits.body_timeout, read(incoming, &exchange.shared.buffered, limits));
+            let mut max_bytes = limits.body_bytes;
+            // So that a client can PUT back what it read, marks and all.
+            if let Resource::Group(address) = &exchange.resource
+                && exchange.head.method == Method::PUT
+                && exchange.destination.partner().is_none()
+                && incoming.size_hint().upper().is_none_or(|bytes| bytes > max_bytes as u64)
+            {
+                max_bytes += exchange.shared.gms.mark_bytes(&exchange.snapshot, address).await?;
+            }
+            let reading = tokio::time::timeout(
+                limits.body_timeout,
+                read(incoming, max_bytes, &exchange.shared.buffered, limits),
+            );
             let (body, share) = reading.await.map_err(|_| Refusal::BodyTimeout)??;
             (exchange.body, exchange.shares.bytes) = (body, Some(share));
         }
@@ -32,9 +45,14 @@ impl Step for Receive {
     }
 }
 
-async fn read(mut incoming: AnyBody, buffered: &Quota, limits: &Limits) -> Result<(Bytes, Share), Refusal> {
+async fn read(
+    mut incoming: AnyBody,
+    max_bytes: usize,
+    buffered: &Quota,
+    limits: &Limits,
+) -> Result<(Bytes, Share), Refusal> {
     const NO_ROOM: Refusal = Refusal::Overloaded("too many request bodies are being received");
-    if incoming.size_hint().lower() > limits.body_bytes as u64 {
+    if incoming.size_hint().lower() > max_bytes as u64 {
         return Err(Refusal::BodyTooLarge(limits.body_bytes));
     }
     // Only what has arrived counts, so that announcing a large body reserves nothing.
@@ -43,7 +61,7 @@ async fn read(mut incoming: AnyBody, buffered: &Quota, limits: &Limits) -> Resul
     while let Some(frame) = incoming.frame().await {
         let frame = frame.map_err(|_| Refusal::bad_request("the body is cut short or malformed"))?;
         let Some(data) = frame.data_ref() else { continue };
-        if body.len() + data.len() > limits.body_bytes {
+        if body.len() + data.len() > max_bytes {
             return Err(Refusal::BodyTooLarge(limits.body_bytes));
         }
         if !share.grow(data.len(), limits.buffered_bytes) {

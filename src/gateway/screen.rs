@@ -22,7 +22,7 @@ impl Step for Screen {
         }
         check_headers(&exchange.head.headers, limits.header_bytes, &provider.name)?;
         let relative = target.starts_with('/').then(|| provider.xcap_root.strip_from(target)).flatten();
-        exchange.uri = XcapUri::parse(relative.ok_or(Refusal::OUTSIDE_ROOT)?)?;
+        exchange.uri = XcapUri::parse(relative.ok_or(Refusal::OutsideRoot)?)?;
         exchange.resource = Resource::of(&exchange.uri);
         Ok(Progress::Done)
     }

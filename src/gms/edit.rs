@@ -4,7 +4,7 @@ use http::Method;
 
 use super::{Actor, Request};
 use crate::group::usage::Writing;
-use crate::group::{HomePath, View};
+use crate::group::{Checks, HomePath, View};
 use crate::refusal::Refusal;
 use crate::xcap::condition::Unmet;
 use crate::xcap::edit::{self, EditError, Edited};
@@ -59,6 +59,15 @@ impl<D> Edit<'_, D> {
         self.current.map(|(content, _)| (self.usage.rules.text)(content))
     }
 
+    fn guest_bytes(&self) -> usize {
+        self.current.map_or(0, |(content, _)| (self.usage.rules.guest_bytes)(content))
+    }
+
+    fn checks(&self) -> Checks {
+        let checks = self.request.snapshot.checks();
+        Checks { limits: checks.limits.with_room_for(self.guest_bytes()), ..checks }
+    }
+
     fn check_conditions(&self) -> Result<(), Refusal> {
         let (conditions, etag) = (self.request.conditions(), self.current.map(|(_, etag)| etag));
         match conditions.check(etag) {
@@ -71,7 +80,7 @@ impl<D> Edit<'_, D> {
     }
 
     fn put(&self) -> Result<Edited, Refusal> {
-        let Request { snapshot, selector, headers, body, .. } = self.request;
+        let Request { selector, headers, body, .. } = self.request;
         let expected = selector.as_ref().map_or(self.usage.media_type, NodeSelector::media_type);
         let media_type = MediaType::of(headers);
         if !media_type.is(expected) {
@@ -93,7 +102,7 @@ impl<D> Edit<'_, D> {
                 }
                 .into())
             }
-            (Some(old), Some(selector)) => edit::put(old, selector, &body, snapshot.limits.xml)
+            (Some(old), Some(selector)) => edit::put(old, selector, &body, self.checks().limits)
                 .map_err(|error| self.explain(error, selector)),
         }
     }
@@ -107,13 +116,12 @@ impl<D> Edit<'_, D> {
     }
 
     fn validate(&self, Edited { text, created }: Edited) -> Result<Revision<D>, Conflict> {
-        let snapshot = &self.request.snapshot;
-        let limit = snapshot.limits.body_bytes;
-        if text.len() > limit.max(self.text().map_or(0, str::len)) {
+        let limit = self.request.snapshot.limits.body_bytes;
+        if text.len() > (limit + self.guest_bytes()).max(self.text().map_or(0, str::len)) {
             return Err(Conflict::Constraint(format!("the document would be larger than {limit} bytes")));
         }
         Ok(Revision {
-            content: (self.usage.rules.validate)(text, self.current.map(|(old, _)| old), snapshot.checks())?,
+            content: (self.usage.rules.validate)(text, self.current.map(|(old, _)| old), self.checks())?,
             created,
         })
     }

@@ -1,17 +1,83 @@
 //! Whether somebody is a member of a constituent, and so may read its temporary group.
+//!
+//! To ask another server is to tell it a name. So we ask in rounds, and stop at the first yes: about
+//! our own groups, then the reader's own provider, then trusted partners, and last untrusted ones,
+//! one at a time.
 
-use futures_util::stream::{FuturesUnordered, StreamExt};
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
-use super::holder::Unknown;
+use futures_util::stream::{self, StreamExt};
+use quick_cache::sync::Cache;
+
+use super::holder::{Holder, Own, Unknown};
 use super::{Actor, Gms};
-use crate::group::GroupId;
+use crate::group::{GroupId, Identity, WrittenId};
+use crate::routing::Owner;
 
-pub async fn in_any(gms: &Gms, actor: &Actor, constituents: &[GroupId]) -> Result<bool, Unknown> {
-    let is_member = async |id| match gms.holder(&actor.snapshot, id) {
-        Some(holder) => holder.has_member(actor, id).await,
-        None => Ok(false),
-    };
-    let mut answers: FuturesUnordered<_> = constituents.iter().map(is_member).collect();
+/// How long another server's answer is used again.
+const MEMORY: Duration = Duration::from_secs(2);
+const ANSWERS_KEPT: usize = 50_000;
+/// The questions that one reader has open at one server.
+const AT_ONCE: usize = 8;
+
+/// What other servers have said lately.
+pub struct Answers(Cache<(GroupId, Identity), (bool, Instant)>);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Round<'a> {
+    Own,
+    ReadersProvider,
+    Trusted,
+    Untrusted(&'a str),
+}
+
+impl Default for Answers {
+    fn default() -> Self {
+        Self(Cache::new(ANSWERS_KEPT))
+    }
+}
+
+pub async fn in_any(gms: &Gms, actor: &Actor, constituents: &[WrittenId]) -> Result<bool, Unknown> {
+    let mut rounds = BTreeMap::<Round<'_>, BTreeMap<&str, Vec<&WrittenId>>>::new();
+    for id in constituents {
+        let (round, server) = match actor.snapshot.routes.owner(&id.id) {
+            None => continue,
+            Some(Owner::Us) => (Round::Own, ""),
+            Some(Owner::Partner(partner)) if actor.sender.partner() == Some(&partner.name) => {
+                (Round::ReadersProvider, "")
+            }
+            Some(Owner::Partner(partner)) if partner.sees_members => (Round::Trusted, &*partner.name),
+            Some(Owner::Partner(partner)) => (Round::Untrusted(&partner.name), ""),
+        };
+        rounds.entry(round).or_default().entry(server).or_default().push(id);
+    }
+    let (mut verdict, mut may_be_ours) = (Ok(false), false);
+    for (round, servers) in rounds {
+        // An outage of our own is no reason to name our members to an untrusted partner.
+        if may_be_ours && matches!(round, Round::Untrusted(_)) {
+            break;
+        }
+        let answer = tokio::time::timeout(
+            actor.snapshot.limits.link.timeout,
+            ask_all(gms, actor, servers.into_values().collect()),
+        );
+        match answer.await {
+            Ok(Ok(true)) => return Ok(true),
+            Ok(Ok(false)) => {}
+            _ => (verdict, may_be_ours) = (Err(Unknown), may_be_ours || round == Round::Own),
+        }
+    }
+    verdict
+}
+
+/// Asks several servers side by side, each about its own groups, so that a slow one holds up no other.
+async fn ask_all(gms: &Gms, actor: &Actor, servers: Vec<Vec<&WrittenId>>) -> Result<bool, Unknown> {
+    let mut answers = stream::SelectAll::new();
+    for ids in servers {
+        let questions: Vec<_> = ids.into_iter().map(|id| Box::pin(ask(gms, actor, id))).collect();
+        answers.push(stream::iter(questions).buffer_unordered(AT_ONCE));
+    }
     let mut verdict = Ok(false);
     while let Some(answer) = answers.next().await {
         match answer {
@@ -21,4 +87,18 @@ pub async fn in_any(gms: &Gms, actor: &Actor, constituents: &[GroupId]) -> Resul
         }
     }
     verdict
+}
+
+async fn ask(gms: &Gms, actor: &Actor, id: &WrittenId) -> Result<bool, Unknown> {
+    let Some(holder) = gms.holder(&actor.snapshot, &id.id) else { return Ok(false) };
+    if let Holder::Own(Own::Stored(_)) = holder {
+        return holder.has_member(actor, id).await;
+    }
+    let (key, asked) = ((id.id.clone(), actor.sender.identity.clone()), Instant::now());
+    if let Some((answer, _)) = gms.answers.0.get(&key).filter(|(_, when)| when.elapsed() < MEMORY) {
+        return Ok(answer);
+    }
+    let answer = holder.has_member(actor, id).await?;
+    gms.answers.0.insert(key, (answer, asked));
+    Ok(answer)
 }

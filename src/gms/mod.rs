@@ -10,6 +10,7 @@ mod read;
 pub mod regroup;
 pub mod represent;
 mod request;
+pub mod stranded;
 mod write;
 
 use std::sync::Arc;
@@ -32,13 +33,19 @@ pub struct Gms {
     stored: Option<Arc<Stored>>,
     /// A service in this process that takes the place of `[upstream]`.
     wrapped: Option<Arc<Wrapped>>,
+    answers: Arc<membership::Answers>,
     /// Work that must reach its end even if its client hangs up.
     tasks: TaskTracker,
 }
 
 impl Gms {
     pub fn new(store: Option<Store>, tasks: TaskTracker) -> Self {
-        Self { stored: store.map(|store| Arc::new(Stored::new(store))), wrapped: None, tasks }
+        Self {
+            stored: store.map(|store| Arc::new(Stored::new(store))),
+            wrapped: None,
+            answers: Arc::default(),
+            tasks,
+        }
     }
 
     /// The same server, with `service` as the one that it fronts.

@@ -9,7 +9,7 @@ use crate::config::Snapshot;
 use crate::group::gmop::{GmopMediaType, Operation, Phase, Proposal};
 use crate::group::regroup::Mark;
 use crate::group::rights::{Principal, Role};
-use crate::group::{Address, GROUPS, GroupId};
+use crate::group::{Address, GROUPS, WrittenId};
 use crate::identity::Sender;
 use crate::offload::offload;
 use crate::quota::Shares;
@@ -51,13 +51,18 @@ pub enum Action {
     Form(String, GmopMediaType),
     Propose(Phase, Proposal),
     /// Remove the mark of this temporary group.
-    Unmark(GroupId),
+    Unmark(WrittenId),
 }
 
 impl Actor {
     /// Our own GMS.
     pub fn ourselves(snapshot: Arc<Snapshot>) -> Self {
         Self { sender: Sender::vouched(snapshot.provider.psi.clone(), Role::Gms, None), snapshot }
+    }
+
+    /// Whether this is our own GMS at work. One that sends us a request comes through a peer.
+    pub fn is_ourselves(&self) -> bool {
+        self.sender.role == Role::Gms && self.sender.via.is_none()
     }
 
     pub fn principal(&self) -> Principal<'_> {
@@ -110,7 +115,7 @@ impl Request {
     }
 
     /// The GMOP operation in the body of a POST, which was sent to a document or to a `mark`.
-    async fn operation(&self, mark: Option<&GroupId>) -> Result<Action, Refusal> {
+    async fn operation(&self, mark: Option<&WrittenId>) -> Result<Action, Refusal> {
         let media_type =
             GmopMediaType::of(MediaType::of(&self.headers)).ok_or(Refusal::UnsupportedMediaType(
                 "application/vnd.3gpp.GMOP+xml in a POST; a group document is sent with PUT",
@@ -127,8 +132,8 @@ impl Request {
     }
 }
 
-fn proposal_at(addressed: Option<&GroupId>, phase: Phase, proposal: Proposal) -> Result<Action, Refusal> {
-    if addressed.is_some_and(|temporary| *temporary != proposal.mark.temporary) {
+fn proposal_at(addressed: Option<&WrittenId>, phase: Phase, proposal: Proposal) -> Result<Action, Refusal> {
+    if addressed.is_some_and(|temporary| temporary.id != proposal.mark.temporary) {
         return Err(Refusal::bad_request("the URI and the body name different temporary groups"));
     }
     Ok(Action::Propose(phase, proposal))

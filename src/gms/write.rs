@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::edit::{Edit, Revision};
 use super::holder::Own;
 use super::holder::stored::Decision;
-use super::regroup::{self, Settler};
-use super::{Actor, Gms, Request};
+use super::regroup::Settler;
+use super::{Actor, Gms, Request, stranded};
 use crate::group::{Address, GROUPS, Group};
 use crate::refusal::{Outcome, Refusal};
 use crate::store::{Document, Record};
@@ -31,13 +31,13 @@ pub async fn serve(gms: &Gms, request: Request) -> Outcome {
 fn decide(actor: &Actor, request: &Request, current: Option<&Document>) -> Result<Decision, Refusal> {
     let edit = edit_of(actor, request, current)?;
     Ok(match (edit.apply()?, current) {
+        (Some(_), Some(old)) if !actor.snapshot.routes.is_ours(old.id()) => {
+            return Err(stranded::refusal(old.id()));
+        }
         (Some(Revision { content, created }), _) => {
             Decision::Write { new: Record::Document(Document::new(edit.path.clone(), content)), created }
         }
-        (None, Some(old)) if old.group.regrouping().temporary.is_some() => Decision::Write {
-            new: Record::Pending(regroup::dissolving(&request.snapshot, &old.group)),
-            created: false,
-        },
+        (None, Some(old)) if old.group.regrouping().temporary.is_some() => Decision::Dissolve,
         (None, _) => Decision::Delete,
     })
 }

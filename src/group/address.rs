@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use super::{AUID, GroupId, Identity};
+use super::{AUID, GroupId, Identity, WrittenId};
 use crate::xcap::listing::{CAPS, DIRECTORY};
 use crate::xcap::{XcapUri, uri};
 
@@ -107,7 +107,16 @@ impl Directory {
 
     /// The document selector of a group in this directory.
     pub fn selector(self, id: &GroupId) -> String {
-        format!("{AUID}/global/{}/{}", self.0, uri::encode(id.as_str()))
+        self.selector_as_written(&id.clone().into())
+    }
+
+    pub fn selector_as_written(self, id: &WrittenId) -> String {
+        format!("{AUID}/global/{}/{}", self.0, uri::encode(id.as_written()))
+    }
+
+    /// The group ID in a URI that addresses a group by it.
+    pub fn id_in(uri: &XcapUri) -> Option<WrittenId> {
+        uri.segments().nth(Self::SEGMENT + 1)?.parse().ok()
     }
 
     /// A URI that addresses a group by its ID, moved to this directory.

@@ -11,7 +11,7 @@ use super::regroup::{self, Regrouping};
 use super::rules::{Rules, When};
 use super::terms::Terms;
 use super::view::{Redactions, View};
-use super::{GroupId, Identity, redact, validate};
+use super::{GroupId, Identity, WrittenId, redact, validate};
 use crate::xcap::xml::{self, XmlLimits};
 use crate::xcap::{Conflict, ETag};
 
@@ -28,7 +28,7 @@ pub struct Checks {
 #[derive(Debug)]
 pub struct Group {
     text: Bytes,
-    id: GroupId,
+    id: WrittenId,
     members: Members,
     rules: Rules,
     redactions: Redactions,
@@ -69,9 +69,9 @@ impl Group {
         let document = xml::parse(&text, limits)?;
         judge(document.root_element())?;
         let service = list_service(document.root_element())?;
-        let id = parse_id(service, xml::attribute(service, "uri").unwrap_or_default())?;
+        let id: WrittenId = parse_id(service, xml::attribute(service, "uri").unwrap_or_default())?;
         let (members, regrouping) = (Members::read(service), Regrouping::read(service)?);
-        let redactions = redact::find(service, &id, &members, &regrouping);
+        let redactions = redact::find(service, &id.id, &members, &regrouping);
         let (rules, terms) = (Rules::read(service), Terms::read(service));
         let is_of_2016 = validate::is_of_2016(service);
         Ok(Self {
@@ -87,6 +87,10 @@ impl Group {
     }
 
     pub fn id(&self) -> &GroupId {
+        &self.id.id
+    }
+
+    pub fn written_id(&self) -> &WrittenId {
         &self.id
     }
 
@@ -109,6 +113,11 @@ impl Group {
     /// Whether it is of the first generation, which has other names and other ranges.
     pub fn is_of_2016(&self) -> bool {
         self.is_of_2016
+    }
+
+    /// This group with a mark, in place of any that it has of the same temporary group.
+    pub fn marked(&self, temporary: &GroupId, element: &str) -> Result<Self, Conflict> {
+        Self::stored(regroup::appended(&regroup::unmarked(self.text(), temporary)?, element)?)
     }
 
     /// This group without the mark of one temporary group.
@@ -152,6 +161,7 @@ impl Group {
     /// Roughly the bytes of memory that it takes.
     pub fn footprint(&self) -> usize {
         size_of::<Self>()
+            + 2 * self.id.as_written().len()
             + self.text.len()
             + self.members.footprint()
             + self.redactions.footprint()

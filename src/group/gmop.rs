@@ -4,9 +4,10 @@ use std::str::FromStr;
 
 use roxmltree::Node;
 
-use super::markup::is_mark;
+use super::markup::{is_mark, parse_id};
 use super::ns::LIST_SERVICE;
-use super::regroup::Mark;
+use super::regroup::{Mark, TEMPORARY_ID};
+use super::{WrittenId, validate};
 use crate::refusal::Refusal;
 use crate::xcap::media::MediaType;
 use crate::xcap::xml::{self, DECLARATION, Escaped, Excerpt, XmlLimits};
@@ -55,6 +56,7 @@ pub enum Phase {
 #[derive(Debug, Clone)]
 pub struct Proposal {
     pub mark: Mark,
+    pub temporary: WrittenId,
     /// Its element, which can stand in any document.
     pub element: String,
 }
@@ -119,7 +121,16 @@ impl Proposal {
     }
 
     fn of(element: Node<'_, '_>) -> Result<Self, GmopError> {
-        Ok(Self { mark: Mark::read(element)?, element: xml::standalone(element) })
+        let temporary = parse_id(element, xml::attribute(element, TEMPORARY_ID).unwrap_or_default())?;
+        Ok(Self { mark: Mark::read(element)?, temporary, element: xml::standalone(element) })
+    }
+
+    /// Refuses a mark that is not valid, or is larger than `max_bytes`.
+    pub fn validate(&self, max_bytes: usize) -> Result<(), Conflict> {
+        if self.element.len() > max_bytes {
+            return Err(Conflict::Constraint(format!("a regroup mark can have at most {max_bytes} bytes")));
+        }
+        validate::mark(xml::parse(&self.element, XmlLimits::NONE)?.root_element())
     }
 
     /// The request that puts this proposal to a constituent's GMS.

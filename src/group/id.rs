@@ -194,6 +194,49 @@ uri_type! {
     GroupId
 }
 
+/// A group ID with the spelling that it came in. Another GMS may compare IDs as strings, so that is
+/// the spelling that it is sent in.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct WrittenId {
+    pub id: GroupId,
+    text: Arc<str>,
+}
+
+impl WrittenId {
+    pub fn as_written(&self) -> &str {
+        &self.text
+    }
+}
+
+impl FromStr for WrittenId {
+    type Err = IdError;
+
+    fn from_str(text: &str) -> Result<Self, IdError> {
+        Ok(Self { id: text.parse()?, text: text.into() })
+    }
+}
+
+impl TryFrom<String> for WrittenId {
+    type Error = IdError;
+
+    fn try_from(text: String) -> Result<Self, IdError> {
+        text.parse()
+    }
+}
+
+impl From<GroupId> for WrittenId {
+    fn from(id: GroupId) -> Self {
+        Self { text: id.0.0.clone(), id }
+    }
+}
+
+impl From<WrittenId> for String {
+    fn from(id: WrittenId) -> Self {
+        id.as_written().into()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -25,7 +25,7 @@ pub mod view;
 
 pub use address::{Address, Directory, HomePath, Resource};
 pub use document::{Checks, Group};
-pub use id::{GroupId, Identity};
+pub use id::{GroupId, Identity, WrittenId};
 pub use pattern::{Pattern, PatternMap, PatternSet};
 pub use usage::GROUPS;
 pub use view::View;

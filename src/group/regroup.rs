@@ -6,8 +6,8 @@ use roxmltree::Node;
 
 use super::markup::{MARK_NAMES, is_mark, is_temporary, list_service, parse_id};
 use super::ns::{GROUP_INFO, LIST_SERVICE};
-use super::terms::{Priority, Terms};
-use super::{GroupId, Identity};
+use super::terms::Terms;
+use super::{GroupId, Identity, WrittenId};
 use crate::xcap::selector::{Step, Terminal};
 use crate::xcap::xml::{self, Escaped, XmlLimits};
 use crate::xcap::{Conflict, NodeSelector, uri};
@@ -16,16 +16,22 @@ pub(super) const TEMPORARY_ID: &str = "temporary-MCPTT-group-ID";
 pub(super) const REQUESTOR: &str = "temporary-MCPTT-group-requestor";
 
 /// A group's part in temporary groups.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Regrouping {
     pub temporary: Option<Temporary>,
     pub marks: Vec<Mark>,
+    /// How much of the document the marks are.
+    pub mark_bytes: usize,
 }
 
-/// What makes a group temporary.
-#[derive(Debug, PartialEq, Eq)]
+/// What makes a group temporary. Its marks repeat all of it, so none of it can change.
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Temporary {
     pub constituents: Vec<GroupId>,
+    pub written_constituents: Vec<WrittenId>,
+    terms: Terms,
+    /// It states its constituents or one of its terms twice, so that readers may disagree on them.
+    pub has_repeats: bool,
     meaning: Meaning,
 }
 
@@ -34,7 +40,6 @@ pub struct Temporary {
 pub struct Mark {
     pub temporary: GroupId,
     pub requestor: Option<Identity>,
-    pub constituents: Vec<GroupId>,
     meaning: Meaning,
 }
 
@@ -44,19 +49,11 @@ type Meaning = Vec<u8>;
 
 impl Regrouping {
     pub(super) fn read(service: Node<'_, '_>) -> Result<Self, Conflict> {
-        let temporary: Vec<_> = service.children().filter(|child| is_temporary(*child)).collect();
+        let marks = || service.children().filter(|child| is_mark(*child));
         Ok(Self {
-            temporary: match temporary.first() {
-                Some(first) => {
-                    Some(Temporary { constituents: constituents(*first)?, meaning: meaning(&temporary) })
-                }
-                None => None,
-            },
-            marks: service
-                .children()
-                .filter(|child| is_mark(*child))
-                .map(Mark::read)
-                .collect::<Result<_, _>>()?,
+            temporary: Temporary::read(service)?,
+            marks: marks().map(Mark::read).collect::<Result<_, _>>()?,
+            mark_bytes: marks().map(|mark| mark.range().len()).sum(),
         })
     }
 
@@ -65,52 +62,69 @@ impl Regrouping {
         self.temporary.as_ref().map_or(&[], |temporary| &temporary.constituents)
     }
 
-    pub fn is_marked_by(&self, temporary: &GroupId) -> bool {
-        self.marks.iter().any(|mark| mark.temporary == *temporary)
+    pub fn written_constituents(&self) -> &[WrittenId] {
+        self.temporary.as_ref().map_or(&[], |temporary| &temporary.written_constituents)
+    }
+
+    pub fn mark_of(&self, temporary: &GroupId) -> Option<&Mark> {
+        self.marks.iter().find(|mark| mark.temporary == *temporary)
+    }
+}
+
+impl Temporary {
+    fn read(service: Node<'_, '_>) -> Result<Option<Self>, Conflict> {
+        let elements: Vec<_> = service.children().filter(|child| is_temporary(*child)).collect();
+        let Some(first) = elements.first() else { return Ok(None) };
+        let written_constituents = constituents(*first)?;
+        Ok(Some(Self {
+            constituents: written_constituents.iter().map(|written| written.id.clone()).collect(),
+            written_constituents,
+            terms: Terms::read(service),
+            has_repeats: elements.len() > 1 || Terms::are_repeated(service),
+            meaning: meaning(&elements),
+        }))
     }
 }
 
 impl Mark {
     pub(super) fn read(element: Node<'_, '_>) -> Result<Self, Conflict> {
+        constituents(element)?;
         Ok(Self {
             temporary: parse_id(element, xml::attribute(element, TEMPORARY_ID).unwrap_or_default())?,
             requestor: xml::attribute(element, REQUESTOR)
                 .map(|requestor| parse_id(element, requestor))
                 .transpose()?,
-            constituents: constituents(element)?,
             meaning: meaning(&[element]),
         })
     }
 
     /// The element that marks each constituent of a temporary group.
     pub fn element(
-        temporary: &GroupId,
+        temporary: &WrittenId,
         requestor: &Identity,
-        constituents: &[GroupId],
+        constituents: &[WrittenId],
         terms: Terms,
     ) -> String {
         let mut xml = format!(
             "<mcpttgi:on-network-regrouped xmlns:mcpttgi=\"{GROUP_INFO}\" {TEMPORARY_ID}=\"{}\" {REQUESTOR}=\"{}\"><mcpttgi:constituent-MCPTT-group-IDs>",
-            Escaped(temporary.as_str()),
+            Escaped(temporary.as_written()),
             Escaped(requestor.as_str())
         );
         for id in constituents {
             let _ = write!(
                 xml,
                 "<mcpttgi:constituent-MCPTT-group-ID>{}</mcpttgi:constituent-MCPTT-group-ID>",
-                Escaped(id.as_str())
+                Escaped(id.as_written())
             );
         }
-        let terms =
-            Terms { priority: terms.priority.map(|priority| Priority::Current(priority.rank())), ..terms };
         xml + "</mcpttgi:constituent-MCPTT-group-IDs>"
             + &terms.elements("")
             + "</mcpttgi:on-network-regrouped>"
     }
 
     /// What follows a constituent's document selector in the address of a mark.
-    pub fn address(temporary: &GroupId) -> String {
-        let id = Escaped(temporary.as_str()).to_string();
+    pub fn address(temporary: &WrittenId) -> String {
+        let id = Escaped(temporary.as_written()).to_string();
         format!(
             "/~~/group/list-service/mcpttgi:on-network-regrouped%5B@{TEMPORARY_ID}=%22{}%22%5D?xmlns(mcpttgi={GROUP_INFO})",
             uri::encode(&id)
@@ -118,7 +132,7 @@ impl Mark {
     }
 
     /// The temporary group whose mark `selector` addresses, if that is what it does.
-    pub fn addressed_by(selector: &NodeSelector) -> Option<GroupId> {
+    pub fn addressed_by(selector: &NodeSelector) -> Option<WrittenId> {
         let is = |step: &Step, namespace: &str, names: &[&str]| {
             let name = step.name.as_ref().filter(|_| step.position.is_none());
             name.is_some_and(|name| {
@@ -153,7 +167,7 @@ pub fn unmarked(text: &str, temporary: &GroupId) -> Result<String, Conflict> {
     Ok(marks.fold(text.to_owned(), |text, mark| xml::splice(&text, mark.range(), "")))
 }
 
-fn constituents(parent: Node<'_, '_>) -> Result<Vec<GroupId>, Conflict> {
+fn constituents(parent: Node<'_, '_>) -> Result<Vec<WrittenId>, Conflict> {
     xml::children(parent, GROUP_INFO, "constituent-MCPTT-group-IDs")
         .flat_map(|ids| xml::children(ids, GROUP_INFO, "constituent-MCPTT-group-ID"))
         .map(|id| parse_id(id, &xml::text(id)))

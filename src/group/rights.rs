@@ -86,7 +86,7 @@ pub fn permit(before: Option<&Group>, after: Option<&Group>) -> Result<(), Refus
             "temporary groups and regroup marks are made by a regroup, not by PUT".into()
         }
         (Some(old), Some(new)) if old.temporary != new.temporary => {
-            "the temporary element of a group cannot be added, changed or removed".into()
+            "the temporary element of a group cannot be added, changed or removed, nor the priority and protection of a temporary group".into()
         }
         (Some(old), Some(new)) if old.marks != new.marks => {
             "a regroup mark is added and removed only by the GMS that owns the temporary group".into()

@@ -6,6 +6,14 @@ use super::ns::GROUP_INFO;
 use super::value;
 use crate::xcap::xml;
 
+const NAMES: [&str; 5] = [
+    "on-network-group-priority",
+    "group-priority",
+    "protect-media",
+    "protect-floor-control-signalling",
+    "require-multicast-floor-control-signalling",
+];
+
 /// A group's priority, on the scale of its generation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Priority {
@@ -17,7 +25,7 @@ pub enum Priority {
 
 impl Priority {
     /// Its place on today's scale.
-    pub(super) fn rank(self) -> u8 {
+    fn rank(self) -> u8 {
         match self {
             Self::Current(value) => value,
             Self::Of2016(value) => u8::try_from(value).map_or(0, |value| u8::MAX - value),
@@ -52,6 +60,10 @@ impl Terms {
         }
     }
 
+    pub(super) fn are_repeated(service: Node<'_, '_>) -> bool {
+        NAMES.iter().any(|name| xml::children(service, GROUP_INFO, name).nth(1).is_some())
+    }
+
     pub fn is_complete(self) -> bool {
         self.priority.is_some() && self.protect_media.is_some() && self.protect_floor_control.is_some()
     }
@@ -66,30 +78,30 @@ impl Terms {
                 .min()
                 .filter(|_| stated(&self).is_none())
         };
-        let highest =
-            constituents.iter().filter_map(|terms| terms.priority).max_by_key(|priority| match priority {
-                Priority::Current(_) => (priority.rank(), u16::MAX),
-                Priority::Of2016(value) => (priority.rank(), u16::MAX - value),
-            });
+        let priority = match self.priority {
+            None => {
+                constituents.iter().filter_map(|terms| terms.priority).max_by_key(|priority| priority.rank())
+            }
+            // The marks state it in today's name, and so must the group.
+            stated @ Some(Priority::Of2016(_)) => stated,
+            Some(Priority::Current(_)) => None,
+        };
         Self {
-            priority: highest.filter(|_| self.priority.is_none()),
+            priority,
             protect_media: weakest(|terms| terms.protect_media),
             protect_floor_control: weakest(|terms| terms.protect_floor_control),
             require_multicast: false,
         }
     }
 
-    /// The elements that state these terms, each with its own namespace declaration.
+    /// The elements that state these terms in today's names, each with its own namespace declaration.
     pub fn standalone_elements(self) -> String {
         self.elements(&format!(" xmlns:mcpttgi=\"{GROUP_INFO}\""))
     }
 
     pub(super) fn elements(self, declaration: &str) -> String {
         let stated = [
-            self.priority.map(|priority| match priority {
-                Priority::Current(value) => ("on-network-group-priority", value.to_string()),
-                Priority::Of2016(value) => ("group-priority", value.to_string()),
-            }),
+            self.priority.map(|priority| ("on-network-group-priority", priority.rank().to_string())),
             self.protect_media.map(|value| ("protect-media", value.to_string())),
             self.protect_floor_control.map(|value| ("protect-floor-control-signalling", value.to_string())),
             self.require_multicast.then(|| ("require-multicast-floor-control-signalling", String::new())),

@@ -15,6 +15,8 @@ pub struct Writing<D> {
     /// Refuses a step from one version to the next that nobody may take. `None` is no document.
     pub permit: fn(Option<&D>, Option<&D>) -> Result<(), Refusal>,
     pub text: fn(&D) -> &str,
+    /// How many bytes of a document others have put there. They count against no limit of its writer.
+    pub guest_bytes: fn(&D) -> usize,
 }
 
 pub const GROUPS: Usage<Writing<Group>> = Usage {
@@ -30,5 +32,6 @@ pub const GROUPS: Usage<Writing<Group>> = Usage {
         },
         permit: rights::permit,
         text: Group::text,
+        guest_bytes: |group| group.regrouping().mark_bytes,
     },
 };

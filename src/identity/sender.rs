@@ -72,7 +72,7 @@ impl Trust {
     /// The sender that `callers`, the peers known by a connection's certificate, assert.
     pub fn asserted(&self, callers: &[Arc<Peer>], identity: Identity) -> Result<Sender, Refusal> {
         if callers.is_empty() {
-            return Err(Refusal::UNKNOWN_PEER);
+            return Err(Refusal::UnknownPeer);
         }
         let role = self.role_of(&identity);
         let may_assert = |peer: &&Arc<Peer>| match &peer.kind {
@@ -81,7 +81,7 @@ impl Trust {
             }
             PeerKind::Trusted => !self.partner_psis.contains(&identity) && peer.asserts.contains(&identity),
         };
-        let peer = callers.iter().find(may_assert).ok_or(Refusal::BEYOND_ASSERTS)?;
+        let peer = callers.iter().find(may_assert).ok_or(Refusal::BeyondAsserts)?;
         Ok(Sender::vouched(identity, role, Some(peer.clone())))
     }
 

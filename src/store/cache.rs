@@ -106,7 +106,7 @@ impl Cache {
     pub fn apply(&self, changes: &[Change]) {
         let mut epoch = self.epoch.lock();
         *epoch += 1;
-        for change in changes {
+        for change in changes.iter().filter(|change| change.holds_id()) {
             self.documents.remove(&change.id);
             self.announce(match change.new.as_ref().and_then(Record::document) {
                 Some(document) => {

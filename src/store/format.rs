@@ -6,7 +6,7 @@ use super::StoreError;
 pub const FORMAT: i32 = 2;
 
 /// `group_ids` has every ID that a record of another table holds, so that no two can hold the same.
-/// A document has an `id` if it is a group. The content of an intent is JSON.
+/// A document has an `id` if it is a group. The content of every other record is JSON.
 const TABLES: &str = "
     CREATE TABLE group_ids (id TEXT NOT NULL PRIMARY KEY);
     CREATE TABLE documents (
@@ -21,7 +21,8 @@ const TABLES: &str = "
         PRIMARY KEY (auid, owner, name)
     );
     CREATE INDEX documents_regrouping ON documents (id) WHERE regrouping = 1;
-    CREATE TABLE intents (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);";
+    CREATE TABLE intents (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
+    CREATE TABLE placements (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);";
 
 /// Format 1 has one table, in which a row without an owner is an intent.
 const FROM_1: &str = "

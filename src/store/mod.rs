@@ -20,7 +20,7 @@ use tokio::sync::broadcast;
 
 pub use cache::Event;
 pub use postgres::PostgresSettings;
-pub use record::{Change, Document, Intent, Pending, Record, Removal, Stage};
+pub use record::{Change, Document, Intent, Pending, Placement, Placements, Record, Removal, Site, Stage};
 pub use sql::Select;
 pub use sqlite::Source;
 
@@ -106,13 +106,13 @@ impl Store {
         Ok(Self { backend, cache, is_shared })
     }
 
-    /// Finds what would keep the store from opening, without creating or changing anything.
-    pub fn inspect(settings: &StoreSettings) -> Result<(), StoreError> {
-        match &settings.location {
-            Location::Sqlite(path) => sqlite::inspect(path),
-            // A server starts while its database is down, so that is no mistake in the settings.
-            Location::Postgres(_) => Ok(()),
-        }
+    /// Opens the store only if it exists and has today's format, so that nothing is created or changed.
+    pub async fn open_as_it_is(settings: &StoreSettings) -> Result<Option<Self>, StoreError> {
+        let is_current = match &settings.location {
+            Location::Sqlite(path) => sqlite::is_current(path)?,
+            Location::Postgres(database) => postgres::is_current(database).await?,
+        };
+        Ok(if is_current { Some(Self::open(settings, Access::Command).await?) } else { None })
     }
 
     /// Every record of a SQLite file of any released format, which stays as it is.
@@ -189,6 +189,17 @@ impl Store {
         }
         documents.sort_by(|a, b| a.id().cmp(b.id()));
         Ok(documents)
+    }
+
+    /// The IDs of the groups that are `wanted`, in order. It reads no document, and a page at a time.
+    pub async fn ids(&self, wanted: impl Fn(&GroupId) -> bool) -> Result<Vec<GroupId>, StoreError> {
+        let (mut ids, mut last) = (Vec::new(), Some(String::new()));
+        while let Some(after) = last {
+            let mut page = self.backend.select(Select::TagsAfter(after)).await?;
+            ids.extend(page.iter().filter_map(|row| row.id.parse().ok()).filter(&wanted));
+            last = page.pop().map(|row| row.id);
+        }
+        Ok(ids)
     }
 
     /// The number of documents.

@@ -6,13 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use super::StoreError;
 use crate::clock::Timestamp;
-use crate::group::{Group, GroupId, HomePath};
+use crate::group::{Group, GroupId, HomePath, Identity, WrittenId};
 use crate::xcap::ETag;
 
 #[derive(Debug, Clone)]
 pub enum Record {
     Document(Arc<Document>),
     Pending(Pending),
+    Placements(Placements),
 }
 
 /// One version of a group. Both of its addresses name this one record.
@@ -54,7 +55,8 @@ pub enum Stage {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Removal {
-    pub constituent: GroupId,
+    #[serde(flatten)]
+    pub placement: Placement,
     /// A notification may still be on its way, so finding no mark does not settle the matter.
     pub in_doubt: bool,
     /// When the constituent's GMS first said that there is no mark.
@@ -62,11 +64,40 @@ pub struct Removal {
     pub last_error: Option<String>,
 }
 
+/// Where the marks of one of our temporary groups are. It stands beside that group's document.
+#[derive(Debug, Clone)]
+pub struct Placements {
+    pub id: GroupId,
+    pub etag: ETag,
+    pub marks: Vec<Placement>,
+}
+
+/// Where one mark was put, so that it is removed there whatever the routes say by then.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Placement {
+    pub constituent: WrittenId,
+    /// Format 1 has neither this nor the site, and spelt every ID in its canonical form.
+    pub temporary: Option<WrittenId>,
+    pub site: Option<Site>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Site {
+    Own,
+    /// Either is enough to find it again, so one at a time may change.
+    Partner {
+        name: Arc<str>,
+        psi: Identity,
+    },
+}
+
 /// Each kind of record has a table of its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Document,
     Pending,
+    Placements,
 }
 
 /// What tells one state of a record from every other.
@@ -100,8 +131,19 @@ impl Document {
 }
 
 impl Removal {
-    pub fn new(constituent: &GroupId, in_doubt: bool) -> Self {
-        Self { constituent: constituent.clone(), in_doubt, absent_since: None, last_error: None }
+    pub fn new(placement: &Placement, in_doubt: bool) -> Self {
+        Self { placement: placement.clone(), in_doubt, absent_since: None, last_error: None }
+    }
+
+    pub fn constituent(&self) -> &GroupId {
+        &self.placement.constituent.id
+    }
+}
+
+impl Kind {
+    /// Whether such a record keeps every other that does from having its ID.
+    pub(super) fn holds_id(self) -> bool {
+        self != Self::Placements
     }
 }
 
@@ -121,6 +163,7 @@ impl Record {
         match self {
             Self::Document(document) => document.id(),
             Self::Pending(pending) => &pending.id,
+            Self::Placements(placements) => &placements.id,
         }
     }
 
@@ -128,6 +171,7 @@ impl Record {
         match self {
             Self::Document(document) => &document.etag,
             Self::Pending(pending) => &pending.etag,
+            Self::Placements(placements) => &placements.etag,
         }
     }
 
@@ -135,6 +179,7 @@ impl Record {
         match self {
             Self::Document(_) => Kind::Document,
             Self::Pending(_) => Kind::Pending,
+            Self::Placements(_) => Kind::Placements,
         }
     }
 
@@ -145,7 +190,7 @@ impl Record {
     pub fn document(&self) -> Option<&Arc<Document>> {
         match self {
             Self::Document(document) => Some(document),
-            Self::Pending(_) => None,
+            _ => None,
         }
     }
 
@@ -161,6 +206,15 @@ impl Change {
 
     pub fn remove(id: &GroupId, old: Version) -> Self {
         Self { id: id.clone(), old: Some(old), new: None }
+    }
+
+    /// Whether it changes what the ID names.
+    pub(super) fn holds_id(&self) -> bool {
+        self.new
+            .as_ref()
+            .map(Record::kind)
+            .or(self.old.as_ref().map(|old| old.kind))
+            .is_some_and(Kind::holds_id)
     }
 }
 
@@ -186,6 +240,11 @@ impl Row {
                     id: id.parse()?,
                     etag,
                     intent: serde_json::from_str(&content)?,
+                }),
+                "placements" => Record::Placements(Placements {
+                    id: id.parse()?,
+                    etag,
+                    marks: serde_json::from_str(&content)?,
                 }),
                 "documents" => {
                     let (owner, name) = owner.zip(name).ok_or("it has no owner")?;

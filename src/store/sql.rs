@@ -21,7 +21,10 @@ pub enum Select {
     Tags,
     /// The groups of one owner, without their content.
     TagsOf(Identity),
+    /// A page of the groups whose IDs follow this text, in order and without their content.
+    TagsAfter(String),
     Pending,
+    Placements(GroupId),
     /// Temporary groups, marked groups and pending intents.
     Regrouping,
     All,
@@ -93,11 +96,16 @@ impl Select {
             Self::TagsOf(owner) => {
                 (documents!("''", "WHERE auid = $1 AND owner = $2"), vec![text(AUID), text(owner.as_str())])
             }
+            Self::TagsAfter(id) => (documents!("''", "WHERE id > $1 ORDER BY id LIMIT 5000"), vec![text(id)]),
+            Self::Placements(id) => (notes!("placements", "WHERE id = $1"), vec![text(id.as_str())]),
             Self::Pending => (notes!("intents", ""), Vec::new()),
             Self::Regrouping => {
                 (union!(documents!("content", "WHERE regrouping = 1"), notes!("intents", "")), Vec::new())
             }
-            Self::All => (union!(documents!("content", ""), notes!("intents", "")), Vec::new()),
+            Self::All => (
+                union!(documents!("content", ""), notes!("intents", ""), notes!("placements", "")),
+                Vec::new(),
+            ),
         }
     }
 }
@@ -128,6 +136,7 @@ impl Kind {
                 ..writes!("documents")
             },
             Self::Pending => writes!("intents"),
+            Self::Placements => writes!("placements"),
         }
     }
 }
@@ -156,7 +165,10 @@ impl Change {
                 let delete =
                     old.iter().map(|old| (old.kind.writes().delete, vec![id(), text(old.etag.as_str())]));
                 let insert = new.iter().map(|new| (new.kind().writes().insert, with_id(new)));
-                delete.chain(claim.map(|sql| (sql, vec![id()]))).chain(insert).collect()
+                delete
+                    .chain(claim.filter(|_| self.holds_id()).map(|sql| (sql, vec![id()])))
+                    .chain(insert)
+                    .collect()
             }
         }
     }
@@ -179,5 +191,6 @@ fn columns(record: &Record) -> Vec<Parameter<'_>> {
             ]
         }
         Record::Pending(pending) => vec![etag, json(serde_json::json!(pending.intent))],
+        Record::Placements(placements) => vec![etag, json(serde_json::json!(placements.marks))],
     }
 }

@@ -7,7 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{ALT_SVC, CONTENT_LOCATION, LOCATION};
 use http::{HeaderMap, HeaderValue, Method, Response};
-use tokio::time::Instant;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
 
 use super::endpoint::{Budget, Endpoint};
@@ -15,6 +16,10 @@ use super::{Cause, Failure, Health};
 use crate::quota::Quota;
 use crate::tls::{self, Authority, Credentials};
 use crate::xcap::XcapRoot;
+
+/// The permits that calls of our own share. Each takes as many as keeps their number within today's limit.
+const TURNS: u32 = 1 << 16;
+const MOST_OWN_CALLS: u32 = 256;
 
 /// Everything that a link's connections depend on. While it stays the same, they are kept.
 #[derive(Debug, Clone, PartialEq)]
@@ -100,6 +105,7 @@ pub struct Link {
     tls: Option<TlsConnector>,
     endpoints: Vec<Arc<Endpoint>>,
     in_flight: Quota,
+    turns: Semaphore,
 }
 
 impl Link {
@@ -113,7 +119,13 @@ impl Link {
         let tls = needs_tls.then(config).transpose()?.map(|config| TlsConnector::from(Arc::new(config)));
         let endpoints =
             settings.roots.iter().map(|root| Arc::new(Endpoint::new(root.clone(), tls.clone()))).collect();
-        Ok(Arc::new(Self { settings, tls, endpoints, in_flight: Quota::default() }))
+        Ok(Arc::new(Self {
+            settings,
+            tls,
+            endpoints,
+            in_flight: Quota::default(),
+            turns: Semaphore::new(TURNS as usize),
+        }))
     }
 
     pub fn settings(&self) -> &LinkSettings {
@@ -127,6 +139,18 @@ impl Link {
 
     pub fn health(&self) -> impl Iterator<Item = (&XcapRoot, Health)> {
         self.endpoints.iter().map(|endpoint| (&endpoint.root, endpoint.health()))
+    }
+
+    /// Sends a call of our own, of which one request can cause dozens. Together they take at most half
+    /// of the places in flight, and wait their turn within their time instead of being refused.
+    pub async fn send_in_turn(&self, call: &Call<'_>, limits: &LinkLimits) -> Result<Answer<'_>, Failure> {
+        let at_once = u32::try_from(limits.in_flight / 2).unwrap_or(u32::MAX).clamp(1, MOST_OWN_CALLS);
+        let start = Instant::now();
+        // The rest of the time is the server's, which must not be taken for down because we were slow.
+        let turn = timeout(limits.timeout * 3 / 4, self.turns.acquire_many(TURNS / at_once));
+        let _turn = turn.await.map_err(|_| Cause::Busy.unsent())?;
+        self.send(call, &LinkLimits { timeout: limits.timeout.saturating_sub(start.elapsed()), ..*limits })
+            .await
     }
 
     /// Sends a call to the first root that takes it. Roots that are down are skipped, unless all are.

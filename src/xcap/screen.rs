@@ -28,6 +28,14 @@ impl XmlLimits {
         namespace_bytes: usize::MAX,
         is_exact: false,
     };
+
+    /// For a document that also holds a part of so many `bytes`, which met these limits by itself.
+    pub fn with_room_for(self, bytes: usize) -> Self {
+        if bytes == 0 {
+            return self;
+        }
+        Self { depth: self.depth + 1, nodes: self.nodes + bytes, attributes: 2 * self.attributes, ..self }
+    }
 }
 
 impl Default for XmlLimits {

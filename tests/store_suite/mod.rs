@@ -2,6 +2,7 @@
 //! run the same on PostgreSQL.
 
 mod durability;
+mod membership;
 mod migration;
 mod operators;
 mod regroup;

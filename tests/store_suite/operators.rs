@@ -145,3 +145,49 @@ fn a_backup_restores_etags_temporary_groups_and_owed_removals() {
     south.start();
     eventually("the heir removes the owed mark", || !south.user("ana").get(&by_id(EMS)).body.contains(FLOOD));
 }
+
+#[test]
+fn a_stranded_group_is_named_and_can_be_read_exported_and_deleted_but_not_edited() {
+    let mut north = Provider::new("north");
+    north.with_admin().start().create("fire", &[], "");
+    north.create("boats", &[], "");
+    north.reload(|north| {
+        north.replace("[provider]", "sip:*@", "sip:b*@");
+    });
+    north.awaits_log(&format!("no longer give their IDs to this provider: {FIRE};"));
+    assert_eq!(north.status()["store"]["stranded"], json!([FIRE]));
+    north.admin().get("metrics").has("xcap_gateway_store_stranded_groups 1");
+    let checked = north.run(&["check"]);
+    assert!(checked.code == Some(0) && checked.err.contains(FIRE), "{checked:?}");
+
+    let (ana, fire) = (north.user("ana"), home(ANA, "fire"));
+    let document = ana.get(&fire).is(200).body;
+    for refused in [ana.put(&fire, &document), ana.delete(&node(&fire, "display-name"))] {
+        refused.conflicts("constraint-failure").has("stranded");
+    }
+    north.run(&["group", "export", "out"]).ok();
+    assert_eq!(north.read("out/sip%3Aana@north.example/fire"), document);
+    assert!(north.run(&["group", "import", "out"]).ok().contains("1 group: 0 new, 0 replaced, 1 unchanged"));
+    ana.delete(&fire).is(200);
+    assert_eq!(north.status()["store"]["stranded"], json!([]));
+}
+
+#[test]
+fn an_import_brings_in_a_regroup_whole_or_not_at_all() {
+    let [north, mut south] = federation(["north", "south"]);
+    north.create("fire", &[], "");
+    south.create("ems", &[], "");
+    super::regroup::form(&north, &[FIRE, EMS], "").is(200);
+    north.run(&["group", "export", "out"]).ok();
+    let import = |path: &str| {
+        let mut heir = north.sibling();
+        heir.set("[store]", &crate::new_store()).run(&["group", "import", north.path(path).to_str().unwrap()])
+    };
+    import("out/sip%3Adispatch@north.example").fails(&format!("{FIRE} does not have its mark"));
+    import("out/sip%3Aana@north.example").fails("no such temporary group");
+    assert!(import("out").ok().contains("2 new"));
+    south.run(&["regroup", "release", EMS]).ok();
+    import("out").fails(&format!("{EMS} does not have its mark"));
+    south.kill();
+    import("out").fails("does not say");
+}

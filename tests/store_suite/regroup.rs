@@ -7,7 +7,7 @@ use crate::support::*;
 const DISPATCH: &str = "sip:dispatch@north.example";
 const POLICE: &str = "sip:police@east.example";
 
-fn form(north: &Provider, ids: &[&str], extra: &str) -> Message {
+pub fn form(north: &Provider, ids: &[&str], extra: &str) -> Message {
     north.user("dispatch").post(&home(DISPATCH, "t"), &formation(FLOOD, ids, extra))
 }
 
@@ -239,10 +239,10 @@ fn membership_that_cannot_be_established_gives_no_right_to_read() {
 
     south.reload(|south| south.route(&north, "mutual_aid = 'untrusted'"));
     question.get(&ems).is(200).lacks(BO);
-    south.user("bo").get(&by_id(FLOOD)).is(403);
+    eventually("north forgets the earlier answer", || south.user("bo").get(&by_id(FLOOD)).status() == 403);
     north.user("cy").get(&by_id(FLOOD)).is(200);
     south.kill();
-    north.user("cy").get(&by_id(FLOOD)).is(403);
+    eventually("north cannot find out", || north.user("cy").get(&by_id(FLOOD)).status() == 503);
 }
 
 #[test]
@@ -331,4 +331,170 @@ fn a_removal_stays_owed_while_the_partner_has_lost_its_own_route() {
         south.replace("[provider]", "sip:x*@", "sip:*@");
     });
     eventually("the mark is removed", || !south.user("ana").get(&ems).is(200).body.contains(FLOOD));
+}
+
+#[test]
+fn a_mark_is_removed_where_it_was_put_whatever_the_routes_say_by_then() {
+    type Move = fn(&mut Provider, &mut Provider, &Provider);
+    fn give(provider: &mut Provider, partner: &Provider, id: &str) {
+        let file = format!("routes/{}.toml", partner.name);
+        provider.reload(|provider| {
+            provider.write(&file, provider.read(&file).replace("groups = [", &format!("groups = ['{id}', ")));
+        });
+    }
+    let moves: [Move; 7] = [
+        |north, _, east| give(north, east, EMS),
+        |north, _, east| give(north, east, FIRE),
+        |north, _, east| give(north, east, FLOOD),
+        |_, south, east| give(south, east, EMS),
+        |_, south, east| give(south, east, FLOOD),
+        |north, _, _| {
+            north.reload(|north| {
+                north.replace("[provider]", "sip:*@", "sip:x*@");
+            });
+        },
+        |north, _, _| {
+            north.reload(|north| {
+                std::fs::rename(north.path("routes/south.toml"), north.path("routes/renamed.toml")).unwrap();
+            });
+        },
+    ];
+    for (number, edit) in moves.into_iter().enumerate() {
+        let [mut north, mut south, east] = federation(["north", "south", "east"]);
+        north.create("fire", &[], "");
+        south.create("ems", &[], "");
+        form(&north, &[FIRE, EMS], "").is(200);
+        edit(&mut north, &mut south, &east);
+        north.user("dispatch").delete(&home(DISPATCH, "t")).is(200);
+        eventually(&format!("nothing is left after move {number}"), || {
+            [&north, &south].iter().all(|provider| {
+                provider.json(&["regroup", "list", "--json"])
+                    == json!({"temporary_groups": [], "marks": [], "owed_removals": []})
+            })
+        });
+        north.user("ana").get(&home(ANA, "fire")).is(200).lacks(FLOOD);
+    }
+}
+
+#[test]
+fn a_mark_left_from_an_earlier_formation_is_replaced() {
+    let [north, mut south] = federation(["north", "south"]);
+    let ems = south.create("ems", &[], "");
+    north.create("fire", &[], "");
+    north.create("boats", &[], "");
+    form(&north, &[FIRE, EMS], &terms(1, false)).is(200);
+    south.kill();
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+    north.run(&["regroup", "release", EMS]).ok();
+    south.start();
+    form(&north, &[&north.id("boats"), EMS], &terms(2, true)).is(200);
+    let marked = south.user("ana").get(&ems).has("boats").has("protect-media>true<").lacks(FIRE);
+    assert_eq!(marked.body.matches("temporary-MCPTT-group-ID").count(), 1);
+}
+
+#[test]
+fn what_the_marks_say_of_a_temporary_group_is_stated_once_and_never_changes() {
+    let (north, _, mock) = with_mock_partner("", "");
+    north.create("fire", &[], "");
+    let more = temporary(&["sip:more@south.example"]);
+    for twice in [more.clone(), more.replace("on-network-", ""), terms(1, true) + &terms(1, false)] {
+        form(&north, &[FIRE, EMS], &twice).conflicts("constraint-failure");
+    }
+    assert!(mock.seen().is_empty());
+
+    form(&north, &[FIRE, EMS], &terms(1, true)).is(200);
+    let (dispatch, flood) = (north.user("dispatch"), by_id(FLOOD));
+    let formed = dispatch.get(&flood).body;
+    let with = |extra: &str| formed.replace("</list-service>", &format!("{extra}</list-service>"));
+    for edited in [
+        with(&more),
+        with(&more.replace("on-network-", "")),
+        with("<gi:protect-media>false</gi:protect-media>"),
+        with("<gi:require-multicast-floor-control-signalling/>"),
+        formed.replace("media>true<", "media>false<"),
+        formed.replace("priority>1<", "priority>2<"),
+    ] {
+        dispatch.put(&flood, &edited).is(403);
+    }
+    dispatch.delete(&node(&flood, "mcpttgi:on-network-group-priority")).is(403);
+    dispatch.put(&flood, &with("<gi:on-network-disabled/>")).is(200);
+}
+
+#[test]
+fn a_partner_is_notified_of_what_it_approved_in_todays_names_and_with_ids_as_written() {
+    let (north, _, mock) = with_mock_partner("", "");
+    north.create(
+        "fire",
+        &[],
+        "<gi:group-priority>5</gi:group-priority><gi:protect-media>false</gi:protect-media>",
+    );
+    mock.script(|_| reply(200, &[], &group(EMS, &["sip:medic@north.example"], &terms(200, true))));
+    let (ems, flood) = ("sip:ems@South.Example", "SIP:flood@North.Example");
+    north.user("dispatch").post(&home(DISPATCH, "t"), &formation(flood, &[FIRE, ems], "")).is(200);
+    north
+        .user("medic")
+        .get(&by_id(FLOOD))
+        .is(200)
+        .has(">250</mcpttgi:on-network-group-priority>")
+        .lacks(":group-priority");
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+
+    let seen = mock.seen();
+    assert_eq!(
+        seen.iter().map(Message::method).collect::<Vec<_>>(),
+        ["GET", "POST", "POST", "GET", "DELETE"]
+    );
+    assert!(seen.iter().all(|request| request.target().contains(ems)
+        && (request.method() == "GET" || request.target().contains(flood))));
+    assert_eq!(seen[1].body.replace("regroup-check", "regroup-notification"), seen[2].body);
+    seen[1].clone().has(ems).has(flood).has("priority>250<").has("protect-media>false<");
+
+    form(&north, &[FIRE, EMS], "<gi:group-priority>9</gi:group-priority>").is(200);
+    north.user("dispatch").get(&by_id(FLOOD)).has(">246</mcpttgi:on-network-group-priority>");
+}
+
+#[test]
+fn a_mark_is_bounded_and_never_makes_the_owners_edit_fail() {
+    let (mut north, south, _mock) =
+        with_mock_partner("", "body_bytes = 3000\nmark_bytes = 2500\nxml_nodes = 120");
+    north.reload(|north| {
+        north.add("[policy]", "strict_schema = true");
+    });
+    let fire = north.create("fire", &[], &format!("<!--{}-->{}", "x".repeat(1500), "<gi:owner/>".repeat(60)));
+    let (storm, ana) = ("sip:storm@south.example", north.user("ana"));
+    let notify = |padding: &str| {
+        let mark = mark(storm, "sip:dispatch@south.example")
+            .replace("</gi:on-network-regrouped>", &format!("{padding}</gi:on-network-regrouped>"));
+        north.visitor(&south, "gms").post(&mark_at(&fire, storm), &gmop("group-regroup-notification", &mark))
+    };
+    notify(&format!("<!--{}-->", "x".repeat(2200))).conflicts("constraint-failure").has("at most 2500 bytes");
+    notify("<gi:protect-media>maybe</gi:protect-media>").conflicts("schema-validation-error");
+    notify(&"<gi:invented/>".repeat(100)).is(200);
+    north.add_member(&fire, CY);
+    let read = ana.get(&fire).is(200).has(storm).has(CY).body;
+    assert!(read.len() > 3000);
+    ana.put(&fire, &read.replace("A group", "Renamed")).is(200);
+}
+
+#[test]
+fn a_mark_of_2016_has_no_requestor_and_needs_may_regroup_for_everybody() {
+    let (mut north, south, _mock) = with_mock_partner("", "");
+    let (fire, gms, storm) =
+        (north.create("fire", &[], ""), north.visitor(&south, "gms"), "sip:storm@south.example");
+    let mark = format!(
+        "<gi:regrouped temporary-MCPTT-group-ID='{storm}'><gi:group-priority>5</gi:group-priority>{}</gi:regrouped>",
+        constituents(&[FIRE, EMS])
+    );
+    let (address, request) =
+        (mark_at(&fire, storm).replace("on-network-", ""), gmop("group-regroup-notification", &mark));
+    gms.post(&address, &request).is(403).has("no requestor");
+    north.reload(|north| {
+        north.write(
+            "routes/south.toml",
+            north.read("routes/south.toml").replace("sip:dispatch*@south.example", "*"),
+        );
+    });
+    gms.post(&address, &request).is(200);
+    north.user("ana").get(&fire).has(storm);
+    gms.delete(&address).is(200);
 }

@@ -261,6 +261,14 @@ impl Provider {
         self.user("ana").put(&home(&self.id("ana"), name), &group(&self.id(name), members, extra)).is(201);
         super::by_id(&self.id(name))
     }
+
+    /// Adds a member to one of ana's groups.
+    #[track_caller]
+    pub fn add_member(&self, path: &str, member: &str) {
+        self.user("ana")
+            .put_element(&super::entry(path, member), &format!("<entry uri='{member}'/>"))
+            .is(201);
+    }
 }
 
 impl Drop for Provider {

@@ -14,11 +14,12 @@ use super::represent::Receipt;
 use super::{Actor, Gms};
 use crate::config::Snapshot;
 use crate::group::gmop::{Phase, Proposal};
+use crate::group::regroup::Regrouping;
 use crate::group::terms::Terms;
-use crate::group::{Address, GroupId};
+use crate::group::{Address, Group, GroupId, WrittenId};
 use crate::refusal::Refusal;
 use crate::routing::{Owner, Partner};
-use crate::store::StoreError;
+use crate::store::{Placement, Site, StoreError};
 use crate::upstream::LinkLimits;
 use crate::xcap::Conditions;
 
@@ -34,8 +35,19 @@ pub enum Own<'a> {
 }
 
 /// The holder that would know gave no answer.
-#[derive(Debug)]
+#[derive(Debug, Clone, Copy)]
 pub struct Unknown;
+
+pub struct Facts {
+    pub terms: Terms,
+    pub regrouping: Regrouping,
+}
+
+impl Facts {
+    pub fn of(group: &Group) -> Self {
+        Self { terms: group.terms(), regrouping: group.regrouping().clone() }
+    }
+}
 
 /// An answer to a proposed mark other than yes.
 pub struct Objection {
@@ -53,6 +65,39 @@ impl Gms {
         })
     }
 
+    /// The holder that a mark was put with.
+    pub async fn holder_of_mark<'a>(
+        &'a self,
+        snapshot: &'a Snapshot,
+        placement: &Placement,
+    ) -> Result<Holder<'a>, Refusal> {
+        let (id, partners) = (&placement.constituent.id, || snapshot.partners.values());
+        match (&placement.site, self.store()) {
+            (Some(Site::Own), _) => Ok(Holder::Own(self.own(snapshot))),
+            (Some(Site::Partner { name, psi }), _) => partners()
+                .find(|partner| partner.psi == *psi)
+                .or_else(|| partners().find(|partner| partner.name == *name))
+                .map(|partner| Holder::Partner(partner))
+                .ok_or_else(|| {
+                    Refusal::ByPartner(format!("partner {name}, which has the mark, has no route file"))
+                }),
+            (None, Some(store)) if store.record(id).await?.is_some() => Ok(Holder::Own(self.own(snapshot))),
+            (None, _) => self.holder(snapshot, id).ok_or(Refusal::NoRoute),
+        }
+    }
+
+    /// How many bytes the marks add to the group at an address.
+    pub async fn mark_bytes(&self, snapshot: &Snapshot, address: &Address) -> Result<usize, Refusal> {
+        Ok(match self.own(snapshot) {
+            Own::Stored(stored) => stored
+                .store
+                .document(address)
+                .await?
+                .map_or(0, |document| document.group.regrouping().mark_bytes),
+            Own::Fronted(_) => 0,
+        })
+    }
+
     /// The holder of our own groups.
     pub fn own<'a>(&'a self, snapshot: &'a Snapshot) -> Own<'a> {
         match &self.stored {
@@ -63,25 +108,25 @@ impl Gms {
 }
 
 impl Holder<'_> {
-    /// The terms of a group, if it exists and our GMS may read it.
-    pub async fn terms(&self, snapshot: &Snapshot, id: &GroupId) -> Result<Option<Terms>, Unknown> {
+    /// What a regroup needs to know of a group, if it exists and our GMS may read it.
+    pub async fn read(&self, snapshot: &Snapshot, id: &WrittenId) -> Result<Option<Facts>, Unknown> {
         Ok(match self {
-            Self::Partner(partner) => partner::read(snapshot, partner, id, &snapshot.provider.psi, None)
+            Self::Partner(partner) => partner::read(snapshot, partner, id).await?.as_ref().map(Facts::of),
+            Self::Own(Own::Stored(stored)) => stored
+                .store
+                .document(&Address::Id(id.id.clone()))
                 .await?
-                .map(|group| group.terms()),
-            Self::Own(Own::Stored(stored)) => {
-                stored.store.document(&Address::Id(id.clone())).await?.map(|document| document.group.terms())
-            }
+                .map(|document| Facts::of(&document.group)),
             Self::Own(Own::Fronted(_)) => return Err(Unknown),
         })
     }
 
     /// Whether the actor is a member of a group.
-    pub async fn has_member(&self, actor: &Actor, id: &GroupId) -> Result<bool, Unknown> {
+    pub async fn has_member(&self, actor: &Actor, id: &WrittenId) -> Result<bool, Unknown> {
         match self {
             Self::Partner(partner) => partner::has_member(actor, partner, id).await,
             Self::Own(Own::Stored(stored)) => {
-                let document = stored.store.document(&Address::Id(id.clone())).await?;
+                let document = stored.store.document(&Address::Id(id.id.clone())).await?;
                 Ok(document.is_some_and(|document| document.group.has_member(&actor.sender.identity)))
             }
             Self::Own(Own::Fronted(_)) => Err(Unknown),
@@ -92,13 +137,15 @@ impl Holder<'_> {
     pub async fn propose(
         &self,
         actor: &Actor,
-        id: &GroupId,
+        id: &WrittenId,
         phase: Phase,
         proposal: &Proposal,
     ) -> Result<Receipt, Objection> {
         match self {
             Self::Partner(partner) => partner::propose(&actor.snapshot, partner, id, phase, proposal).await,
-            Self::Own(Own::Stored(stored)) => Ok(stored.propose(actor, id, phase, proposal.clone()).await?),
+            Self::Own(Own::Stored(stored)) => {
+                Ok(stored.propose(actor, &id.id, phase, proposal.clone()).await?)
+            }
             Self::Own(Own::Fronted(_)) => Err(Refusal::NO_DOCUMENT.into()),
         }
     }
@@ -115,8 +162,8 @@ impl Holder<'_> {
 
 /// Which mark to remove.
 pub struct Unmarking<'a> {
-    pub constituent: &'a GroupId,
-    pub temporary: &'a GroupId,
+    pub constituent: &'a WrittenId,
+    pub temporary: &'a WrittenId,
     pub conditions: Conditions,
     /// What bounds a call to another server.
     pub limits: LinkLimits,

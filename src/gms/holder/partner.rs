@@ -10,27 +10,27 @@ use crate::gms::Actor;
 use crate::gms::represent::Receipt;
 use crate::group::gmop::{Phase, Proposal};
 use crate::group::regroup::Mark;
-use crate::group::{Group, GroupId, Identity};
+use crate::group::{Group, Identity, WrittenId};
 use crate::identity::header::{self, ASKING_FOR, ASSERTED_IDENTITY};
 use crate::offload::offload;
 use crate::refusal::Refusal;
 use crate::routing::Partner;
 use crate::upstream::Call;
 use crate::xcap::media::MediaType;
-use crate::xcap::xml::Excerpt;
+use crate::xcap::xml::{self, Excerpt};
 
 pub(super) async fn propose(
     snapshot: &Snapshot,
     partner: &Partner,
-    id: &GroupId,
+    id: &WrittenId,
     phase: Phase,
     proposal: &Proposal,
 ) -> Result<Receipt, Objection> {
-    let target = partner.directory.selector(id) + &Mark::address(&proposal.mark.temporary);
+    let target = partner.directory.selector_as_written(id) + &Mark::address(&proposal.temporary);
     let mut call = call(snapshot, Method::POST, &target, &snapshot.provider.psi);
     call.body = proposal.request(phase).into();
     call.headers.insert(CONTENT_TYPE, HeaderValue::from_static(partner.gmop_media_type.0));
-    match partner.link.send(&call, &snapshot.limits.link).await.map(|answer| answer.response) {
+    match partner.link.send_in_turn(&call, &snapshot.limits.link).await.map(|answer| answer.response) {
         Ok(response) if response.status().is_success() => Ok(Receipt::default()),
         // A 5xx may come from a proxy that gave up on a GMS that is still at work.
         Ok(response) => Err(Objection {
@@ -46,56 +46,86 @@ pub(super) async fn unmark(
     partner: &Partner,
     unmarking: &Unmarking<'_>,
 ) -> Result<Option<Receipt>, Refusal> {
-    let target = partner.directory.selector(unmarking.constituent) + &Mark::address(unmarking.temporary);
+    let target =
+        partner.directory.selector_as_written(unmarking.constituent) + &Mark::address(unmarking.temporary);
     let call = call(snapshot, Method::DELETE, &target, &snapshot.provider.psi);
-    let answer = partner.link.send(&call, &unmarking.limits).await;
+    let answer = partner.link.send_in_turn(&call, &unmarking.limits).await;
     let response = answer.map_err(|failure| Refusal::ByPartner(failure.to_string()))?.response;
     match response.status() {
         status if status.is_success() => Ok(Some(Receipt::default())),
-        StatusCode::NOT_FOUND if !is_astray(&response) => Ok(None),
+        // A gateway that gives one of its coded refusals has not looked for the mark.
+        StatusCode::NOT_FOUND if Refusal::in_response(&response).is_none() => Ok(None),
         _ => Err(Refusal::ByPartner(describe(&response))),
     }
 }
 
-/// Whether a 404 comes from a gateway that did not look for the group.
-fn is_astray(response: &Response<Bytes>) -> bool {
-    [Refusal::NoRoute, Refusal::OUTSIDE_ROOT].iter().any(|refusal| refusal.is_reason_of(response))
-}
-
-/// A partner's group as it shows it to `reader`, if it does.
+/// A partner's group as it shows it to our GMS, if it does.
 pub(super) async fn read(
     snapshot: &Snapshot,
     partner: &Partner,
-    id: &GroupId,
-    reader: &Identity,
-    asking_for: Option<&Identity>,
+    id: &WrittenId,
 ) -> Result<Option<Group>, Unknown> {
-    let target = partner.directory.selector(id);
-    let mut call = call(snapshot, Method::GET, &target, reader);
-    call.headers.extend(asking_for.map(|user| (ASKING_FOR, header::value(user))));
-    let response = partner.link.send(&call, &snapshot.limits.link).await.map_err(|_| Unknown)?.response;
-    if !response.status().is_success() {
-        return if response.status().is_server_error() { Err(Unknown) } else { Ok(None) };
-    }
-    let (text, limits) = (String::from_utf8_lossy(response.body()).into_owned(), snapshot.limits.xml);
-    let group = offload(text.len(), move || Group::foreign(text, limits)).await.map_err(|_| Unknown)?;
-    Ok(group.ok().filter(|group| group.id() == id))
+    group_in(snapshot, id, get(snapshot, partner, id, &snapshot.provider.psi, None).await?).await
 }
 
 /// Whether a partner's GMS shows the actor to be a member of one of its groups.
 pub(super) async fn has_member(
     Actor { snapshot, sender }: &Actor,
     partner: &Partner,
-    id: &GroupId,
+    id: &WrittenId,
 ) -> Result<bool, Unknown> {
     let user = &sender.identity;
-    let lists_user = |group: Option<Group>| group.is_some_and(|group| group.has_member(user));
+    let lists_user = async |response| {
+        Ok(group_in(snapshot, id, response).await?.is_some_and(|group| group.has_member(user)))
+    };
     let Some(origin) = sender.partner() else {
-        return read(snapshot, partner, id, user, None).await.map(lists_user);
+        return lists_user(get(snapshot, partner, id, user, None).await?).await;
     };
     // We never speak for one partner's user to another partner. Its own provider may hear it back.
-    Ok(lists_user(read(snapshot, partner, id, &snapshot.provider.psi, Some(user)).await?)
-        || (origin == &*partner.name && lists_user(read(snapshot, partner, id, user, None).await?)))
+    let answer = lists_user(get(snapshot, partner, id, &snapshot.provider.psi, Some(user)).await?).await;
+    if answer? || origin != &*partner.name {
+        return answer;
+    }
+    match get(snapshot, partner, id, user, None).await? {
+        // That is as it should be, and leaves the first answer standing.
+        response if Refusal::in_response(&response) == Some(Refusal::BeyondAsserts) => Ok(false),
+        response => lists_user(response).await,
+    }
+}
+
+async fn get(
+    snapshot: &Snapshot,
+    partner: &Partner,
+    id: &WrittenId,
+    reader: &Identity,
+    asking_for: Option<&Identity>,
+) -> Result<Response<Bytes>, Unknown> {
+    let target = partner.directory.selector_as_written(id);
+    let mut call = call(snapshot, Method::GET, &target, reader);
+    call.headers.extend(asking_for.map(|user| (ASKING_FOR, header::value(user))));
+    Ok(partner.link.send_in_turn(&call, &snapshot.limits.link).await.map_err(|_| Unknown)?.response)
+}
+
+/// Only a GMS that has looked for the group, and judged the reader, has said no.
+async fn group_in(
+    snapshot: &Snapshot,
+    id: &WrittenId,
+    response: Response<Bytes>,
+) -> Result<Option<Group>, Unknown> {
+    match response.status() {
+        StatusCode::FORBIDDEN | StatusCode::NOT_FOUND | StatusCode::GONE
+            if Refusal::in_response(&response).is_none() =>
+        {
+            Ok(None)
+        }
+        status if status.is_success() => {
+            let (text, limits) = (String::from_utf8_lossy(response.body()).into_owned(), snapshot.limits.xml);
+            let parse = move || Group::foreign(xml::with_plain_declaration(&text).into_owned(), limits);
+            let group = offload(response.body().len(), parse).await.map_err(|_| Unknown)?;
+            group.ok().filter(|group| *group.id() == id.id).map(Some).ok_or(Unknown)
+        }
+        _ => Err(Unknown),
+    }
 }
 
 /// A call in which we assert `sender`.

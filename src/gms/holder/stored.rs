@@ -12,14 +12,14 @@ use tokio::sync::{Mutex, MutexGuard};
 
 use super::Unmarking;
 use crate::gms::regroup::constituent::{self, Verdict};
+use crate::gms::regroup::dissolving;
 use crate::gms::represent::Receipt;
 use crate::gms::{Actor, audit, naming};
 use crate::group::gmop::{Phase, Proposal};
-use crate::group::{Address, Checks, Group, GroupId, regroup};
+use crate::group::{Address, GroupId};
 use crate::offload::offload;
 use crate::refusal::Refusal;
 use crate::store::{Change, Document, Record, Store, StoreError};
-use crate::xcap::xml::XmlLimits;
 
 const ATTEMPTS: u64 = 200;
 
@@ -37,6 +37,8 @@ pub enum Decision {
         created: bool,
     },
     Delete,
+    /// Swap a temporary group for the intent to remove its marks.
+    Dissolve,
 }
 
 /// What became of it.
@@ -68,21 +70,15 @@ impl Stored {
         let (asking, address) = (actor.clone(), Address::Id(id.clone()));
         let updated = self.update(actor, &address, proposal.element.len(), move |current| {
             let old = current.ok_or(Refusal::NO_DOCUMENT)?;
-            if constituent::judge(&asking, old.group.regrouping(), &proposal.mark)? == Verdict::Repeat {
+            let verdict = constituent::judge(&asking, &old.group, &proposal)?;
+            if phase == Phase::Check || verdict == Verdict::Repeat {
                 return Ok(Decision::Keep);
             }
-            let text = regroup::appended(old.group.text(), &proposal.element)?;
-            let marked = Group::checked(
-                text,
-                Checks { limits: XmlLimits::NONE, strict: false, was_2016: old.group.is_of_2016() },
-            )?;
-            Ok(match phase {
-                Phase::Check => Decision::Keep,
-                Phase::Notification => Decision::Write {
-                    new: Record::Document(Document::new(old.path.clone(), marked)),
-                    created: true,
-                },
-            })
+            let marked = Document::new(
+                old.path.clone(),
+                old.group.marked(&proposal.mark.temporary, &proposal.element)?,
+            );
+            Ok(Decision::Write { new: Record::Document(marked), created: verdict == Verdict::Place })
         });
         Ok(updated.await?.receipt())
     }
@@ -92,11 +88,11 @@ impl Stored {
         actor: &Actor,
         unmarking: Unmarking<'_>,
     ) -> Result<Option<Receipt>, Refusal> {
-        let (asking, address) = (actor.clone(), Address::Id(unmarking.constituent.clone()));
-        let (temporary, conditions) = (unmarking.temporary.clone(), unmarking.conditions);
+        let (asking, address) = (actor.clone(), Address::Id(unmarking.constituent.id.clone()));
+        let (temporary, conditions) = (unmarking.temporary.id.clone(), unmarking.conditions);
         let updated = self.update(actor, &address, 0, move |current| {
             let old = current.ok_or(Refusal::NO_DOCUMENT)?;
-            constituent::judge_removal(&asking, old.group.regrouping(), &temporary)?;
+            constituent::judge_removal(&asking, &temporary, old.group.regrouping().mark_of(&temporary))?;
             conditions.check(Some(&old.etag))?;
             let unmarked = Document::new(old.path.clone(), old.group.unmarked(&temporary)?);
             Ok(Decision::Write { new: Record::Document(unmarked), created: false })
@@ -131,12 +127,18 @@ impl Stored {
             let current = self.store.document(address).await?;
             let bytes = input_bytes + current.as_ref().map_or(0, |document| document.group.bytes().len());
             let (decide, seen) = (decide.clone(), current.clone());
+            let mut beside = None;
             let (change, created) = match (offload(bytes, move || decide(seen.as_deref())).await??, &current)
             {
                 (Decision::Write { new, created }, _) => {
                     (Change::put(current.as_ref().map(|old| old.version()), new), created)
                 }
                 (Decision::Delete, Some(old)) => (Change::remove(old.id(), old.version()), false),
+                (Decision::Dissolve, Some(old)) => {
+                    let intent;
+                    (intent, beside) = dissolving(&self.store, &actor.snapshot, &old.group).await?;
+                    (Change::put(Some(old.version()), Record::Pending(intent)), false)
+                }
                 _ => {
                     return Ok(Updated {
                         id: current.as_ref().map(|kept| kept.id().clone()),
@@ -148,7 +150,7 @@ impl Stored {
             if current.is_none() && !actor.snapshot.routes.is_ours(&change.id) {
                 naming::require_free(&self.store, &actor.snapshot, &change.id).await?;
             }
-            match self.store.commit(vec![change.clone()]).await {
+            match self.store.commit([change.clone()].into_iter().chain(beside).collect()).await {
                 Ok(()) => {
                     audit::record(
                         &actor.snapshot,

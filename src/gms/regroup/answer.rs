@@ -6,7 +6,7 @@ use crate::gms::holder::{Holder, Own, Unmarking};
 use crate::gms::represent::Receipt;
 use crate::gms::{Gms, Request};
 use crate::group::gmop::{Phase, Proposal};
-use crate::group::{Address, GroupId};
+use crate::group::{Address, Directory, WrittenId};
 use crate::refusal::{Outcome, Refusal};
 
 pub async fn answer_proposal(gms: &Gms, request: &Request, phase: Phase, proposal: Proposal) -> Outcome {
@@ -17,7 +17,7 @@ pub async fn answer_proposal(gms: &Gms, request: &Request, phase: Phase, proposa
         if !is_at_mark || !actor.owns_temporary(&proposal.mark.temporary) {
             return Err(Refusal::READ_ONLY_PARTNER);
         }
-        return fronted.pass_on_mark(request, &proposal.mark.temporary).await;
+        return fronted.pass_on_mark(request, &proposal.temporary).await;
     }
     let id = constituent(&own, request).await?;
     let receipt = Holder::Own(own)
@@ -27,16 +27,19 @@ pub async fn answer_proposal(gms: &Gms, request: &Request, phase: Phase, proposa
     Ok(Receipt { created: receipt.created && request.method == Method::PUT, ..receipt }.into_response())
 }
 
-pub async fn answer_removal(gms: &Gms, request: &Request, temporary: &GroupId) -> Outcome {
+pub async fn answer_removal(gms: &Gms, request: &Request, temporary: &WrittenId) -> Outcome {
     let actor = request.actor()?;
     let own = gms.own(&actor.snapshot);
     if let Own::Fronted(fronted) = own {
-        if !actor.owns_temporary(temporary) {
+        if !actor.owns_temporary(&temporary.id) {
             return Err(Refusal::READ_ONLY_PARTNER);
         }
         return fronted.pass_on_mark(request, temporary).await;
     }
     let constituent = &constituent(&own, request).await?;
+    if let Some(store) = gms.store().filter(|_| !actor.snapshot.routes.is_ours(&constituent.id)) {
+        store.record(&constituent.id).await?.ok_or(Refusal::NoRoute)?;
+    }
     let unmarking = Unmarking {
         constituent,
         temporary,
@@ -47,11 +50,11 @@ pub async fn answer_removal(gms: &Gms, request: &Request, temporary: &GroupId) -
 }
 
 /// The group that a request is addressed to.
-async fn constituent(own: &Own<'_>, request: &Request) -> Result<GroupId, Refusal> {
+async fn constituent(own: &Own<'_>, request: &Request) -> Result<WrittenId, Refusal> {
     match (request.address()?, own) {
-        (Address::Id(id), _) => Ok(id.clone()),
+        (Address::Id(_), _) => Directory::id_in(&request.uri).ok_or(Refusal::NO_DOCUMENT),
         (home, Own::Stored(stored)) => {
-            Ok(stored.store.document(home).await?.ok_or(Refusal::NO_DOCUMENT)?.id().clone())
+            Ok(stored.store.document(home).await?.ok_or(Refusal::NO_DOCUMENT)?.group.written_id().clone())
         }
         (_, Own::Fronted(_)) => Err(Refusal::NO_DOCUMENT),
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use futures_util::future::{join_all, try_join, try_join_all};
+use futures_util::future::{join_all, try_join_all};
 use http::header::ETAG;
 
 use super::settle::{self, Settler};
@@ -14,11 +14,14 @@ use crate::gms::{Actor, Gms, Request, audit, naming, represent};
 use crate::group::gmop::{self, GmopMediaType, Phase, Proposal};
 use crate::group::regroup::{self, Mark};
 use crate::group::terms::Terms;
-use crate::group::{Address, Group, GroupId, HomePath};
+use crate::group::{Address, Group, GroupId, HomePath, WrittenId};
 use crate::offload::offload;
 use crate::refusal::{Outcome, Refusal};
-use crate::store::{Change, Document, Pending, Record, Removal, Stage, Store, StoreError};
-use crate::xcap::Conflict;
+use crate::routing::Owner;
+use crate::store::{
+    Change, Document, Pending, Placement, Placements, Record, Removal, Site, Stage, Store, StoreError,
+};
+use crate::xcap::{Conflict, ETag};
 
 pub async fn form(gms: &Gms, request: &Request, text: String, media_type: GmopMediaType) -> Outcome {
     let store = gms.store().ok_or(Refusal::READ_ONLY_PARTNER)?;
@@ -39,19 +42,19 @@ struct Formation<'a> {
 impl Formation<'_> {
     async fn run(&self, request: &Request, text: String) -> Result<Arc<Document>, Refusal> {
         let (path, group) = self.vet(request, text).await?;
-        let inherited = async { Ok(self.terms_of_constituents(&group).await) };
-        let proposal = propose(self.actor, &group)?;
-        let checks = group.regrouping().constituents().iter().map(|id| self.ask(id, Phase::Check, &proposal));
-        let (_, inherited) =
-            try_join(try_join_all(checks), inherited).await.map_err(|objection| refusal(&[objection]))?;
-
-        let defaults = group.terms().defaults(&inherited).standalone_elements();
+        // First, so that the constituents are asked about the very terms that they are then notified of.
+        let defaults =
+            group.terms().defaults(&self.terms_of_constituents(&group).await).standalone_elements();
         let group = if defaults.is_empty() {
             group
         } else {
             Group::stored(regroup::appended(group.text(), &defaults)?)?
         };
-        self.notify_and_store(path, group).await
+        let proposal = propose(self.actor, &group)?;
+        let checks =
+            group.regrouping().written_constituents().iter().map(|id| self.ask(id, Phase::Check, &proposal));
+        try_join_all(checks).await.map_err(|objection| refusal(&[objection]))?;
+        self.notify_and_store(path, group, &proposal).await
     }
 
     /// Everything that can be judged before anything is sent.
@@ -79,19 +82,36 @@ impl Formation<'_> {
     /// The terms of those constituents that we can read, unless the request leaves nothing to derive.
     async fn terms_of_constituents(&self, group: &Group) -> Vec<Terms> {
         let snapshot = &self.actor.snapshot;
-        let read = async |id: &GroupId| self.gms.holder(snapshot, id)?.terms(snapshot, id).await.ok()?;
-        let constituents = if group.terms().is_complete() { &[] } else { group.regrouping().constituents() };
+        let read = async |id: &WrittenId| {
+            Some(self.gms.holder(snapshot, &id.id)?.read(snapshot, id).await.ok()??.terms)
+        };
+        let constituents =
+            if group.terms().is_complete() { &[] } else { group.regrouping().written_constituents() };
         join_all(constituents.iter().map(read)).await.into_iter().flatten().collect()
     }
 
     /// The part that leaves traces. It ends with the document stored, or with the removal of every
     /// mark done or owed.
-    async fn notify_and_store(&self, path: HomePath, group: Group) -> Result<Arc<Document>, Refusal> {
-        let actor = self.actor;
-        let (snapshot, proposal) = (&actor.snapshot, propose(actor, &group)?);
-        let constituents = group.regrouping().constituents().to_vec();
+    async fn notify_and_store(
+        &self,
+        path: HomePath,
+        group: Group,
+        proposal: &Proposal,
+    ) -> Result<Arc<Document>, Refusal> {
+        let Actor { snapshot, sender } = self.actor;
+        let placement = |constituent: &WrittenId| Placement {
+            constituent: constituent.clone(),
+            temporary: Some(proposal.temporary.clone()),
+            site: Some(match snapshot.routes.owner(&constituent.id) {
+                Some(Owner::Partner(partner)) => {
+                    Site::Partner { name: partner.name.clone(), psi: partner.psi.clone() }
+                }
+                _ => Site::Own,
+            }),
+        };
+        let marks: Vec<_> = group.regrouping().written_constituents().iter().map(placement).collect();
         // If we die now, whoever takes over cannot know what is on its way to a partner.
-        let at_worst = constituents.iter().map(|id| Removal::new(id, !snapshot.routes.is_ours(id))).collect();
+        let at_worst = marks.iter().map(|mark| Removal::new(mark, mark.site != Some(Site::Own))).collect();
         let intent = settle::claimed(snapshot, group.id(), Stage::Forming, at_worst);
         match self.store.commit(vec![Change::put(None, Record::Pending(intent.clone()))]).await {
             Err(StoreError::Raced) => {
@@ -104,23 +124,24 @@ impl Formation<'_> {
         }
 
         let answers =
-            join_all(constituents.iter().map(|id| self.ask(id, Phase::Notification, &proposal))).await;
+            join_all(marks.iter().map(|mark| self.ask(&mark.constituent, Phase::Notification, proposal)))
+                .await;
         let objections: Vec<_> = answers.into_iter().filter_map(Result::err).collect();
         let document = Document::new(path, group);
         let stored = if objections.is_empty() {
-            self.store_formed(&intent, &document).await
+            self.store_formed(&intent, &document, marks.clone()).await
         } else {
             Err(refusal(&objections))
         };
 
         if let Err(failure) = stored {
-            let to_remove = |id: &GroupId| match objections.iter().find(|(constituent, _)| constituent == id)
-            {
-                Some((_, objection)) => objection.in_doubt.then(|| Removal::new(id, true)),
-                None => Some(Removal::new(id, false)),
-            };
+            let to_remove =
+                |mark: &Placement| match objections.iter().find(|(id, _)| *id == mark.constituent.id) {
+                    Some((_, objection)) => objection.in_doubt.then(|| Removal::new(mark, true)),
+                    None => Some(Removal::new(mark, false)),
+                };
             let survivor = Settler::new(self.gms, self.store)
-                .undo(snapshot, &intent, constituents.iter().filter_map(to_remove).collect())
+                .undo(snapshot, &intent, marks.iter().filter_map(to_remove).collect())
                 .await;
             // A commit whose answer was lost may have gone through.
             if survivor.is_none_or(|survivor| survivor.etag != document.etag) {
@@ -134,17 +155,25 @@ impl Formation<'_> {
             old_etag: None,
             new_etag: Some(document.etag.clone()),
         };
-        audit::record(snapshot, audit::By::Sender(&actor.sender), [entry]).await;
-        tracing::info!(group = %intent.id, requestor = %actor.sender.identity, "temporary group formed");
+        audit::record(snapshot, audit::By::Sender(sender), [entry]).await;
+        tracing::info!(group = %intent.id, requestor = %sender.identity, "temporary group formed");
         Ok(document)
     }
 
-    async fn store_formed(&self, intent: &Pending, document: &Arc<Document>) -> Result<(), Refusal> {
-        match self
-            .store
-            .commit(vec![Change::put(Some(intent.version()), Record::Document(document.clone()))])
-            .await
-        {
+    async fn store_formed(
+        &self,
+        intent: &Pending,
+        document: &Arc<Document>,
+        marks: Vec<Placement>,
+    ) -> Result<(), Refusal> {
+        let changes = vec![
+            Change::put(Some(intent.version()), Record::Document(document.clone())),
+            Change::put(
+                None,
+                Record::Placements(Placements { id: intent.id.clone(), etag: ETag::fresh(), marks }),
+            ),
+        ];
+        match self.store.commit(changes).await {
             Err(StoreError::Raced)
                 if self.store.document(&Address::Home(document.path.clone())).await?.is_some() =>
             {
@@ -155,13 +184,18 @@ impl Formation<'_> {
         }
     }
 
-    async fn ask(&self, id: &GroupId, phase: Phase, proposal: &Proposal) -> Result<(), (GroupId, Objection)> {
+    async fn ask(
+        &self,
+        id: &WrittenId,
+        phase: Phase,
+        proposal: &Proposal,
+    ) -> Result<(), (GroupId, Objection)> {
         let ourselves = Actor::ourselves(self.actor.snapshot.clone());
-        let answer = match self.gms.holder(&ourselves.snapshot, id) {
+        let answer = match self.gms.holder(&ourselves.snapshot, &id.id) {
             Some(holder) => holder.propose(&ourselves, id, phase, proposal).await,
             None => Err(Refusal::NoRoute.into()),
         };
-        answer.map(drop).map_err(|objection| (id.clone(), objection))
+        answer.map(drop).map_err(|objection| (id.id.clone(), objection))
     }
 }
 
@@ -171,6 +205,8 @@ fn flaw(snapshot: &Snapshot, group: &Group) -> Option<String> {
     let mut seen = BTreeSet::new();
     if !group.regrouping().marks.is_empty() {
         Some("a temporary group cannot have a regroup mark".into())
+    } else if group.regrouping().temporary.as_ref().is_some_and(|temporary| temporary.has_repeats) {
+        Some("a temporary group has one <on-network-temporary>, and states its priority and each protection once".into())
     } else if constituents.len() < 2 {
         Some("<on-network-temporary> must name at least two constituents".into())
     } else if constituents.len() > limit {
@@ -188,8 +224,12 @@ fn flaw(snapshot: &Snapshot, group: &Group) -> Option<String> {
 }
 
 fn propose(actor: &Actor, group: &Group) -> Result<Proposal, Refusal> {
-    let element =
-        Mark::element(group.id(), &actor.sender.identity, group.regrouping().constituents(), group.terms());
+    let element = Mark::element(
+        group.written_id(),
+        &actor.sender.identity,
+        group.regrouping().written_constituents(),
+        group.terms(),
+    );
     Ok(Proposal::parse(&element, actor.snapshot.limits.xml)?)
 }
 

@@ -10,8 +10,10 @@ pub(super) mod constituent;
 mod form;
 mod overview;
 mod settle;
+mod ties;
 
 pub(super) use answer::{answer_proposal, answer_removal};
 pub(super) use form::form;
 pub use overview::Overview;
 pub use settle::{Settler, dissolving};
+pub use ties::require_ties;

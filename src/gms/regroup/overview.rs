@@ -39,6 +39,7 @@ impl Overview {
         let mut overview = Self::default();
         for record in store.records(Select::Regrouping).await? {
             match record {
+                Record::Placements(_) => {}
                 Record::Pending(pending) => overview.add_owed(&pending),
                 Record::Document(document) => {
                     let (id, regrouping) = (document.id(), document.group.regrouping());
@@ -69,7 +70,7 @@ impl Overview {
                 (_, None, None) => "being tried".into(),
             };
             self.owed_removals.push(OwedRemoval {
-                group: removal.constituent.clone(),
+                group: removal.constituent().clone(),
                 temporary_group: id.clone(),
                 since: intent.since.to_string(),
                 state,

@@ -12,9 +12,13 @@ use tokio_util::sync::CancellationToken;
 use crate::clock::Timestamp;
 use crate::config::{Live, Snapshot};
 use crate::gms::holder::Unmarking;
+use crate::gms::represent::Receipt;
 use crate::gms::{Actor, Gms};
 use crate::group::{Group, GroupId};
-use crate::store::{Change, Document, Intent, Pending, Record, Removal, Select, Stage, Store, StoreError};
+use crate::refusal::Refusal;
+use crate::store::{
+    Change, Document, Intent, Pending, Placement, Record, Removal, Select, Stage, Store, StoreError,
+};
 use crate::upstream::LinkLimits;
 use crate::xcap::Conditions;
 
@@ -38,10 +42,24 @@ pub fn claimed(snapshot: &Snapshot, id: &GroupId, stage: Stage, removals: Vec<Re
     )
 }
 
-/// The intent that takes the place of a temporary group when it is dissolved.
-pub fn dissolving(snapshot: &Snapshot, group: &Group) -> Pending {
-    let removals = group.regrouping().constituents().iter().map(|id| Removal::new(id, false)).collect();
-    claimed(snapshot, group.id(), Stage::Dissolving, removals)
+/// The intent that takes the place of a temporary group when it is dissolved, and the change that
+/// drops the record of where its marks are, which the intent takes over.
+pub async fn dissolving(
+    store: &Store,
+    snapshot: &Snapshot,
+    group: &Group,
+) -> Result<(Pending, Option<Change>), StoreError> {
+    let record = store.records(Select::Placements(group.id().clone())).await?.pop();
+    let unrecorded = |id: &GroupId| Placement { constituent: id.clone().into(), temporary: None, site: None };
+    let marks = match &record {
+        Some(Record::Placements(placements)) => placements.marks.clone(),
+        _ => group.regrouping().constituents().iter().map(unrecorded).collect(),
+    };
+    let removals = marks.iter().map(|mark| Removal::new(mark, false)).collect();
+    Ok((
+        claimed(snapshot, group.id(), Stage::Dissolving, removals),
+        record.map(|record| Change::remove(group.id(), record.version())),
+    ))
 }
 
 fn claim_end(snapshot: &Snapshot) -> Timestamp {
@@ -107,7 +125,7 @@ impl Settler {
                 Some(Record::Document(document)) => {
                     // If it is a later formation's, nothing else will remove the marks that only we placed.
                     ours.intent.removals.retain(|removal| {
-                        !document.group.regrouping().constituents().contains(&removal.constituent)
+                        !document.group.regrouping().constituents().contains(removal.constituent())
                     });
                     if !ours.intent.removals.is_empty() {
                         self.settle_soon(snapshot.clone(), ours).await;
@@ -117,10 +135,10 @@ impl Settler {
                 // Our claim ran out and somebody took over. Add to their work, and leave it to them.
                 Some(Record::Pending(theirs)) if theirs.etag != forming.etag => {
                     ours.intent.removals.retain(|removal| {
-                        theirs.intent.removals.iter().all(|owed| owed.constituent != removal.constituent)
+                        theirs.intent.removals.iter().all(|owed| owed.placement != removal.placement)
                     });
                     ours.intent.removals.extend(
-                        theirs.intent.removals.iter().map(|owed| Removal::new(&owed.constituent, true)),
+                        theirs.intent.removals.iter().map(|owed| Removal::new(&owed.placement, true)),
                     );
                     (ours.intent.claimed_until, is_ours_to_do) = (theirs.intent.claimed_until, false);
                 }
@@ -187,18 +205,19 @@ impl Settler {
         mut removal: Removal,
         limits: &LinkLimits,
     ) -> Option<Removal> {
-        match self.remove_mark(snapshot, &removal.constituent, temporary, limits).await {
-            Ok(Found::Mark) => None,
-            Ok(Found::Nothing) if !removal.in_doubt => None,
+        match self.remove_mark(snapshot, &removal.placement, temporary, limits).await {
+            Ok(Some(_)) => None,
+            Ok(None) if !removal.in_doubt => None,
             // The notification may yet arrive. The wait starts when the GMS is seen to be working.
-            Ok(Found::Nothing) => {
+            Ok(None) => {
                 let absent_since = *removal.absent_since.get_or_insert(Timestamp::now());
                 (Timestamp::now().since(absent_since) < snapshot.limits.late_notification)
                     .then_some(Removal { last_error: None, ..removal })
             }
-            Err(cause) => {
+            Err(refusal) => {
+                let cause = refusal.to_string();
                 if removal.last_error.as_ref() != Some(&cause) {
-                    tracing::warn!(group = %temporary, constituent = %removal.constituent, cause, "cannot remove a mark yet; will keep trying");
+                    tracing::warn!(group = %temporary, constituent = %removal.constituent(), cause, "cannot remove a mark yet; will keep trying");
                 }
                 Some(Removal { last_error: Some(cause), absent_since: None, ..removal })
             }
@@ -208,22 +227,20 @@ impl Settler {
     async fn remove_mark(
         &self,
         snapshot: &Arc<Snapshot>,
-        constituent: &GroupId,
+        placement: &Placement,
         temporary: &GroupId,
         limits: &LinkLimits,
-    ) -> Result<Found, String> {
-        let holder = self.gms.holder(snapshot, constituent).ok_or("no route matches it")?;
-        let unmarking =
-            Unmarking { constituent, temporary, conditions: Conditions::default(), limits: *limits };
-        match holder.unmark(&Actor::ourselves(snapshot.clone()), unmarking).await {
-            Ok(Some(_)) => Ok(Found::Mark),
-            Ok(None) => Ok(Found::Nothing),
-            Err(refusal) => Err(refusal.to_string()),
-        }
+    ) -> Result<Option<Receipt>, Refusal> {
+        let unmarking = Unmarking {
+            constituent: &placement.constituent,
+            temporary: &placement.temporary.clone().unwrap_or_else(|| temporary.clone().into()),
+            conditions: Conditions::default(),
+            limits: *limits,
+        };
+        self.gms
+            .holder_of_mark(snapshot, placement)
+            .await?
+            .unmark(&Actor::ourselves(snapshot.clone()), unmarking)
+            .await
     }
-}
-
-enum Found {
-    Mark,
-    Nothing,
 }

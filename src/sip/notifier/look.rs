@@ -96,7 +96,7 @@ impl Look<'_> {
         for document in store.documents(select).await? {
             let state = match self.view(&document, sight).await {
                 Ok(view) => Some(self.document(&document, &view, sight).await),
-                Err(refusal) if refusal == Refusal::MEMBERSHIP_UNKNOWN => None,
+                Err(Refusal::MembershipUnknown) => None,
                 Err(_) => continue,
             };
             let by_id = in_directory
@@ -129,10 +129,10 @@ impl Look<'_> {
                 let (shown, selector) = (document.group.render(&view), selector.clone());
                 offload(shown.len(), move || component(&shown, &selector)).await?
             }
+            (Err(Refusal::MembershipUnknown), _) => self.last.states.get(sel).cloned(),
             (Err(denial), _) => {
-                let standing = self.last.states.get(sel).filter(|_| denial == Refusal::MEMBERSHIP_UNKNOWN);
                 sight.denial = Some(denial);
-                standing.cloned()
+                None
             }
         };
         sight.states.extend(state.map(|state| (sel.clone(), state)));
@@ -152,8 +152,8 @@ impl Look<'_> {
             gms::view(&self.sip.gms, self.actor, document),
         ))
         .await;
-        let view = view.unwrap_or(Err(Refusal::MEMBERSHIP_UNKNOWN));
-        sight.is_uncertain |= view == Err(Refusal::MEMBERSHIP_UNKNOWN);
+        let view = view.unwrap_or(Err(Refusal::MembershipUnknown));
+        sight.is_uncertain |= view == Err(Refusal::MembershipUnknown);
         view
     }
 

@@ -20,6 +20,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::cache::Cache;
+use super::format::Found;
 use super::sql::{self, Parameter, Statement};
 use super::{Access, Backend, Change, Row, Select, StoreError};
 use crate::tls::{self, Authority};
@@ -54,15 +55,29 @@ pub struct Postgres {
     _listening: DropGuard,
 }
 
+impl PostgresSettings {
+    fn tls(&self) -> Result<MakeRustlsConnect, StoreError> {
+        Ok(MakeRustlsConnect::new(tls::client_config(self.authority.as_ref(), None).map_err(unavailable)?))
+    }
+}
+
+/// Whether the database has the tables of today's format.
+pub async fn is_current(settings: &PostgresSettings) -> Result<bool, StoreError> {
+    let examining = async {
+        let (client, connection) = settings.config.connect(settings.tls()?).await?;
+        tokio::spawn(connection);
+        Ok(schema::examine(&client).await? == Found::Current)
+    };
+    timeout(DEADLINE, examining).await.map_err(|_| too_slow())?
+}
+
 impl Postgres {
     pub async fn open(
         settings: &PostgresSettings,
         access: Access,
         cache: Arc<Cache>,
     ) -> Result<Self, StoreError> {
-        let tls = MakeRustlsConnect::new(
-            tls::client_config(settings.authority.as_ref(), None).map_err(unavailable)?,
-        );
+        let tls = settings.tls()?;
         let set_up = Hook::async_fn(|client, _| {
             Box::pin(async move { client.batch_execute(SESSION).await.map_err(HookError::Backend) })
         });

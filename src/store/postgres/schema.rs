@@ -1,6 +1,7 @@
 //! The tables, made or migrated once however many nodes start together.
 
 use deadpool_postgres::Client;
+use tokio_postgres::GenericClient;
 
 use crate::store::StoreError;
 use crate::store::format::{FORMAT, Found};
@@ -30,14 +31,7 @@ const ONE_AT_A_TIME: &str = "
 pub async fn migrate(client: &mut Client) -> Result<(), StoreError> {
     let transaction = client.transaction().await?;
     transaction.batch_execute(ONE_AT_A_TIME).await?;
-    let is_made = "SELECT EXISTS (SELECT FROM pg_tables WHERE tablename = 'xcap_gateway_format' AND schemaname = ANY (current_schemas(false)))";
-    let found = if transaction.query_one(is_made, &[]).await?.try_get(0)? {
-        Found::of_number(
-            transaction.query_one("SELECT version FROM xcap_gateway_format", &[]).await?.try_get(0)?,
-        )?
-    } else {
-        Found::Nothing
-    };
+    let found = examine(&*transaction).await?;
     let (first, done) = match found {
         Found::Current => return Ok(transaction.commit().await?),
         Found::Nothing => {
@@ -51,4 +45,13 @@ pub async fn migrate(client: &mut Client) -> Result<(), StoreError> {
     transaction.commit().await?;
     tracing::info!(format = FORMAT, "{done}");
     Ok(())
+}
+
+pub async fn examine(client: &impl GenericClient) -> Result<Found, StoreError> {
+    let is_made = "SELECT EXISTS (SELECT FROM pg_tables WHERE tablename = 'xcap_gateway_format' AND schemaname = ANY (current_schemas(false)))";
+    Ok(if client.query_one(is_made, &[]).await?.try_get(0)? {
+        Found::of_number(client.query_one("SELECT version FROM xcap_gateway_format", &[]).await?.try_get(0)?)?
+    } else {
+        Found::Nothing
+    })
 }

@@ -67,11 +67,8 @@ pub fn connect_to_read(path: &Path, source: Source) -> Result<Connection, StoreE
         .map_err(|error| at(path, error))
 }
 
-pub fn inspect(path: &Path) -> Result<(), StoreError> {
-    if path.exists() {
-        examine(&connect(path)?, path)?;
-    }
-    Ok(())
+pub fn is_current(path: &Path) -> Result<bool, StoreError> {
+    Ok(path.exists() && examine(&connect(path)?, path)? == Found::Current)
 }
 
 /// Member lists are confidential, so a new file is for its owner and group alone.

@@ -13,7 +13,7 @@ use rusqlite::types::Assign;
 use rusqlite::{Connection, ErrorCode, ToSql, ffi, params_from_iter};
 use tokio::sync::{Semaphore, oneshot};
 
-pub use file::{Source, inspect};
+pub use file::{Source, is_current};
 
 use super::cache::{Cache, LEASE};
 use super::format::{self, Found};

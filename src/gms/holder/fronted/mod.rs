@@ -13,7 +13,7 @@ pub use read::Opened;
 use crate::config::Snapshot;
 use crate::gms::{Request, audit, represent};
 use crate::group::regroup::Mark;
-use crate::group::{Address, GROUPS, GroupId};
+use crate::group::{Address, GROUPS, WrittenId};
 use crate::identity::Sender;
 use crate::identity::header::{ASSERTED_IDENTITY, REQUEST_ID};
 use crate::refusal::{Outcome, Refusal};
@@ -75,7 +75,7 @@ impl<'a> Fronted<'a> {
 
     /// Passes on an untrusted partner's request about its own mark. It goes in our own spelling, so
     /// that no predicate of the partner's reaches the GMS, and of the answer only the status returns.
-    pub async fn pass_on_mark(&self, request: &Request, temporary: &GroupId) -> Outcome {
+    pub async fn pass_on_mark(&self, request: &Request, temporary: &WrittenId) -> Outcome {
         let target = self.document(request)? + &Mark::address(temporary);
         let call = Call {
             headers: harmless(&request.headers),

@@ -1,0 +1,50 @@
+//! Whether a document that comes from outside has the other half of each regroup that it is part of.
+
+use crate::config::Snapshot;
+use crate::gms::Gms;
+use crate::gms::holder::{Facts, Unknown};
+use crate::group::{Group, GroupId, WrittenId};
+
+#[derive(Debug, thiserror::Error)]
+pub enum LooseTie {
+    #[error("it is a temporary group that states its constituents or one of its terms twice")]
+    Repeats,
+    #[error("it is a temporary group, and its constituent {0} does not have its mark")]
+    NoMark(GroupId),
+    #[error("it has a mark of {0}, and there is no such temporary group with it as a constituent")]
+    NoTemporaryGroup(GroupId),
+    #[error("it is in a regroup with {0}, whose GMS does not say whether that still holds")]
+    Unknown(GroupId),
+}
+
+/// `beside` gives the groups that come with it.
+pub async fn require_ties<'g>(
+    gms: &Gms,
+    snapshot: &Snapshot,
+    group: &Group,
+    beside: impl Fn(&GroupId) -> Option<&'g Group>,
+) -> Result<(), LooseTie> {
+    let facts_of = async |id: &WrittenId| match (beside(&id.id), gms.holder(snapshot, &id.id)) {
+        (Some(group), _) => Ok(Some(Facts::of(group))),
+        (None, Some(holder)) => {
+            holder.read(snapshot, id).await.map_err(|Unknown| LooseTie::Unknown(id.id.clone()))
+        }
+        (None, None) => Ok(None),
+    };
+    let regrouping = group.regrouping();
+    if regrouping.temporary.as_ref().is_some_and(|temporary| temporary.has_repeats) {
+        return Err(LooseTie::Repeats);
+    }
+    for constituent in regrouping.written_constituents() {
+        if facts_of(constituent).await?.is_none_or(|facts| facts.regrouping.mark_of(group.id()).is_none()) {
+            return Err(LooseTie::NoMark(constituent.id.clone()));
+        }
+    }
+    for mark in &regrouping.marks {
+        let facts = facts_of(&mark.temporary.clone().into()).await?;
+        if facts.is_none_or(|facts| !facts.regrouping.constituents().contains(group.id())) {
+            return Err(LooseTie::NoTemporaryGroup(mark.temporary.clone()));
+        }
+    }
+    Ok(())
+}
