@@ -46,6 +46,8 @@ pub type Routes = PatternMap<Route>;
 pub struct Backing {
     pub store: bool,
     pub upstream: bool,
+    /// The fronted server has our groups, though there is a store.
+    pub holds_groups: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -73,10 +75,11 @@ impl Routes {
         } else {
             Destination::Nowhere(Refusal::NotFound("nothing is served at this path".into()))
         };
+        let stores_groups = backing.store && !backing.holds_groups;
         match resource {
             Resource::Group(Address::Id(id)) => match self.owner(id) {
                 Some(Owner::Partner(partner)) => Destination::Partner(partner.clone()),
-                Some(Owner::Us) if backing.store => Destination::Store,
+                Some(Owner::Us) if stores_groups => Destination::Store,
                 Some(Owner::Us) => upstream,
                 None => Destination::Nowhere(Refusal::NoRoute),
             },
@@ -88,7 +91,7 @@ impl Routes {
                 Destination::Merged
             }
             Resource::Other => upstream,
-            _ if backing.store => Destination::Store,
+            _ if stores_groups => Destination::Store,
             _ => upstream,
         }
     }

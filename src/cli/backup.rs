@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::output::{count, say};
 use crate::gms::audit;
-use crate::store::{Access, Change, Location, Record, Select, Source, Store, StoreSettings};
+use crate::store::{Access, Change, Kind, Location, Record, Select, Source, Store, StoreSettings};
 
 pub async fn backup(config: &Path, file: &Path) -> Result<()> {
     ensure!(
@@ -82,9 +82,11 @@ fn creations(records: Vec<Record>) -> Vec<Change> {
 }
 
 fn describe(records: &[Record]) -> String {
-    let groups = records.iter().filter_map(Record::document).count();
-    match records.iter().filter(|record| matches!(record, Record::Pending(_))).count() {
-        0 => count(groups, "group"),
-        pending => format!("{} and {}", count(groups, "group"), count(pending, "unfinished regroup")),
-    }
+    let number = |kind| records.iter().filter(|record| record.kind() == kind).count();
+    let others = [(Kind::Marks, "marked fronted group"), (Kind::Pending, "unfinished regroup")];
+    let others = others
+        .into_iter()
+        .filter(|(kind, _)| number(*kind) > 0)
+        .map(|(kind, noun)| count(number(kind), noun));
+    std::iter::once(count(number(Kind::Document), "group")).chain(others).collect::<Vec<_>>().join(" and ")
 }

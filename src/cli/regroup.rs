@@ -9,7 +9,7 @@ use crate::config::Snapshot;
 use crate::gms::audit;
 use crate::gms::regroup::Overview;
 use crate::group::GroupId;
-use crate::store::{Change, Document, Pending, Record, Stage, Store, StoreError};
+use crate::store::{Change, Document, Marks, Pending, Record, Stage, Store, StoreError};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -111,13 +111,19 @@ fn choose(overview: &Overview, group: &GroupId, named: Option<&GroupId>) -> Resu
 async fn release(snapshot: &Snapshot, store: &Store, group: &GroupId, temporary: &GroupId) -> Result<()> {
     loop {
         let (mut changes, mut entries) = (Vec::new(), Vec::new());
-        if let Some(Record::Document(old)) = store.record(group).await?
-            && old.group.regrouping().mark_of(temporary).is_some()
-        {
-            let change = Change::put(
-                Some(old.version()),
-                Record::Document(Document::new(old.path.clone(), old.group.unmarked(temporary)?)),
-            );
+        let unmarking = match store.record(group).await? {
+            Some(Record::Document(old)) if old.group.regrouping().mark_of(temporary).is_some() => {
+                Some(Change::put(
+                    Some(old.version()),
+                    Record::Document(Document::new(old.path.clone(), old.group.unmarked(temporary)?)),
+                ))
+            }
+            Some(Record::Marks(old)) if old.mark_of(temporary).is_some() => {
+                Some(Marks::change(group, Some(&old), temporary, None))
+            }
+            _ => None,
+        };
+        if let Some(change) = unmarking {
             entries.push(audit::Entry { action: "release", ..audit::Entry::of(&change) });
             changes.push(change);
         }

@@ -79,6 +79,10 @@ fn file_name(text: &str) -> String {
 }
 
 pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> Result<()> {
+    ensure!(
+        !snapshot.holds_groups(),
+        "upstream.holds_groups is set, so groups belong in the fronted GMS and not in the store"
+    );
     let mut files = Vec::new();
     find_files(&arguments.dir, MAX_FOLDER_DEPTH, &mut files)
         .with_context(|| format!("cannot read {}", arguments.dir.display()))?;

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::partner_file::{self, Database, Home};
+use super::partner_file::{Database, Home};
 use super::snapshot::ListenerTls;
 use super::table::Table;
 use super::{
-    Fronted, Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, sip, store, trust,
+    Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, sip, store, trust, upstream,
 };
 use crate::group::PatternSet;
 use crate::hop::SipListener;
@@ -17,7 +17,6 @@ use crate::identity::{Issuers, Peers, Trust};
 use crate::journal::{Format, Sink};
 
 use crate::tls::{self, Credentials};
-use crate::upstream::{Link, LinkSettings};
 
 pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
     let provider_table = root.table(root.require("provider"));
@@ -34,9 +33,10 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         credentials: credentials.as_ref(),
         issuers: &issuers,
         has_sip: sip.is_some(),
+        has_store: root.has("store"),
         previous,
     };
-    let fronted = root.table("upstream").and_then(|table| fronted(&table, provider.as_ref(), &home));
+    let fronted = root.table("upstream").and_then(|table| upstream::read(&table, provider.as_ref(), &home));
     let Database { routes, partners, mut peers } =
         provider_table.map(|table| Database::read(&table, &home)).unwrap_or_default();
     root.tables("trusted").iter().filter_map(trust::trusted).for_each(|peer| peers.insert(peer));
@@ -97,29 +97,6 @@ fn policy(table: &Table<'_>) -> (Policy, PatternSet) {
         strict_schema: table.get("strict_schema").unwrap_or(false),
     };
     (policy, trust::identities(table, "mc_servers"))
-}
-
-fn fronted(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> Option<Fronted> {
-    let roots = partner_file::roots(table);
-    let is_passthrough = table.choice("auth", &[("assert", false), ("passthrough", true)]).unwrap_or(false);
-    let directory = table.get("directory");
-    if is_passthrough
-        && provider.is_some_and(|provider| roots.iter().any(|root| root.path() != provider.xcap_root.path()))
-    {
-        table.warn("xcap_root", "its path differs from that of provider.xcap_root, and HTTP Digest covers the path, so Digest will fail");
-    }
-    let credentials = if table.has("cert") | table.has("key") {
-        trust::credentials(table)
-    } else {
-        home.credentials.cloned()
-    };
-    let settings =
-        LinkSettings { name: "upstream".into(), roots, authority: trust::authority(table), credentials };
-    let previous = home.previous.and_then(|previous| previous.fronted.as_ref());
-    let link = Link::renew(settings, previous.map(|fronted| &fronted.link))
-        .map_err(|cause| table.error("xcap_root", cause))
-        .ok()?;
-    Some(Fronted { link, is_passthrough, directory })
 }
 
 fn listener_tls(credentials: Credentials, peers: &Arc<Peers>) -> Result<ListenerTls, rustls::Error> {

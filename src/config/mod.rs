@@ -14,6 +14,7 @@ mod sources;
 mod store;
 mod table;
 mod trust;
+mod upstream;
 
 use std::path::Path;
 

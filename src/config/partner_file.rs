@@ -20,6 +20,7 @@ pub struct Home<'a> {
     pub credentials: Option<&'a Credentials>,
     pub issuers: &'a [Issuer],
     pub has_sip: bool,
+    pub has_store: bool,
     pub previous: Option<&'a Snapshot>,
 }
 

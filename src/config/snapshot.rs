@@ -54,6 +54,10 @@ pub struct Fronted {
     pub is_passthrough: bool,
     /// `None` leaves the directory as the client spelt it.
     pub directory: Option<Directory>,
+    /// Our groups stay there though we have a store, which keeps only what federation adds.
+    pub holds_groups: bool,
+    /// Who may read whole groups there.
+    pub reads_as: Identity,
 }
 
 #[derive(Debug, Default)]
@@ -115,11 +119,15 @@ impl Snapshot {
         };
         let destination = match (&route.owner, &self.startup.store, &self.fronted) {
             (Owner::Partner(partner), ..) => format!("{} at {}", route.owner, roots(&partner.link)),
-            (Owner::Us, Some(_), _) => format!("the local store of {}", self.provider.name),
-            (Owner::Us, None, Some(fronted)) => {
-                format!("the fronted upstream server at {}", roots(&fronted.link))
+            (Owner::Us, Some(_), _) if !self.holds_groups() => {
+                format!("the local store of {}", self.provider.name)
             }
-            (Owner::Us, None, None) => {
+            (Owner::Us, store, Some(fronted)) => {
+                let unless =
+                    if store.is_some() { ", unless it is a temporary group in the local store" } else { "" };
+                format!("the fronted upstream server at {}{unless}", roots(&fronted.link))
+            }
+            (Owner::Us, _, None) => {
                 "this provider, which has neither [store] nor [upstream] to serve it".into()
             }
         };
@@ -128,6 +136,11 @@ impl Snapshot {
             pattern: pattern.to_string(),
             source: format!("{}:{}", route.file.display(), route.line),
         })
+    }
+
+    /// Whether the fronted GMS holds our groups, beside a store.
+    pub fn holds_groups(&self) -> bool {
+        self.startup.store.is_some() && self.fronted.as_ref().is_some_and(|fronted| fronted.holds_groups)
     }
 
     /// How a new group document is judged.

@@ -13,6 +13,7 @@ use tower::Service;
 use super::exchange::Exchange;
 use super::step::Stack;
 use super::{forward, listing};
+use crate::gms::holder::Place;
 use crate::gms::{self, Gms};
 use crate::group::Resource;
 use crate::identity::Sender;
@@ -40,7 +41,9 @@ impl<'a> Service<&'a mut Exchange> for Dispatch {
                 let partner = partner.clone();
                 Box::pin(forward::to_partner(exchange, partner))
             }
-            (Destination::Upstream, _) if exchange.sender.as_ref().is_some_and(Sender::is_untrusted) => {
+            (Destination::Upstream, resource)
+                if resource.is_about_groups() && has_rules_of_ours(exchange) =>
+            {
                 Box::pin(to_gms(exchange))
             }
             (Destination::Upstream, resource)
@@ -60,10 +63,22 @@ impl<'a> Service<&'a mut Exchange> for Dispatch {
     }
 }
 
+/// Whether a request for a fronted group cannot simply be passed on.
+fn has_rules_of_ours(exchange: &Exchange) -> bool {
+    let is_limited = |sender: &Sender| {
+        sender.is_untrusted() || (sender.partner().is_some() && !exchange.head.method.is_safe())
+    };
+    exchange.snapshot.holds_groups() || exchange.sender.as_ref().is_some_and(is_limited)
+}
+
 async fn to_gms(exchange: &mut Exchange) -> Outcome {
     let selector = gms::selector_of(&exchange.uri, &exchange.snapshot)?;
     let request = gms::Request { selector, ..take_request(exchange) };
-    gms_of(exchange).handle(request).await
+    let place = exchange.shared.gms.place(&request.snapshot, request.address.as_ref()).await?;
+    if let Place::Store = place {
+        exchange.destination = Destination::Store;
+    }
+    gms_of(exchange).handle(place, request).await
 }
 
 /// A change of a group that is the fronted server's to judge, node selector and all.

@@ -90,7 +90,7 @@ impl Exchange {
     }
 
     pub fn fronted(&self) -> Fronted<'_> {
-        Fronted::new(&self.snapshot, self.wrapped.as_deref())
+        Fronted::new(&self.snapshot, self.wrapped.as_deref(), self.shared.gms.store())
     }
 
     /// Whether it is bound for a fronted server that checks credentials itself.

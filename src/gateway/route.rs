@@ -13,6 +13,7 @@ impl Step for Route {
         let backing = Backing {
             store: exchange.shared.gms.store().is_some(),
             upstream: exchange.wrapped.is_some() || exchange.snapshot.fronted.is_some(),
+            holds_groups: exchange.snapshot.holds_groups(),
         };
         exchange.destination = exchange.snapshot.routes.destination(&exchange.resource, backing);
         Ok(Progress::Done)

@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::config::Snapshot;
 use crate::identity::Sender;
 use crate::journal::Format;
-use crate::store::{Change, Record};
+use crate::store::{Change, Kind, Record};
 use crate::xcap::ETag;
 
 #[derive(Debug)]
@@ -30,7 +30,11 @@ impl Entry {
         Self {
             group: change.id.to_string(),
             action,
-            old_etag: change.old.as_ref().map(|old| old.etag.clone()),
+            old_etag: change
+                .old
+                .as_ref()
+                .filter(|old| old.kind == Kind::Document)
+                .map(|old| old.etag.clone()),
             new_etag,
         }
     }

@@ -32,7 +32,7 @@ pub async fn directory(
             size: document.group.bytes().len(),
         })
         .collect();
-    Ok(listing::directory(theirs, GROUPS.auid, &entries, snapshot.limits.xml))
+    Ok(listing::directory(theirs, GROUPS.auid, &entries, snapshot.holds_groups(), snapshot.limits.xml))
 }
 
 impl Actor {

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use futures_util::stream::{self, StreamExt};
+use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
 use super::holder::{Holder, Own, Unknown};
@@ -22,7 +23,12 @@ const ANSWERS_KEPT: usize = 50_000;
 const AT_ONCE: usize = 8;
 
 /// What other servers have said lately.
-pub struct Answers(Cache<(GroupId, Identity), (bool, Instant)>);
+pub struct Answers {
+    /// Each with the time at which it was asked for.
+    kept: Cache<(GroupId, Identity), (bool, Instant)>,
+    /// When a fronted group was last written through us.
+    outdated: Mutex<Instant>,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Round<'a> {
@@ -34,7 +40,18 @@ enum Round<'a> {
 
 impl Default for Answers {
     fn default() -> Self {
-        Self(Cache::new(ANSWERS_KEPT))
+        Self { kept: Cache::new(ANSWERS_KEPT), outdated: Mutex::new(Instant::now()) }
+    }
+}
+
+impl Answers {
+    pub fn forget(&self) {
+        *self.outdated.lock() = Instant::now();
+    }
+
+    fn recall(&self, question: &(GroupId, Identity)) -> Option<bool> {
+        let (answer, asked) = self.kept.get(question)?;
+        (asked.elapsed() < MEMORY && asked > *self.outdated.lock()).then_some(answer)
     }
 }
 
@@ -90,15 +107,15 @@ async fn ask_all(gms: &Gms, actor: &Actor, servers: Vec<Vec<&WrittenId>>) -> Res
 }
 
 async fn ask(gms: &Gms, actor: &Actor, id: &WrittenId) -> Result<bool, Unknown> {
-    let Some(holder) = gms.holder(&actor.snapshot, &id.id) else { return Ok(false) };
+    let holder = gms.holder(&actor.snapshot, &id.id).await?;
     if let Holder::Own(Own::Stored(_)) = holder {
         return holder.has_member(actor, id).await;
     }
     let (key, asked) = ((id.id.clone(), actor.sender.identity.clone()), Instant::now());
-    if let Some((answer, _)) = gms.answers.0.get(&key).filter(|(_, when)| when.elapsed() < MEMORY) {
+    if let Some(answer) = gms.answers.recall(&key) {
         return Ok(answer);
     }
     let answer = holder.has_member(actor, id).await?;
-    gms.answers.0.insert(key, (answer, asked));
+    gms.answers.kept.insert(key, (answer, asked));
     Ok(answer)
 }

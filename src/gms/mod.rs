@@ -24,7 +24,7 @@ pub use request::{Actor, Request, selector_of};
 use crate::refusal::{Outcome, Refusal};
 use crate::store::Store;
 use crate::upstream::Wrapped;
-use holder::Stored;
+use holder::{Place, Stored};
 use request::Action;
 
 /// A handle on our group management server. Clones share everything.
@@ -57,29 +57,31 @@ impl Gms {
         self.stored.as_ref().map(|stored| &stored.store)
     }
 
-    /// Serves a request for one of our groups.
-    pub async fn handle(&self, request: Request) -> Outcome {
+    /// Serves a request for one of our groups, which is in this place.
+    pub async fn handle(&self, place: Place, request: Request) -> Outcome {
         if matches!(request.method, Method::GET | Method::HEAD) {
-            return read::serve(self, request, false).await;
+            return read::serve(self, place, request, false).await;
         }
         let gms = self.clone();
         self.tasks
-            .spawn(Box::pin(async move { gms.act(request).await }))
+            .spawn(Box::pin(async move { gms.act(place, request).await }))
             .await
             .unwrap_or(Err(Refusal::Internal))
     }
 
-    async fn act(&self, request: Request) -> Outcome {
+    async fn act(&self, place: Place, request: Request) -> Outcome {
         match request.action().await? {
-            Action::ReadWithoutList => read::serve(self, request, true).await,
-            Action::Write => write::serve(self, request).await,
+            Action::ReadWithoutList => read::serve(self, place, request, true).await,
+            Action::Write => write::serve(self, place, request).await,
             Action::Form(document, media_type) => {
                 Box::pin(regroup::form(self, &request, document, media_type)).await
             }
             Action::Propose(phase, proposal) => {
-                Box::pin(regroup::answer_proposal(self, &request, phase, proposal)).await
+                Box::pin(regroup::answer_proposal(self, place, &request, phase, proposal)).await
             }
-            Action::Unmark(temporary) => Box::pin(regroup::answer_removal(self, &request, &temporary)).await,
+            Action::Unmark(temporary) => {
+                Box::pin(regroup::answer_removal(self, place, &request, &temporary)).await
+            }
         }
     }
 }

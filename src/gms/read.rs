@@ -2,7 +2,7 @@
 
 use http::Method;
 
-use super::holder::Own;
+use super::holder::Place;
 use super::holder::fronted::Opened;
 use super::represent::Shown;
 use super::{Actor, Gms, Request, membership};
@@ -13,29 +13,41 @@ use crate::refusal::{Outcome, Refusal};
 use crate::store::Document;
 use crate::xcap::ETag;
 
-pub async fn serve(gms: &Gms, mut request: Request, without_list: bool) -> Outcome {
+pub async fn serve(gms: &Gms, place: Place, mut request: Request, without_list: bool) -> Outcome {
+    let (Some(store), Place::Store) = (gms.store(), place) else {
+        return Box::pin(serve_fronted(gms, place, request, without_list)).await;
+    };
     let actor = request.actor()?;
-    match gms.own(&actor.snapshot) {
-        Own::Stored(stored) => {
-            let document = stored.store.document(request.address()?).await?.ok_or(Refusal::NO_DOCUMENT)?;
-            let (group, etag) = (&document.group, &document.etag);
-            if let Some(view) = membership_question(&actor, &request, group)? {
-                return show(&mut request, group, Some(etag), view, without_list).await;
-            }
-            let view = view(gms, &actor, &document).await?;
-            let etag = actor.principal().tag(&document.path.owner, group, &view, etag);
-            show(&mut request, group, Some(&etag), view, without_list).await
-        }
-        Own::Fronted(fronted) => match Box::pin(fronted.open(&request, without_list)).await? {
-            Opened::Answer(response) => Ok(response),
-            Opened::Group(group, etag) => {
-                let view = actor.principal().limited_view();
-                let usual = Principal { is_untrusted: false, ..actor.principal() }.limited_view();
-                let etag = etag.map(|etag| group.tag_of(&view, &usual, &etag));
-                show(&mut request, &group, etag.as_ref(), view, without_list).await
-            }
-        },
+    let document = store.document(request.address()?).await?.ok_or(Refusal::NO_DOCUMENT)?;
+    let (group, etag) = (&document.group, &document.etag);
+    if let Some(view) = membership_question(&actor, &request, group)? {
+        return show(&mut request, group, Some(etag), view, without_list).await;
     }
+    let view = view(gms, &actor, &document).await?;
+    let etag = actor.principal().tag(&document.path.owner, group, &view, etag);
+    show(&mut request, group, Some(&etag), view, without_list).await
+}
+
+/// The fronted GMS has judged the reader, and we only take away.
+async fn serve_fronted(gms: &Gms, place: Place, mut request: Request, without_list: bool) -> Outcome {
+    let (group, etag) =
+        match gms.fronted(&request.snapshot).open(&request, without_list, place.may_be_marked()).await? {
+            Opened::Answer(response) => return Ok(response),
+            Opened::Group(current) => (current.group, current.etag),
+        };
+    let Some(sender) = request.sender.clone() else {
+        return show(&mut request, &group, etag.as_ref(), View::WHOLE, without_list).await;
+    };
+    let actor = Actor { snapshot: request.snapshot.clone(), sender };
+    if let Some(view) = membership_question(&actor, &request, &group)? {
+        return show(&mut request, &group, etag.as_ref(), view, without_list).await;
+    }
+    let (view, usual) = (
+        actor.principal().limited_view(),
+        Principal { is_untrusted: false, ..actor.principal() }.limited_view(),
+    );
+    let etag = etag.map(|etag| group.tag_of(&view, &usual, &etag));
+    show(&mut request, &group, etag.as_ref(), view, without_list).await
 }
 
 async fn show(

@@ -76,11 +76,14 @@ impl Actor {
 }
 
 impl Request {
+    /// The sender, for whatever we decide ourselves.
     pub fn actor(&self) -> Result<Actor, Refusal> {
-        Ok(Actor {
-            snapshot: self.snapshot.clone(),
-            sender: self.sender.clone().ok_or(Refusal::NoCredentials)?,
-        })
+        let sender = self.sender.clone().ok_or(Refusal::NoCredentials)?;
+        // A request that was taken to be for a fronted server with checks of its own has not had this one.
+        sender
+            .has_group_scope
+            .then(|| Actor { snapshot: self.snapshot.clone(), sender })
+            .ok_or(Refusal::InsufficientScope)
     }
 
     /// Its address, where the store could keep a group.
@@ -90,6 +93,10 @@ impl Request {
 
     pub fn conditions(&self) -> Conditions {
         Conditions::of(&self.headers)
+    }
+
+    pub fn is_untrusted(&self) -> bool {
+        self.sender.as_ref().is_some_and(Sender::is_untrusted)
     }
 
     pub fn is_from_gms(&self) -> bool {

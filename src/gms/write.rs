@@ -3,19 +3,23 @@
 use std::sync::Arc;
 
 use super::edit::{Edit, Revision};
-use super::holder::Own;
 use super::holder::stored::Decision;
+use super::holder::{Own, Place};
 use super::regroup::Settler;
 use super::{Actor, Gms, Request, stranded};
 use crate::group::{Address, GROUPS, Group};
 use crate::refusal::{Outcome, Refusal};
-use crate::store::{Document, Record};
+use crate::store::{Document, Record, StoreError};
 
-pub async fn serve(gms: &Gms, request: Request) -> Outcome {
+pub async fn serve(gms: &Gms, place: Place, request: Request) -> Outcome {
     let request = Arc::new(request);
-    let stored = match gms.own(&request.snapshot) {
+    let stored = match gms.own(&request.snapshot, place) {
         Own::Stored(stored) => stored,
-        Own::Fronted(_) => return Err(Refusal::READ_ONLY_PARTNER),
+        Own::Fronted(fronted) => {
+            let answer = fronted.write(request.clone(), place.may_be_marked()).await;
+            gms.answers.forget();
+            return answer;
+        }
     };
     let actor = request.actor()?;
     let deciding = (actor.clone(), request.clone());
@@ -31,6 +35,8 @@ pub async fn serve(gms: &Gms, request: Request) -> Outcome {
 fn decide(actor: &Actor, request: &Request, current: Option<&Document>) -> Result<Decision, Refusal> {
     let edit = edit_of(actor, request, current)?;
     Ok(match (edit.apply()?, current) {
+        // A temporary group was here a moment ago. Any other is the fronted GMS's to create.
+        (Some(_), None) if actor.snapshot.holds_groups() => return Err(StoreError::Raced.into()),
         (Some(_), Some(old)) if !actor.snapshot.routes.is_ours(old.id()) => {
             return Err(stranded::refusal(old.id()));
         }

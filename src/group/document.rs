@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use roxmltree::Node;
 
+use super::gmop::Proposal;
 use super::markup::{list_service, parse_id};
 use super::members::Members;
 use super::regroup::{self, Regrouping};
@@ -115,14 +116,16 @@ impl Group {
         self.is_of_2016
     }
 
-    /// This group with a mark, in place of any that it has of the same temporary group.
-    pub fn marked(&self, temporary: &GroupId, element: &str) -> Result<Self, Conflict> {
-        Self::stored(regroup::appended(&regroup::unmarked(self.text(), temporary)?, element)?)
+    /// This group with marks, in place of any that it has of the same temporary groups.
+    pub fn marked(&self, marks: &[Proposal]) -> Result<Self, Conflict> {
+        let temporary: Vec<_> = marks.iter().map(|placed| &placed.mark.temporary).collect();
+        let elements: String = marks.iter().map(|placed| placed.element.as_str()).collect();
+        Self::stored(regroup::appended(&regroup::unmarked(self.text(), &temporary)?, &elements)?)
     }
 
     /// This group without the mark of one temporary group.
     pub fn unmarked(&self, temporary: &GroupId) -> Result<Self, Conflict> {
-        Self::stored(regroup::unmarked(self.text(), temporary)?)
+        Self::stored(regroup::unmarked(self.text(), &[temporary])?)
     }
 
     pub fn has_member(&self, identity: &Identity) -> bool {

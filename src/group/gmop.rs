@@ -120,6 +120,12 @@ impl Proposal {
         Self::of(mark.ok_or_else(|| GmopError("it is not a regroup mark".into()))?)
     }
 
+    /// Reads the `element` of a proposal that was accepted earlier.
+    pub fn stored(element: String) -> Result<Self, GmopError> {
+        let read = Self::of(xml::parse(&element, XmlLimits::NONE)?.root_element())?;
+        Ok(Self { element, ..read })
+    }
+
     fn of(element: Node<'_, '_>) -> Result<Self, GmopError> {
         let temporary = parse_id(element, xml::attribute(element, TEMPORARY_ID).unwrap_or_default())?;
         Ok(Self { mark: Mark::read(element)?, temporary, element: xml::standalone(element) })

@@ -4,13 +4,13 @@ use std::fmt::Write;
 
 use roxmltree::Node;
 
-use super::markup::{MARK_NAMES, is_mark, is_temporary, list_service, parse_id};
+use super::markup::{MARK_NAMES, TEMPORARY_NAMES, is_mark, is_temporary, list_service, parse_id};
 use super::ns::{GROUP_INFO, LIST_SERVICE};
 use super::terms::Terms;
 use super::{GroupId, Identity, WrittenId};
 use crate::xcap::selector::{Step, Terminal};
 use crate::xcap::xml::{self, Escaped, XmlLimits};
-use crate::xcap::{Conflict, NodeSelector, uri};
+use crate::xcap::{Conflict, NodeSelector, node, uri};
 
 pub(super) const TEMPORARY_ID: &str = "temporary-MCPTT-group-ID";
 pub(super) const REQUESTOR: &str = "temporary-MCPTT-group-requestor";
@@ -157,14 +157,33 @@ pub fn appended(text: &str, elements: &str) -> Result<String, Conflict> {
     Ok(xml::append_child(list_service(document.root_element())?, elements).0)
 }
 
-/// A group's text without the mark of one temporary group.
-pub fn unmarked(text: &str, temporary: &GroupId) -> Result<String, Conflict> {
+/// A group's text without the marks of these temporary groups.
+pub fn unmarked(text: &str, temporary: &[&GroupId]) -> Result<String, Conflict> {
     let document = xml::parse(text, XmlLimits::NONE)?;
     let is_target = |child: &Node<'_, '_>| {
-        is_mark(*child) && Mark::read(*child).is_ok_and(|mark| mark.temporary == *temporary)
+        is_mark(*child) && Mark::read(*child).is_ok_and(|mark| temporary.contains(&&mark.temporary))
     };
     let marks = list_service(document.root_element())?.children().rev().filter(is_target);
     Ok(marks.fold(text.to_owned(), |text, mark| xml::splice(&text, mark.range(), "")))
+}
+
+/// Whether a body could bring a mark or a temporary element into a document. A name cannot be escaped,
+/// so only a DTD or another encoding could hide one.
+pub fn may_be_in(body: &[u8]) -> bool {
+    let mut signs = MARK_NAMES.iter().chain(&TEMPORARY_NAMES).chain(&["<!DOCTYPE", "\0"]);
+    str::from_utf8(body).ok().is_none_or(|text| signs.any(|sign| text.contains(sign)))
+}
+
+/// Whether a selector could lead to a mark or a temporary element, or into one.
+pub fn may_be_at(selector: &NodeSelector) -> bool {
+    let is_theirs = |name: &str| MARK_NAMES.contains(&name) || TEMPORARY_NAMES.contains(&name);
+    selector.steps.get(2).is_some_and(|step| step.name.as_ref().is_none_or(|name| is_theirs(&name.local)))
+}
+
+/// Whether it does lead to a mark in this text, or into one.
+pub fn is_mark_at(text: &str, selector: &NodeSelector) -> bool {
+    let is_at = |steps| Some(is_mark(node::locate(&xml::parse(text, XmlLimits::NONE).ok()?, steps).ok()?));
+    may_be_at(selector) && selector.steps.get(..3).and_then(is_at) == Some(true)
 }
 
 fn constituents(parent: Node<'_, '_>) -> Result<Vec<WrittenId>, Conflict> {

@@ -113,6 +113,7 @@ impl Cache {
                     self.insert(document);
                     Event::Written(document.clone())
                 }
+                None if matches!(change.new, Some(Record::Marks(_))) => Event::Changed(change.id.clone()),
                 None => Event::Removed(change.id.clone()),
             });
         }

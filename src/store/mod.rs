@@ -1,7 +1,7 @@
 //! Durable storage of groups.
 //!
-//! A group ID names at most one [`Record`]: a document, or the intent that reserves the ID while a
-//! temporary group is formed or dissolved. Every write is a compare-and-swap on a record's ETag and
+//! A group ID names at most one [`Record`]: a document, the marks on a group that the fronted GMS
+//! holds, or the intent that reserves the ID while a temporary group is formed or dissolved. Every write is a compare-and-swap on a record's ETag and
 //! is on disk before it returns, so callers need no lock across what they compute or whom they call.
 //! One commit can change any number of records, of any kinds.
 
@@ -20,7 +20,9 @@ use tokio::sync::broadcast;
 
 pub use cache::Event;
 pub use postgres::PostgresSettings;
-pub use record::{Change, Document, Intent, Pending, Placement, Placements, Record, Removal, Site, Stage};
+pub use record::{
+    Change, Document, Intent, Kind, Marks, Pending, Placement, Placements, Record, Removal, Site, Stage,
+};
 pub use sql::Select;
 pub use sqlite::Source;
 

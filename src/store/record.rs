@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::StoreError;
 use crate::clock::Timestamp;
+use crate::group::gmop::Proposal;
+use crate::group::regroup::Mark;
 use crate::group::{Group, GroupId, HomePath, Identity, WrittenId};
 use crate::xcap::ETag;
 
@@ -14,6 +16,7 @@ pub enum Record {
     Document(Arc<Document>),
     Pending(Pending),
     Placements(Placements),
+    Marks(Marks),
 }
 
 /// One version of a group. Both of its addresses name this one record.
@@ -51,6 +54,8 @@ pub enum Stage {
     Forming,
     Undoing,
     Dissolving,
+    /// No regroup: the ID is reserved while the fronted GMS creates or deletes its group.
+    Passing,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -62,6 +67,14 @@ pub struct Removal {
     /// When the constituent's GMS first said that there is no mark.
     pub absent_since: Option<Timestamp>,
     pub last_error: Option<String>,
+}
+
+/// The marks on a group that the fronted GMS holds. There is at least one.
+#[derive(Debug, Clone)]
+pub struct Marks {
+    pub id: GroupId,
+    pub etag: ETag,
+    pub placed: Vec<Proposal>,
 }
 
 /// Where the marks of one of our temporary groups are. It stands beside that group's document.
@@ -98,6 +111,7 @@ pub enum Kind {
     Document,
     Pending,
     Placements,
+    Marks,
 }
 
 /// What tells one state of a record from every other.
@@ -140,6 +154,26 @@ impl Removal {
     }
 }
 
+impl Marks {
+    pub fn version(&self) -> Version {
+        Version { kind: Kind::Marks, etag: self.etag.clone() }
+    }
+
+    /// The change that gives the group `id`, which has the marks `old`, a `new` mark of one temporary group, or none.
+    pub fn change(id: &GroupId, old: Option<&Self>, temporary: &GroupId, new: Option<&Proposal>) -> Change {
+        let others =
+            old.iter().flat_map(|old| &old.placed).filter(|other| other.mark.temporary != *temporary);
+        let marks: Vec<_> = others.chain(new).cloned().collect();
+        let new = (!marks.is_empty())
+            .then(|| Record::Marks(Self { id: id.clone(), etag: ETag::fresh(), placed: marks }));
+        Change { id: id.clone(), old: old.map(Self::version), new }
+    }
+
+    pub fn mark_of(&self, temporary: &GroupId) -> Option<&Mark> {
+        self.placed.iter().map(|placed| &placed.mark).find(|mark| mark.temporary == *temporary)
+    }
+}
+
 impl Kind {
     /// Whether such a record keeps every other that does from having its ID.
     pub(super) fn holds_id(self) -> bool {
@@ -164,6 +198,7 @@ impl Record {
             Self::Document(document) => document.id(),
             Self::Pending(pending) => &pending.id,
             Self::Placements(placements) => &placements.id,
+            Self::Marks(marks) => &marks.id,
         }
     }
 
@@ -172,6 +207,7 @@ impl Record {
             Self::Document(document) => &document.etag,
             Self::Pending(pending) => &pending.etag,
             Self::Placements(placements) => &placements.etag,
+            Self::Marks(marks) => &marks.etag,
         }
     }
 
@@ -180,6 +216,7 @@ impl Record {
             Self::Document(_) => Kind::Document,
             Self::Pending(_) => Kind::Pending,
             Self::Placements(_) => Kind::Placements,
+            Self::Marks(_) => Kind::Marks,
         }
     }
 
@@ -246,6 +283,14 @@ impl Row {
                     etag,
                     marks: serde_json::from_str(&content)?,
                 }),
+                "marks" => {
+                    let elements: Vec<String> = serde_json::from_str(&content)?;
+                    Record::Marks(Marks {
+                        id: id.parse()?,
+                        etag,
+                        placed: elements.into_iter().map(Proposal::stored).collect::<Result<_, _>>()?,
+                    })
+                }
                 "documents" => {
                     let (owner, name) = owner.zip(name).ok_or("it has no owner")?;
                     let path = HomePath { owner: owner.parse()?, name: name.into() };

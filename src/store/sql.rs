@@ -89,7 +89,11 @@ impl Select {
                 vec![tag(known.as_ref()), text(AUID), text(path.owner.as_str()), text(&path.name)],
             ),
             Self::Holding(id, known) => (
-                union!(documents!(unless_known, "WHERE id = $2"), notes!("intents", "WHERE id = $2")),
+                union!(
+                    documents!(unless_known, "WHERE id = $2"),
+                    notes!("intents", "WHERE id = $2"),
+                    notes!("marks", "WHERE id = $2")
+                ),
                 vec![tag(known.as_ref()), text(id.as_str())],
             ),
             Self::Tags => (documents!("''", "WHERE id IS NOT NULL"), Vec::new()),
@@ -99,11 +103,21 @@ impl Select {
             Self::TagsAfter(id) => (documents!("''", "WHERE id > $1 ORDER BY id LIMIT 5000"), vec![text(id)]),
             Self::Placements(id) => (notes!("placements", "WHERE id = $1"), vec![text(id.as_str())]),
             Self::Pending => (notes!("intents", ""), Vec::new()),
-            Self::Regrouping => {
-                (union!(documents!("content", "WHERE regrouping = 1"), notes!("intents", "")), Vec::new())
-            }
+            Self::Regrouping => (
+                union!(
+                    documents!("content", "WHERE regrouping = 1"),
+                    notes!("intents", ""),
+                    notes!("marks", "")
+                ),
+                Vec::new(),
+            ),
             Self::All => (
-                union!(documents!("content", ""), notes!("intents", ""), notes!("placements", "")),
+                union!(
+                    documents!("content", ""),
+                    notes!("intents", ""),
+                    notes!("marks", ""),
+                    notes!("placements", "")
+                ),
                 Vec::new(),
             ),
         }
@@ -137,6 +151,7 @@ impl Kind {
             },
             Self::Pending => writes!("intents"),
             Self::Placements => writes!("placements"),
+            Self::Marks => writes!("marks"),
         }
     }
 }
@@ -192,5 +207,8 @@ fn columns(record: &Record) -> Vec<Parameter<'_>> {
         }
         Record::Pending(pending) => vec![etag, json(serde_json::json!(pending.intent))],
         Record::Placements(placements) => vec![etag, json(serde_json::json!(placements.marks))],
+        Record::Marks(marks) => {
+            vec![etag, json(marks.placed.iter().map(|mark| mark.element.as_str()).collect())]
+        }
     }
 }

@@ -81,6 +81,10 @@ impl Conditions {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.if_match.is_empty() && self.if_none_match.is_empty()
+    }
+
     /// Judges the conditions against a document's tag, or its absence.
     pub fn check(&self, current: Option<&ETag>) -> Result<(), Unmet> {
         let listed = |lines: &[HeaderValue], weak_counts: bool| {

@@ -53,8 +53,14 @@ pub fn capabilities(theirs: Option<&str>, auids: &[&str], namespaces: &[&str], l
     })
 }
 
-/// A directory with this folder, in place of any that `theirs` has for the same AUID.
-pub fn directory(theirs: Option<&str>, auid: &str, entries: &[Entry], limits: XmlLimits) -> String {
+/// A directory with these entries in the folder of `auid`. What `theirs` has in that folder stays only if it `is_shared`.
+pub fn directory(
+    theirs: Option<&str>,
+    auid: &str,
+    entries: &[Entry],
+    is_shared: bool,
+    limits: XmlLimits,
+) -> String {
     let entry = |Entry { uri, etag, last_modified, size }: &Entry| {
         let (uri, etag) = (Escaped(uri), Escaped(etag.as_str()));
         format!("\n<entry uri=\"{uri}\" etag=\"{etag}\" last-modified=\"{last_modified}\" size=\"{size}\"/>")
@@ -68,6 +74,13 @@ pub fn directory(theirs: Option<&str>, auid: &str, entries: &[Entry], limits: Xm
             match xml::children(root, namespace, "folder")
                 .find(|old| xml::attribute(*old, "auid") == Some(auid))
             {
+                Some(old) if is_shared => {
+                    xml::append_child(
+                        old,
+                        &entries.replace("\n<entry ", &format!("\n<entry xmlns=\"{namespace}\" ")),
+                    )
+                    .0
+                }
                 Some(old) => xml::splice(document.input_text(), old.range(), &folder),
                 None => xml::append_child(root, &folder).0,
             },

@@ -170,3 +170,71 @@ fn capabilities_and_directories_are_merged_and_work_without_the_fronted_server()
         ana.get(DIRECTORY).is(200).has(&home(ANA, "fire"));
     }
 }
+
+#[test]
+fn a_partners_may_regroup_holds_for_a_gms_that_keeps_its_own_marks() {
+    for mutual_aid in ["trusted", "untrusted"] {
+        let ((mut north, fronted), south) = (in_front_of_mock(""), Provider::new("south"));
+        north.route(&south, &format!("mutual_aid = '{mutual_aid}'"));
+        north.remove("[store]").set("[log]", "audit = 'audit.log'").start();
+        fronted.script(|request| {
+            reply(200, &[], &if request.method() == "GET" { group(FIRE, &[], "") } else { String::new() })
+        });
+        let (gms, bo, storm) =
+            (north.visitor(&south, "gms"), north.visitor(&south, "bo"), "sip:storm@south.example");
+        let (fire, dispatch) = (by_id(FIRE), "sip:dispatch@south.example");
+        let (address, notification) =
+            (mark_at(&fire, storm), |requestor| gmop("group-regroup-notification", &mark(storm, requestor)));
+        for refused in [
+            gms.post(&address, &notification(BO)),
+            gms.post(&fire, &notification(BO)),
+            gms.post(&address, &notification(BO).replace("notification", "check")),
+            gms.put_element(&address, &mark(storm, BO).replace("gi:", "mcpttgi:")),
+            gms.put_element(&node(&fire, "*[3]"), &mark(storm, BO)),
+            gms.put(&fire, &group(FIRE, &[], &mark(storm, BO))),
+            gms.delete(&mark_at(&fire, FLOOD)),
+            bo.post(&address, &notification(dispatch)),
+            bo.delete(&address),
+            bo.post(&home(BO, "t"), &formation(FLOOD, &[FIRE, EMS], "")),
+        ] {
+            refused.is(403);
+        }
+        assert!(fronted.seen().iter().all(|request| request.method() == "GET"));
+        assert_eq!(north.read("audit.log"), "");
+
+        gms.post(&address, &notification(dispatch)).is(200);
+        assert_eq!(fronted.last().body, notification(dispatch));
+        gms.delete(&address).is(200);
+        let audit = north.read("audit.log");
+        for action in ["post", "delete"] {
+            assert!(
+                audit.contains(&format!(
+                    r#""group":"{FIRE}","action":"{action}","sender":"sip:gms@south.example""#
+                )),
+                "{audit}"
+            );
+        }
+    }
+}
+
+#[test]
+fn another_vendors_ordinary_group_reaches_an_untrusted_partner() {
+    let ((mut north, fronted), south) = (in_front_of_mock(""), Provider::new("south"));
+    north.route(&south, "mutual_aid = 'untrusted'");
+    north.remove("[store]").start();
+    let chief = format!("<entry uri='{CY}'><participant-type>Chief</participant-type></entry>");
+    let document = group(
+        FIRE,
+        &[&chief, BO, "not an ID"],
+        &format!("<gi:protect-media>{CY}</gi:protect-media><colour/><invite-members>true</invite-members>"),
+    );
+    fronted.script(move |_| reply(200, &[], &document));
+    north
+        .visitor(&south, "bo")
+        .get(&by_id(FIRE))
+        .is(200)
+        .has(BO)
+        .has("invite-members")
+        .lacks(CY)
+        .lacks("Chief");
+}

@@ -20,6 +20,7 @@ mod commands;
 mod faults;
 mod forwarding;
 mod fronting;
+mod holds_groups;
 mod identity;
 mod library;
 mod limits;

@@ -20,6 +20,7 @@ mod deploy;
 mod kamailio;
 mod postgres;
 mod sipp;
+mod webdav;
 mod xmllint;
 
 static SHARED: std::sync::LazyLock<postgres::Postgres> = std::sync::LazyLock::new(postgres::Postgres::start);

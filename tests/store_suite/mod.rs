@@ -2,12 +2,15 @@
 //! run the same on PostgreSQL.
 
 mod durability;
-mod membership;
 mod migration;
 mod operators;
-mod regroup;
-mod regroup_faults;
+#[path = "../regroup_suite/mod.rs"]
+mod regroups;
 mod rights;
 mod subscriptions;
 mod views;
 mod xcap;
+
+fn provider(name: &str) -> crate::support::Provider {
+    crate::support::Provider::new(name)
+}

@@ -177,7 +177,7 @@ fn an_import_brings_in_a_regroup_whole_or_not_at_all() {
     let [north, mut south] = federation(["north", "south"]);
     north.create("fire", &[], "");
     south.create("ems", &[], "");
-    super::regroup::form(&north, &[FIRE, EMS], "").is(200);
+    form(&north, &[FIRE, EMS], "").is(200);
     north.run(&["group", "export", "out"]).ok();
     let import = |path: &str| {
         let mut heir = north.sibling();

@@ -11,6 +11,7 @@ mod phone;
 mod pki;
 mod provider;
 mod released;
+mod stand_in;
 
 use std::fs::{self, File};
 use std::net::TcpListener;
@@ -26,6 +27,7 @@ pub use phone::*;
 pub use pki::*;
 pub use provider::*;
 pub use released::*;
+pub use stand_in::*;
 
 /// Long enough for a busy machine. No test passes by waiting this long.
 pub const PATIENCE: Duration = Duration::from_mins(1);

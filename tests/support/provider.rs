@@ -22,6 +22,10 @@ pub struct Provider {
     pub cert: Cert,
     pub signer: Arc<Signer>,
     pub process: Option<Running>,
+    /// The status with which a group is replaced or deleted.
+    pub done: u16,
+    /// The server that holds its groups, if its store does not.
+    gms: Option<Arc<dyn Send + Sync>>,
     sections: BTreeMap<&'static str, String>,
     dir: TempDir,
 }
@@ -36,8 +40,18 @@ impl Provider {
 
     fn with_keys(name: &str, ca: Arc<Ca>, cert: Cert, signer: Arc<Signer>) -> Self {
         let (port, dir) = (free_ports(), TempDir::new().unwrap());
-        let mut provider =
-            Self { name: name.into(), port, ca, cert, signer, process: None, sections: BTreeMap::new(), dir };
+        let mut provider = Self {
+            name: name.into(),
+            port,
+            ca,
+            cert,
+            signer,
+            process: None,
+            gms: None,
+            done: 200,
+            sections: BTreeMap::new(),
+            dir,
+        };
         fs::create_dir(provider.path("routes")).unwrap();
         for (file, content) in [
             ("ca.crt", provider.ca.pem()),
@@ -57,6 +71,16 @@ impl Provider {
             .set("[policy]", &format!("mc_servers = ['sip:mcptt@{domain}']\nadmins = ['sip:chief@{domain}']\nmay_regroup = ['sip:dispatch*@{domain}']"))
             .set("[store]", &crate::new_store());
         provider
+    }
+
+    /// Leaves its groups to a `gms` at `root`.
+    pub fn in_front_of(mut self, gms: Arc<dyn Send + Sync>, root: &str) -> Self {
+        self.gms = Some(gms);
+        self.set(
+            "[upstream]",
+            &format!("xcap_root = '{root}'\nholds_groups = true\nreads_as = '{}'", self.id("mcptt")),
+        );
+        self
     }
 
     /// Another node of the same provider, with the same store setting, keys and routes.
@@ -265,9 +289,16 @@ impl Provider {
     /// Adds a member to one of ana's groups.
     #[track_caller]
     pub fn add_member(&self, path: &str, member: &str) {
-        self.user("ana")
-            .put_element(&super::entry(path, member), &format!("<entry uri='{member}'/>"))
-            .is(201);
+        let (ana, entry) = (self.user("ana"), format!("<entry uri='{member}'/>"));
+        if self.gms.is_none() {
+            ana.put_element(&super::entry(path, member), &entry).is(201);
+            return;
+        }
+        // A WebDAV server has no node selectors.
+        let read = ana.get(path).is(200);
+        ana.with("If-Match", &read.etag())
+            .put(path, &read.body.replace("</list>", &format!("{entry}</list>")))
+            .is(self.done);
     }
 }
 
@@ -284,7 +315,10 @@ impl Drop for Provider {
 
 /// Running providers, each a partner of every other.
 pub fn federation<const N: usize>(names: [&str; N]) -> [Provider; N] {
-    let providers = names.map(Provider::new);
+    peered(names.map(Provider::new))
+}
+
+pub fn peered<const N: usize>(providers: [Provider; N]) -> [Provider; N] {
     for provider in &providers {
         for partner in providers.iter().filter(|partner| partner.name != provider.name) {
             provider.route(partner, "");
@@ -295,8 +329,19 @@ pub fn federation<const N: usize>(names: [&str; N]) -> [Provider; N] {
 
 /// A running north, and a mock that stands in for its partner south.
 pub fn with_mock_partner(route_keys: &str, limits: &str) -> (Provider, Provider, Mock) {
-    let (mut north, south) = (Provider::new("north"), Provider::new("south"));
+    with_mock_south(Provider::new("north"), route_keys, limits)
+}
+
+pub fn with_mock_south(mut north: Provider, route_keys: &str, limits: &str) -> (Provider, Provider, Mock) {
+    let south = Provider::new("south");
     let mock = north.route_to_mock(&south, route_keys);
     north.set("[limits]", limits).start();
     (north, south, mock)
+}
+
+/// Has north's dispatcher form flood.
+pub fn form(north: &Provider, ids: &[&str], extra: &str) -> super::Message {
+    north
+        .user("dispatch")
+        .post(&home(&north.id("dispatch"), "t"), &super::formation(super::FLOOD, ids, extra))
 }

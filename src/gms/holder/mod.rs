@@ -19,7 +19,7 @@ use crate::group::terms::Terms;
 use crate::group::{Address, Group, GroupId, WrittenId};
 use crate::refusal::Refusal;
 use crate::routing::{Owner, Partner};
-use crate::store::{Placement, Site, StoreError};
+use crate::store::{Placement, Record, Site, StoreError};
 use crate::upstream::LinkLimits;
 use crate::xcap::Conditions;
 
@@ -56,12 +56,67 @@ pub struct Objection {
     pub in_doubt: bool,
 }
 
+/// Which of our own holders has a group.
+#[derive(Clone, Copy)]
+pub enum Place {
+    Store,
+    Fronted {
+        /// False if it is known that we keep no marks of the group.
+        may_be_marked: bool,
+    },
+}
+
+impl Place {
+    pub fn may_be_marked(self) -> bool {
+        matches!(self, Self::Fronted { may_be_marked: true })
+    }
+}
+
 impl Gms {
-    /// The holder that the routes give an ID to.
-    pub fn holder<'a>(&'a self, snapshot: &'a Snapshot, id: &GroupId) -> Option<Holder<'a>> {
-        Some(match snapshot.routes.owner(id)? {
+    /// Where our group at an address is, or would be. Beside a GMS that holds our groups, the store
+    /// still has the temporary ones.
+    pub async fn place(&self, snapshot: &Snapshot, address: Option<&Address>) -> Result<Place, StoreError> {
+        let Some(store) = self.store() else { return Ok(Place::Fronted { may_be_marked: false }) };
+        Ok(match address {
+            _ if !snapshot.holds_groups() => Place::Store,
+            Some(Address::Id(id)) => Box::pin(self.place_of_marks(snapshot, id)).await?,
+            Some(home) if store.document(home).await?.is_some() => Place::Store,
+            _ => Place::Fronted { may_be_marked: true },
+        })
+    }
+
+    /// Where the marks of one of our groups are, even if the configuration has changed since they came.
+    pub async fn place_of_marks(&self, snapshot: &Snapshot, id: &GroupId) -> Result<Place, StoreError> {
+        let record = match self.store() {
+            Some(store) => store.record(id).await?,
+            None => None,
+        };
+        Ok(match record {
+            Some(Record::Marks(_)) => Place::Fronted { may_be_marked: true },
+            Some(Record::Document(_)) => Place::Store,
+            _ if self.store().is_some() && !snapshot.holds_groups() => Place::Store,
+            _ => Place::Fronted { may_be_marked: false },
+        })
+    }
+
+    pub fn own<'a>(&'a self, snapshot: &'a Snapshot, place: Place) -> Own<'a> {
+        match (&self.stored, place) {
+            (Some(stored), Place::Store) => Own::Stored(stored),
+            _ => Own::Fronted(self.fronted(snapshot)),
+        }
+    }
+
+    pub fn fronted<'a>(&'a self, snapshot: &'a Snapshot) -> Fronted<'a> {
+        Fronted::new(snapshot, self.wrapped.as_deref(), self.store())
+    }
+
+    /// The holder of the group that has an ID. It is an error if the routes give that ID to nobody.
+    pub async fn holder<'a>(&'a self, snapshot: &'a Snapshot, id: &GroupId) -> Result<Holder<'a>, Refusal> {
+        Ok(match snapshot.routes.owner(id).ok_or(Refusal::NoRoute)? {
             Owner::Partner(partner) => Holder::Partner(partner),
-            Owner::Us => Holder::Own(self.own(snapshot)),
+            Owner::Us => {
+                Holder::Own(self.own(snapshot, self.place(snapshot, Some(&Address::Id(id.clone()))).await?))
+            }
         })
     }
 
@@ -73,7 +128,6 @@ impl Gms {
     ) -> Result<Holder<'a>, Refusal> {
         let (id, partners) = (&placement.constituent.id, || snapshot.partners.values());
         match (&placement.site, self.store()) {
-            (Some(Site::Own), _) => Ok(Holder::Own(self.own(snapshot))),
             (Some(Site::Partner { name, psi }), _) => partners()
                 .find(|partner| partner.psi == *psi)
                 .or_else(|| partners().find(|partner| partner.name == *name))
@@ -81,29 +135,20 @@ impl Gms {
                 .ok_or_else(|| {
                     Refusal::ByPartner(format!("partner {name}, which has the mark, has no route file"))
                 }),
-            (None, Some(store)) if store.record(id).await?.is_some() => Ok(Holder::Own(self.own(snapshot))),
-            (None, _) => self.holder(snapshot, id).ok_or(Refusal::NoRoute),
+            (None, Some(store)) if store.record(id).await?.is_none() => self.holder(snapshot, id).await,
+            _ => Ok(Holder::Own(self.own(snapshot, self.place_of_marks(snapshot, id).await?))),
         }
     }
 
-    /// How many bytes the marks add to the group at an address.
+    /// At most how many bytes the marks add to the group at an address.
     pub async fn mark_bytes(&self, snapshot: &Snapshot, address: &Address) -> Result<usize, Refusal> {
-        Ok(match self.own(snapshot) {
-            Own::Stored(stored) => stored
-                .store
-                .document(address)
-                .await?
-                .map_or(0, |document| document.group.regrouping().mark_bytes),
-            Own::Fronted(_) => 0,
+        Ok(match (self.place(snapshot, Some(address)).await?, self.store()) {
+            (Place::Store, Some(store)) => {
+                store.document(address).await?.map_or(0, |document| document.group.regrouping().mark_bytes)
+            }
+            (Place::Fronted { may_be_marked: true }, _) => snapshot.limits.mark_bytes,
+            _ => 0,
         })
-    }
-
-    /// The holder of our own groups.
-    pub fn own<'a>(&'a self, snapshot: &'a Snapshot) -> Own<'a> {
-        match &self.stored {
-            Some(stored) => Own::Stored(stored),
-            None => Own::Fronted(Fronted::new(snapshot, self.wrapped.as_deref())),
-        }
     }
 }
 
@@ -117,7 +162,9 @@ impl Holder<'_> {
                 .document(&Address::Id(id.id.clone()))
                 .await?
                 .map(|document| Facts::of(&document.group)),
-            Self::Own(Own::Fronted(_)) => return Err(Unknown),
+            Self::Own(Own::Fronted(fronted)) => {
+                fronted.by_id(id).await?.map(|current| Facts::of(&current.group))
+            }
         })
     }
 
@@ -129,7 +176,10 @@ impl Holder<'_> {
                 let document = stored.store.document(&Address::Id(id.id.clone())).await?;
                 Ok(document.is_some_and(|document| document.group.has_member(&actor.sender.identity)))
             }
-            Self::Own(Own::Fronted(_)) => Err(Unknown),
+            Self::Own(Own::Fronted(fronted)) => Ok(fronted
+                .by_id(id)
+                .await?
+                .is_some_and(|current| current.group.has_member(&actor.sender.identity))),
         }
     }
 
@@ -146,16 +196,20 @@ impl Holder<'_> {
             Self::Own(Own::Stored(stored)) => {
                 Ok(stored.propose(actor, &id.id, phase, proposal.clone()).await?)
             }
-            Self::Own(Own::Fronted(_)) => Err(Refusal::NO_DOCUMENT.into()),
+            Self::Own(Own::Fronted(fronted)) => Ok(fronted.propose(actor, id, phase, proposal).await?),
         }
     }
 
     /// Removes a mark. `None` says that there was none, and an error that there may still be one.
     pub async fn unmark(&self, actor: &Actor, unmarking: Unmarking<'_>) -> Result<Option<Receipt>, Refusal> {
-        match self {
+        let removal = match self {
             Self::Partner(partner) => partner::unmark(&actor.snapshot, partner, &unmarking).await,
             Self::Own(Own::Stored(stored)) => stored.unmark(actor, unmarking).await,
-            Self::Own(Own::Fronted(_)) => Ok(None),
+            Self::Own(Own::Fronted(fronted)) => fronted.unmark(actor, &unmarking).await,
+        };
+        match removal {
+            Err(Refusal::NotFound(_)) => Ok(None),
+            removal => removal.map(Some),
         }
     }
 }
@@ -171,6 +225,12 @@ pub struct Unmarking<'a> {
 
 impl From<StoreError> for Unknown {
     fn from(_: StoreError) -> Self {
+        Self
+    }
+}
+
+impl From<Refusal> for Unknown {
+    fn from(_: Refusal) -> Self {
         Self
     }
 }

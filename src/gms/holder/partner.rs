@@ -45,16 +45,16 @@ pub(super) async fn unmark(
     snapshot: &Snapshot,
     partner: &Partner,
     unmarking: &Unmarking<'_>,
-) -> Result<Option<Receipt>, Refusal> {
+) -> Result<Receipt, Refusal> {
     let target =
         partner.directory.selector_as_written(unmarking.constituent) + &Mark::address(unmarking.temporary);
     let call = call(snapshot, Method::DELETE, &target, &snapshot.provider.psi);
     let answer = partner.link.send_in_turn(&call, &unmarking.limits).await;
     let response = answer.map_err(|failure| Refusal::ByPartner(failure.to_string()))?.response;
     match response.status() {
-        status if status.is_success() => Ok(Some(Receipt::default())),
+        status if status.is_success() => Ok(Receipt::default()),
         // A gateway that gives one of its coded refusals has not looked for the mark.
-        StatusCode::NOT_FOUND if Refusal::in_response(&response).is_none() => Ok(None),
+        StatusCode::NOT_FOUND if Refusal::in_response(&response).is_none() => Err(Refusal::NO_NODE),
         _ => Err(Refusal::ByPartner(describe(&response))),
     }
 }

@@ -74,20 +74,13 @@ impl Stored {
             if phase == Phase::Check || verdict == Verdict::Repeat {
                 return Ok(Decision::Keep);
             }
-            let marked = Document::new(
-                old.path.clone(),
-                old.group.marked(&proposal.mark.temporary, &proposal.element)?,
-            );
+            let marked = Document::new(old.path.clone(), old.group.marked(std::slice::from_ref(&proposal))?);
             Ok(Decision::Write { new: Record::Document(marked), created: verdict == Verdict::Place })
         });
         Ok(updated.await?.receipt())
     }
 
-    pub(super) async fn unmark(
-        &self,
-        actor: &Actor,
-        unmarking: Unmarking<'_>,
-    ) -> Result<Option<Receipt>, Refusal> {
+    pub(super) async fn unmark(&self, actor: &Actor, unmarking: Unmarking<'_>) -> Result<Receipt, Refusal> {
         let (asking, address) = (actor.clone(), Address::Id(unmarking.constituent.id.clone()));
         let (temporary, conditions) = (unmarking.temporary.id.clone(), unmarking.conditions);
         let updated = self.update(actor, &address, 0, move |current| {
@@ -97,10 +90,7 @@ impl Stored {
             let unmarked = Document::new(old.path.clone(), old.group.unmarked(&temporary)?);
             Ok(Decision::Write { new: Record::Document(unmarked), created: false })
         });
-        match updated.await {
-            Err(Refusal::NotFound(_)) => Ok(None),
-            updated => Ok(Some(updated?.receipt())),
-        }
+        Ok(updated.await?.receipt())
     }
 
     /// Updates the document at `address`. `decide` may run several times, and must have no effects.
@@ -148,7 +138,7 @@ impl Stored {
                 }
             };
             if current.is_none() && !actor.snapshot.routes.is_ours(&change.id) {
-                naming::require_free(&self.store, &actor.snapshot, &change.id).await?;
+                naming::require_free(&self.store, None, &actor.snapshot, &change.id.clone().into()).await?;
             }
             match self.store.commit([change.clone()].into_iter().chain(beside).collect()).await {
                 Ok(()) => {
@@ -163,7 +153,8 @@ impl Stored {
                 Err(StoreError::Raced)
                     if current.is_none() && self.store.document(address).await?.is_none() =>
                 {
-                    naming::require_free(&self.store, &actor.snapshot, &change.id).await?;
+                    naming::require_free(&self.store, None, &actor.snapshot, &change.id.clone().into())
+                        .await?;
                 }
                 Err(StoreError::Raced) => {
                     tokio::time::sleep(Duration::from_micros(fastrand::u64(..=attempt * 500))).await;

@@ -2,24 +2,31 @@
 
 use http::Method;
 
-use crate::gms::holder::{Holder, Own, Unmarking};
+use super::constituent;
+use crate::gms::holder::{Holder, Own, Place, Unmarking};
 use crate::gms::represent::Receipt;
 use crate::gms::{Gms, Request};
 use crate::group::gmop::{Phase, Proposal};
 use crate::group::{Address, Directory, WrittenId};
 use crate::refusal::{Outcome, Refusal};
 
-pub async fn answer_proposal(gms: &Gms, request: &Request, phase: Phase, proposal: Proposal) -> Outcome {
+pub async fn answer_proposal(
+    gms: &Gms,
+    place: Place,
+    request: &Request,
+    phase: Phase,
+    proposal: Proposal,
+) -> Outcome {
     let actor = request.actor()?;
-    let own = gms.own(&actor.snapshot);
+    let own = gms.own(&actor.snapshot, place);
     if let Own::Fronted(fronted) = own {
-        let is_at_mark = request.method == Method::POST && request.selector.is_some();
-        if !is_at_mark || !actor.owns_temporary(&proposal.mark.temporary) {
-            return Err(Refusal::READ_ONLY_PARTNER);
+        // First, so that nobody else can make us read a group that we would not show them.
+        constituent::admit(&actor, &proposal)?;
+        if fronted.keeps_own_marks() {
+            return fronted.pass_on_mark(request, &proposal.temporary).await;
         }
-        return fronted.pass_on_mark(request, &proposal.temporary).await;
     }
-    let id = constituent(&own, request).await?;
+    let id = addressed(&own, request).await?;
     let receipt = Holder::Own(own)
         .propose(&actor, &id, phase, &proposal)
         .await
@@ -27,35 +34,37 @@ pub async fn answer_proposal(gms: &Gms, request: &Request, phase: Phase, proposa
     Ok(Receipt { created: receipt.created && request.method == Method::PUT, ..receipt }.into_response())
 }
 
-pub async fn answer_removal(gms: &Gms, request: &Request, temporary: &WrittenId) -> Outcome {
+pub async fn answer_removal(gms: &Gms, place: Place, request: &Request, temporary: &WrittenId) -> Outcome {
     let actor = request.actor()?;
-    let own = gms.own(&actor.snapshot);
-    if let Own::Fronted(fronted) = own {
-        if !actor.owns_temporary(&temporary.id) {
-            return Err(Refusal::READ_ONLY_PARTNER);
+    let (snapshot, own) = (&actor.snapshot, gms.own(&actor.snapshot, place));
+    match own {
+        Own::Fronted(_) if !request.is_from_gms() => return Err(constituent::not_the_owner()),
+        Own::Fronted(fronted) if fronted.keeps_own_marks() => {
+            if !actor.owns_temporary(&temporary.id) {
+                return Err(constituent::not_the_owner());
+            }
+            return fronted.pass_on_mark(request, temporary).await;
         }
-        return fronted.pass_on_mark(request, temporary).await;
+        _ => {}
     }
-    let constituent = &constituent(&own, request).await?;
-    if let Some(store) = gms.store().filter(|_| !actor.snapshot.routes.is_ours(&constituent.id)) {
+    let constituent = &addressed(&own, request).await?;
+    if let Some(store) = gms.store().filter(|_| !snapshot.routes.is_ours(&constituent.id)) {
         store.record(&constituent.id).await?.ok_or(Refusal::NoRoute)?;
     }
-    let unmarking = Unmarking {
-        constituent,
-        temporary,
-        conditions: request.conditions(),
-        limits: actor.snapshot.limits.link,
-    };
-    Ok(Holder::Own(own).unmark(&actor, unmarking).await?.ok_or(Refusal::NO_NODE)?.into_response())
+    let holder = Holder::Own(gms.own(snapshot, gms.place_of_marks(snapshot, &constituent.id).await?));
+    let unmarking =
+        Unmarking { constituent, temporary, conditions: request.conditions(), limits: snapshot.limits.link };
+    Ok(holder.unmark(&actor, unmarking).await?.ok_or(Refusal::NO_NODE)?.into_response())
 }
 
 /// The group that a request is addressed to.
-async fn constituent(own: &Own<'_>, request: &Request) -> Result<WrittenId, Refusal> {
-    match (request.address()?, own) {
-        (Address::Id(_), _) => Directory::id_in(&request.uri).ok_or(Refusal::NO_DOCUMENT),
+async fn addressed(own: &Own<'_>, request: &Request) -> Result<WrittenId, Refusal> {
+    let id = match (request.address()?, own) {
+        (Address::Id(_), _) => Directory::id_in(&request.uri),
         (home, Own::Stored(stored)) => {
-            Ok(stored.store.document(home).await?.ok_or(Refusal::NO_DOCUMENT)?.group.written_id().clone())
+            stored.store.document(home).await?.map(|document| document.group.written_id().clone())
         }
-        (_, Own::Fronted(_)) => Err(Refusal::NO_DOCUMENT),
-    }
+        (_, Own::Fronted(fronted)) => fronted.id_at(request).await?,
+    };
+    id.ok_or(Refusal::NO_DOCUMENT)
 }

@@ -1,5 +1,7 @@
 //! The rules of a constituent's GMS. They hold wherever the group lives, and for our own formations too.
 
+use std::borrow::Cow;
+
 use crate::gms::{Actor, stranded};
 use crate::group::gmop::Proposal;
 use crate::group::regroup::Mark;
@@ -10,6 +12,9 @@ use crate::routing::Owner;
 
 /// With `multiple_regroups`, so that no partner can grow a group without end.
 const MOST_MARKS: usize = 64;
+
+pub const NOT_A_REQUESTOR: Refusal =
+    Refusal::Forbidden(Cow::Borrowed("the requestor is not in may_regroup at this provider"));
 
 /// What to do about a mark that a group may take.
 #[derive(Debug, PartialEq, Eq)]
@@ -42,7 +47,7 @@ pub fn admit(actor: &Actor, proposal: &Proposal) -> Result<(), Refusal> {
     let requestors = actor.requestors_for(&proposal.mark.temporary).ok_or_else(not_the_owner)?;
     match &proposal.mark.requestor {
         Some(requestor) if requestors.contains(requestor) => {}
-        Some(_) => return Err(Refusal::forbidden("the requestor is not in may_regroup at this provider")),
+        Some(_) => return Err(NOT_A_REQUESTOR),
         // A mark of 2016 names nobody.
         None if requestors.iter().any(|(pattern, ())| *pattern == Pattern::Any) => {}
         None => {
@@ -91,6 +96,6 @@ pub fn judge_removal(actor: &Actor, temporary: &GroupId, mark: Option<&Mark>) ->
     mark.map(drop).ok_or(Refusal::NO_NODE)
 }
 
-fn not_the_owner() -> Refusal {
+pub fn not_the_owner() -> Refusal {
     Refusal::forbidden("only the GMS that owns the temporary group, by the psi of its route, may ask this")
 }

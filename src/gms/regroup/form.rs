@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::{OptionFuture, join_all, try_join_all};
 use http::header::ETAG;
 
+use super::constituent;
 use super::settle::{self, Settler};
 use crate::config::Snapshot;
-use crate::gms::holder::Objection;
+use crate::gms::holder::{Fronted, Objection};
 use crate::gms::write::edit_of;
 use crate::gms::{Actor, Gms, Request, audit, naming, represent};
 use crate::group::gmop::{self, GmopMediaType, Phase, Proposal};
@@ -24,17 +25,31 @@ use crate::store::{
 use crate::xcap::{Conflict, ETag};
 
 pub async fn form(gms: &Gms, request: &Request, text: String, media_type: GmopMediaType) -> Outcome {
-    let store = gms.store().ok_or(Refusal::READ_ONLY_PARTNER)?;
-    let document = Formation { gms, store, actor: &request.actor()? }.run(request, text).await?;
+    let actor = &request.actor()?;
+    let Some(store) = gms.store() else { return pass_on(gms, actor, request).await };
+    let fronted = actor.snapshot.holds_groups().then(|| gms.fronted(&actor.snapshot));
+    let document = Formation { gms, store, fronted: fronted.as_ref(), actor }.run(request, text).await?;
     let mut response = represent::with_body(media_type.0, gmop::formed(&document.etag).into());
     response.headers_mut().insert(ETAG, document.etag.to_header());
     response.extensions_mut().insert(document.id().clone());
     Ok(response)
 }
 
+/// A partner's user asks a GMS that forms its own temporary groups.
+async fn pass_on(gms: &Gms, Actor { snapshot, sender }: &Actor, request: &Request) -> Outcome {
+    let partner = sender.partner().and_then(|name| snapshot.partners.get(name));
+    match partner {
+        _ if sender.is_untrusted() => Err(Refusal::READ_ONLY_PARTNER),
+        Some(partner) if !partner.may_regroup.contains(&sender.identity) => Err(constituent::NOT_A_REQUESTOR),
+        _ => gms.fronted(snapshot).pass_on(request).await,
+    }
+}
+
 struct Formation<'a> {
     gms: &'a Gms,
     store: &'a Store,
+    /// The GMS that holds our other groups, if the store does not.
+    fronted: Option<&'a Fronted<'a>>,
     /// The requestor.
     actor: &'a Actor,
 }
@@ -66,13 +81,18 @@ impl Formation<'_> {
         let existing = self.store.document(request.address()?).await?;
         let edit = edit_of(self.actor, request, existing.as_deref())?;
         edit.authorise()?;
-        if existing.is_some() {
+        if existing.is_some()
+            || OptionFuture::from(self.fronted.map(|fronted| fronted.has_document_for(request)))
+                .await
+                .transpose()?
+                == Some(true)
+        {
             return Err(target_taken());
         }
         request.conditions().check(None)?;
         let checks = snapshot.checks();
         let group = offload(text.len(), move || Group::checked(text, checks)).await??;
-        naming::require_free(self.store, snapshot, group.id()).await?;
+        naming::require_free(self.store, self.fronted, snapshot, group.written_id()).await?;
         match flaw(snapshot, &group) {
             Some(flaw) => Err(Conflict::Constraint(flaw).into()),
             None => Ok((edit.path.clone(), group)),
@@ -83,7 +103,7 @@ impl Formation<'_> {
     async fn terms_of_constituents(&self, group: &Group) -> Vec<Terms> {
         let snapshot = &self.actor.snapshot;
         let read = async |id: &WrittenId| {
-            Some(self.gms.holder(snapshot, &id.id)?.read(snapshot, id).await.ok()??.terms)
+            Some(self.gms.holder(snapshot, &id.id).await.ok()?.read(snapshot, id).await.ok()??.terms)
         };
         let constituents =
             if group.terms().is_complete() { &[] } else { group.regrouping().written_constituents() };
@@ -115,12 +135,17 @@ impl Formation<'_> {
         let intent = settle::claimed(snapshot, group.id(), Stage::Forming, at_worst);
         match self.store.commit(vec![Change::put(None, Record::Pending(intent.clone()))]).await {
             Err(StoreError::Raced) => {
-                return Err(naming::require_free(self.store, snapshot, group.id())
+                return Err(naming::require_free(self.store, self.fronted, snapshot, group.written_id())
                     .await
                     .err()
                     .unwrap_or(StoreError::Raced.into()));
             }
             other => other?,
+        }
+        if let Err(refusal) = self.require_still_free(group.written_id()).await {
+            // If this fails, the intent is settled when its claim runs out.
+            let _ = self.store.commit(vec![Change::remove(group.id(), intent.version())]).await;
+            return Err(refusal);
         }
 
         let answers =
@@ -160,6 +185,16 @@ impl Formation<'_> {
         Ok(document)
     }
 
+    /// The fronted GMS may have made a group of this ID since we asked. Now that it is reserved, it cannot.
+    async fn require_still_free(&self, id: &WrittenId) -> Result<(), Refusal> {
+        match self.fronted {
+            Some(fronted) if fronted.document_by_id(id).await?.is_some() => {
+                Err(naming::refuse(self.store, self.fronted, &self.actor.snapshot, &id.id, "is taken").await)
+            }
+            _ => Ok(()),
+        }
+    }
+
     async fn store_formed(
         &self,
         intent: &Pending,
@@ -191,9 +226,9 @@ impl Formation<'_> {
         proposal: &Proposal,
     ) -> Result<(), (GroupId, Objection)> {
         let ourselves = Actor::ourselves(self.actor.snapshot.clone());
-        let answer = match self.gms.holder(&ourselves.snapshot, &id.id) {
-            Some(holder) => holder.propose(&ourselves, id, phase, proposal).await,
-            None => Err(Refusal::NoRoute.into()),
+        let answer = match self.gms.holder(&ourselves.snapshot, &id.id).await {
+            Ok(holder) => holder.propose(&ourselves, id, phase, proposal).await,
+            Err(refusal) => Err(Objection { refusal, in_doubt: false }),
         };
         answer.map(drop).map_err(|objection| (id.id.clone(), objection))
     }

@@ -15,5 +15,5 @@ mod ties;
 pub(super) use answer::{answer_proposal, answer_removal};
 pub(super) use form::form;
 pub use overview::Overview;
-pub use settle::{Settler, dissolving};
+pub use settle::{Settler, claimed, dissolving};
 pub use ties::require_ties;

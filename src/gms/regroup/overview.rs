@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use crate::group::regroup::Mark;
 use crate::group::{GroupId, Identity};
 use crate::store::{Pending, Record, Select, Stage, Store, StoreError};
 
@@ -40,6 +41,9 @@ impl Overview {
         for record in store.records(Select::Regrouping).await? {
             match record {
                 Record::Placements(_) => {}
+                Record::Marks(marks) => {
+                    overview.add_marks(&marks.id, marks.placed.iter().map(|placed| &placed.mark));
+                }
                 Record::Pending(pending) => overview.add_owed(&pending),
                 Record::Document(document) => {
                     let (id, regrouping) = (document.id(), document.group.regrouping());
@@ -50,15 +54,19 @@ impl Overview {
                             constituents: temporary.constituents.clone(),
                         }
                     }));
-                    overview.marks.extend(regrouping.marks.iter().map(|mark| PlacedMark {
-                        group: id.clone(),
-                        temporary_group: mark.temporary.clone(),
-                        requestor: mark.requestor.clone(),
-                    }));
+                    overview.add_marks(id, &regrouping.marks);
                 }
             }
         }
         Ok(overview)
+    }
+
+    fn add_marks<'m>(&mut self, group: &GroupId, marks: impl IntoIterator<Item = &'m Mark>) {
+        self.marks.extend(marks.into_iter().map(|mark| PlacedMark {
+            group: group.clone(),
+            temporary_group: mark.temporary.clone(),
+            requestor: mark.requestor.clone(),
+        }));
     }
 
     fn add_owed(&mut self, Pending { id, intent, .. }: &Pending) {

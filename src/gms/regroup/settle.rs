@@ -132,6 +132,11 @@ impl Settler {
                     }
                     return Some(document.clone());
                 }
+                // The fronted GMS has made a group of this ID since, which we must not disturb.
+                Some(Record::Marks(_)) => {
+                    self.settle_soon(snapshot.clone(), ours).await;
+                    return None;
+                }
                 // Our claim ran out and somebody took over. Add to their work, and leave it to them.
                 Some(Record::Pending(theirs)) if theirs.etag != forming.etag => {
                     ours.intent.removals.retain(|removal| {
@@ -182,7 +187,9 @@ impl Settler {
         let owed: Vec<Removal> = join_all(tries).await.into_iter().flatten().collect();
 
         let change = if owed.is_empty() {
-            tracing::info!(group = %id, "every mark of the temporary group is removed");
+            if intent.stage != Stage::Passing {
+                tracing::info!(group = %id, "every mark of the temporary group is removed");
+            }
             Change::remove(&id, old)
         } else {
             let intent = Intent {

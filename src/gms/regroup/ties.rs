@@ -4,6 +4,7 @@ use crate::config::Snapshot;
 use crate::gms::Gms;
 use crate::gms::holder::{Facts, Unknown};
 use crate::group::{Group, GroupId, WrittenId};
+use crate::refusal::Refusal;
 
 #[derive(Debug, thiserror::Error)]
 pub enum LooseTie {
@@ -24,12 +25,13 @@ pub async fn require_ties<'g>(
     group: &Group,
     beside: impl Fn(&GroupId) -> Option<&'g Group>,
 ) -> Result<(), LooseTie> {
-    let facts_of = async |id: &WrittenId| match (beside(&id.id), gms.holder(snapshot, &id.id)) {
+    let facts_of = async |id: &WrittenId| match (beside(&id.id), gms.holder(snapshot, &id.id).await) {
         (Some(group), _) => Ok(Some(Facts::of(group))),
-        (None, Some(holder)) => {
+        (None, Ok(holder)) => {
             holder.read(snapshot, id).await.map_err(|Unknown| LooseTie::Unknown(id.id.clone()))
         }
-        (None, None) => Ok(None),
+        (None, Err(Refusal::NoRoute)) => Ok(None),
+        (None, Err(_)) => Err(LooseTie::Unknown(id.id.clone())),
     };
     let regrouping = group.regrouping();
     if regrouping.temporary.as_ref().is_some_and(|temporary| temporary.has_repeats) {

@@ -19,7 +19,8 @@ const ANNOUNCE: &str = "
         END IF;
         RETURN NULL;
     END $$;
-    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON documents FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();";
+    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON documents FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();
+    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON marks FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();";
 
 /// The key is "XCAP". Whoever gets the lock second waits for the first, and sees its work.
 const ONE_AT_A_TIME: &str = "

@@ -1,6 +1,12 @@
 //! The server that we front as the holder of groups: a wrapped service, or else `[upstream]`.
+//!
+//! It judges what its users may read and write. With `holds_groups` it needs to know nothing of
+//! regroups: our store keeps the marks, which are added to what it serves and taken out of what it is sent.
 
+mod fetch;
+mod marks;
 mod read;
+mod write;
 
 use std::borrow::Cow;
 
@@ -17,6 +23,7 @@ use crate::group::{Address, GROUPS, WrittenId};
 use crate::identity::Sender;
 use crate::identity::header::{ASSERTED_IDENTITY, REQUEST_ID};
 use crate::refusal::{Outcome, Refusal};
+use crate::store::Store;
 use crate::upstream::{Call, Wrapped};
 use crate::xcap::media::MediaType;
 use crate::xcap::{ETag, XcapUri};
@@ -25,27 +32,51 @@ use crate::xcap::{ETag, XcapUri};
 pub struct Fronted<'a> {
     snapshot: &'a Snapshot,
     wrapped: Option<&'a Wrapped>,
+    /// Where we keep the marks of its groups. Without it, regroups are its own business.
+    store: Option<&'a Store>,
+}
+
+/// Who wants a call made.
+#[derive(Clone, Copy)]
+enum Origin<'a> {
+    Client(Option<&'a Sender>),
+    /// We do, and speak as this sender.
+    Gateway(&'a Sender),
 }
 
 impl<'a> Fronted<'a> {
-    pub fn new(snapshot: &'a Snapshot, wrapped: Option<&'a Wrapped>) -> Self {
-        Self { snapshot, wrapped }
+    pub fn new(snapshot: &'a Snapshot, wrapped: Option<&'a Wrapped>, store: Option<&'a Store>) -> Self {
+        Self { snapshot, wrapped, store }
+    }
+
+    pub fn keeps_own_marks(&self) -> bool {
+        self.store.is_none()
     }
 
     /// Makes a call for `sender`.
     pub async fn send(&self, call: Call<'_>, sender: Option<&Sender>) -> Outcome {
+        self.call(call, Origin::Client(sender)).await
+    }
+
+    async fn call(&self, call: Call<'_>, origin: Origin<'_>) -> Outcome {
         let (root, limits) = (&self.snapshot.provider.xcap_root, &self.snapshot.limits.link);
-        match (self.wrapped, &self.snapshot.fronted) {
-            (Some(service), _) => {
-                let mut extensions = Extensions::new();
-                if let Some(sender) = sender {
-                    extensions.insert(sender.clone());
-                }
-                Box::pin(service.send(call, extensions, root, limits)).await
+        if let Some(service) = self.wrapped {
+            let mut extensions = Extensions::new();
+            if let Origin::Client(Some(sender)) | Origin::Gateway(sender) = origin {
+                extensions.insert(sender.clone());
             }
-            (None, Some(fronted)) => Ok(fronted.link.send(&call, limits).await?.under(root)),
-            (None, None) => Err(Refusal::NO_DOCUMENT),
+            return Box::pin(service.send(call, extensions, root, limits)).await;
         }
+        let link = &self.snapshot.fronted.as_ref().ok_or(Refusal::NO_DOCUMENT)?.link;
+        let answer = match origin {
+            Origin::Client(_) => link.send(&call, limits).await,
+            Origin::Gateway(_) => Box::pin(link.send_in_turn(&call, limits)).await,
+        };
+        Ok(answer?.under(root))
+    }
+
+    fn is_passthrough(&self) -> bool {
+        self.snapshot.fronted.as_ref().is_some_and(|fronted| fronted.is_passthrough)
     }
 
     /// A URI as this server spells it. Only that of a group ID has a directory to respell.
@@ -66,23 +97,34 @@ impl<'a> Fronted<'a> {
 
     /// Passes a request on as it is, and audits the change that it makes.
     pub async fn pass_on(&self, request: &Request) -> Outcome {
-        let (method, headers, body) = (request.method.clone(), request.headers.clone(), request.body.clone());
-        let call = Call { method, target: &self.target(request), headers, body };
+        self.pass_on_with(request, request.headers.clone(), request.body.clone()).await
+    }
+
+    async fn pass_on_with(&self, request: &Request, headers: HeaderMap, body: Bytes) -> Outcome {
+        let call = Call { method: request.method.clone(), target: &self.target(request), headers, body };
         let response = self.send(call, request.sender.as_ref()).await?;
         audit(request, &response).await;
         Ok(response)
     }
 
-    /// Passes on an untrusted partner's request about its own mark. It goes in our own spelling, so
-    /// that no predicate of the partner's reaches the GMS, and of the answer only the status returns.
+    /// Passes on a request about the mark of `temporary`, to a GMS that keeps its own. That of an
+    /// untrusted partner goes in our own spelling, so that no predicate of the partner's reaches the
+    /// GMS, and of the answer only the status returns.
     pub async fn pass_on_mark(&self, request: &Request, temporary: &WrittenId) -> Outcome {
-        let target = self.document(request)? + &Mark::address(temporary);
+        if !request.is_untrusted() {
+            return self.pass_on(request).await;
+        }
+        let mark = request.selector.as_ref().map(|_| Mark::address(temporary));
+        let target = self.document(request)? + &mark.unwrap_or_default();
         let call = Call {
+            method: request.method.clone(),
+            target: &target,
             headers: harmless(&request.headers),
             body: request.body.clone(),
-            ..Call::new(request.method.clone(), &target)
         };
-        Ok(represent::with_status(self.send(call, request.sender.as_ref()).await?.status()))
+        let response = self.send(call, request.sender.as_ref()).await?;
+        audit(request, &response).await;
+        Ok(represent::with_status(response.status()))
     }
 }
 

@@ -2,14 +2,11 @@
 
 use serde_json::json;
 
+use super::{federation, provider, with_mock_partner};
 use crate::support::*;
 
 const DISPATCH: &str = "sip:dispatch@north.example";
 const POLICE: &str = "sip:police@east.example";
-
-pub fn form(north: &Provider, ids: &[&str], extra: &str) -> Message {
-    north.user("dispatch").post(&home(DISPATCH, "t"), &formation(FLOOD, ids, extra))
-}
 
 fn terms(priority: u8, media: bool) -> String {
     format!(
@@ -142,7 +139,7 @@ fn bad_formations_are_refused_before_anything_is_sent() {
 
 #[test]
 fn a_constituents_gms_checks_marks_and_unmarks_only_for_the_owner() {
-    let [mut north, south, east] = ["north", "south", "east"].map(Provider::new);
+    let [mut north, south, east] = ["north", "south", "east"].map(provider);
     north.route(&south, "");
     north.route(&east, "");
     let fire = north.start().create("fire", &[CY], "");
@@ -184,7 +181,7 @@ fn a_constituents_gms_checks_marks_and_unmarks_only_for_the_owner() {
 
 #[test]
 fn no_kind_of_edit_gets_round_the_bans() {
-    let north = Provider::new("north").started();
+    let north = provider("north").started();
     let (fire, plain) = (north.create("fire", &[], ""), north.create("plain", &[], ""));
     north.create("other", &[], "");
     form(&north, &[FIRE, &north.id("other")], "").is(200);
@@ -216,7 +213,7 @@ fn no_kind_of_edit_gets_round_the_bans() {
                 .replace("xmlns:mcpttgi", "\n xmlns:m")
                 .replace("A group", "Renamed"),
         )
-        .is(200);
+        .is(north.done);
     chief
         .put_element(
             &node(&flood, "*[1][@xml:lang='en']"),
@@ -315,7 +312,7 @@ fn an_operator_releases_what_a_vanished_partner_left() {
     let released = north.run(&["regroup", "release", FIRE, storm]);
     assert!(released.code == Some(0) && released.err.contains("an operator released"), "{released:?}");
     north.run(&["regroup", "release", FIRE]).fails("no such mark");
-    north.user("ana").delete(&fire).is(200);
+    north.user("ana").delete(&fire).is(north.done);
 }
 
 #[test]
@@ -473,7 +470,7 @@ fn a_mark_is_bounded_and_never_makes_the_owners_edit_fail() {
     north.add_member(&fire, CY);
     let read = ana.get(&fire).is(200).has(storm).has(CY).body;
     assert!(read.len() > 3000);
-    ana.put(&fire, &read.replace("A group", "Renamed")).is(200);
+    ana.put(&fire, &read.replace("A group", "Renamed")).is(north.done);
 }
 
 #[test]

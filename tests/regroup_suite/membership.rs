@@ -1,6 +1,6 @@
 //! A member of any constituent may read a temporary group, and no partner hears more names than it must.
 
-use super::regroup::form;
+use super::provider;
 use crate::support::*;
 
 const POLICE: &str = "sip:police@east.example";
@@ -20,7 +20,7 @@ fn has_heard(mock: &Mock, name: &str) -> bool {
 
 #[test]
 fn an_untrusted_partner_hears_a_name_only_when_nobody_else_says_yes() {
-    let [mut north, south, east, west] = ["north", "south", "east", "west"].map(Provider::new);
+    let [mut north, south, east, west] = ["north", "south", "east", "west"].map(provider);
     let untrusted = north.route_to_mock(&south, "mutual_aid = 'untrusted'");
     let (trusted, readers_own) = (north.route_to_mock(&east, ""), north.route_to_mock(&west, ""));
     serve(&untrusted, |_| vec!["sip:medic@north.example".into()]);
@@ -47,7 +47,7 @@ fn an_untrusted_partner_hears_a_name_only_when_nobody_else_says_yes() {
 
 #[test]
 fn forty_members_read_a_group_of_sixty_three_constituents_at_once() {
-    let (mut north, south) = (Provider::new("north"), Provider::new("south"));
+    let (mut north, south) = (provider("north"), provider("south"));
     let mock = north.route_to_mock(&south, "");
     serve(&mock, |id| {
         (0..40).filter(|_| id.starts_with("sip:g62@")).map(|n| format!("sip:m{n}@north.example")).collect()
@@ -72,7 +72,7 @@ fn forty_members_read_a_group_of_sixty_three_constituents_at_once() {
 
 #[test]
 fn an_answer_that_is_neither_yes_nor_no_gives_503() {
-    let (mut north, south) = (Provider::new("north"), Provider::new("south"));
+    let (mut north, south) = (provider("north"), provider("south"));
     let mock = north.route_to_mock(&south, "");
     north.start().create("fire", &[], "");
     form(&north, &[FIRE, EMS], "").is(200);

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use serde_json::json;
 
+use super::{federation, provider, with_mock_partner};
 use crate::support::*;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -113,7 +114,7 @@ fn settle(world: &Mutex<World>, context: &str) -> bool {
 
 /// Runs every fault at `step`, in an order that the seed decides, against one pair of providers.
 fn inject_at(step: Step, seed: u64) {
-    let (mut north, mut south) = (Provider::new("north"), Provider::new("south"));
+    let (mut north, mut south) = (provider("north"), provider("south"));
     let relay = north.route_to_mock(&south, "");
     south.route(&north, "");
     north.set("[limits]", "upstream_timeout = '3s'\nlate_notification = '500ms'").start().create(
@@ -225,7 +226,7 @@ fn a_formation_holds_no_lock_while_it_waits_and_outlives_its_client() {
     eventually("the notification is out", || mock.count("POST") == 2);
     drop(connection);
     assert_eq!(north.json(&["regroup", "list", "--json"])["owed_removals"].as_array().unwrap().len(), 2);
-    north.user("ana").put_element(&entry(&fire, CY), &format!("<entry uri='{CY}'/>")).is(201);
+    north.add_member(&fire, CY);
     gate.wait();
     eventually("the group is formed", || north.user("cy").get(&by_id(FLOOD)).status() == 200);
 }

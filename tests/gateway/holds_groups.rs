@@ -1,0 +1,277 @@
+//! In front of a GMS that keeps its groups and knows nothing of partners.
+
+#[allow(clippy::duplicate_mod, reason = "the same tests, on other providers")]
+#[path = "../regroup_suite/mod.rs"]
+mod regroups;
+
+use std::sync::{Arc, Barrier};
+
+use serde_json::json;
+
+use crate::support::*;
+
+const DISPATCH: &str = "sip:dispatch@north.example";
+const STORM: &str = "sip:storm@south.example";
+
+fn provider(name: &str) -> Provider {
+    before(&StandIn::start(), name)
+}
+
+fn before(gms: &Arc<StandIn>, name: &str) -> Provider {
+    Provider::new(name).in_front_of(gms.clone(), &gms.mock.root())
+}
+
+/// North in front of a GMS that has fire, and south with ems in its store.
+fn world() -> (Arc<StandIn>, Provider, Provider) {
+    let gms = StandIn::start();
+    let [north, south] = peered([before(&gms, "north"), Provider::new("south")]);
+    north.create("fire", &[CY, BO], "");
+    south.create("ems", &[], "");
+    (gms, north, south)
+}
+
+fn form_at(south: &Provider) -> Message {
+    south.user("dispatch").post(&home(&south.id("dispatch"), "t"), &formation(STORM, &[FIRE, EMS], ""))
+}
+
+#[test]
+fn a_mark_shows_in_every_read_under_an_etag_that_changes_with_it() {
+    let (gms, north, south) = world();
+    let (ana, paths) = (north.user("ana"), [by_id(FIRE), home(ANA, "fire")]);
+    let plain = ana.get(&paths[0]).is(200);
+    assert_eq!(plain.etag(), "\"v1\"");
+    let mut etags = vec![plain.etag()];
+    for _ in 0..2 {
+        form_at(&south).is(200);
+        let etag = ana.get(&paths[0]).etag();
+        for (reader, path) in [
+            (&ana, &paths[0]),
+            (&ana, &paths[1]),
+            (&north.user("cy"), &paths[1]),
+            (&south.user("bo"), &paths[0]),
+        ] {
+            assert_eq!(
+                reader.with("If-None-Match", &etags.join(", ")).get(path).is(200).has(STORM).etag(),
+                etag
+            );
+            reader.with("If-None-Match", &etag).get(path).is(304);
+            assert_eq!(reader.ask("HEAD", path).is(200).etag(), etag);
+            reader.post(path, &gmop("get-excluding-memberlist", "")).is(200).has(STORM).lacks(CY);
+            for selector in [
+                mark_at(path, STORM),
+                format!("{path}/~~/group/list-service"),
+                node(path, "*[3]/@temporary-MCPTT-group-ID"),
+            ] {
+                assert_eq!(reader.get(&selector).is(200).has(STORM).etag(), etag);
+            }
+            assert_eq!(reader.get(&node(path, "display-name")).is(200).etag(), etag);
+        }
+        north.user("stranger").get(&paths[0]).is(403).has("refused by the GMS");
+        north.user("stranger").get(&mark_at(&paths[1], STORM)).is(403);
+        north.visitor(&south, "gms").get(&paths[0]).is(200).has(STORM).lacks(CY);
+
+        south.user("dispatch").delete(&by_id(STORM)).is(200);
+        for path in &paths {
+            assert_eq!(ana.with("If-None-Match", &etag).get(path).is(200).body, plain.body);
+            ana.with("If-None-Match", &plain.etag()).get(path).is(304);
+            ana.get(&mark_at(path, STORM)).is(404);
+        }
+        etags.push(etag);
+    }
+    assert!(
+        gms.mock.seen().iter().all(|request| request.method() != "POST" && !request.body.contains("regroup"))
+    );
+}
+
+#[test]
+fn a_client_puts_back_what_it_read_and_the_gms_never_sees_the_mark() {
+    let (gms, north, south) = world();
+    let ana = north.user("ana");
+    let plain = ana.get(&by_id(FIRE));
+    form_at(&south).is(200);
+    for path in [by_id(FIRE), home(ANA, "fire")] {
+        for selector in ["", "/~~/group/list-service", "/~~/group/list-service/mcpttgi:on-network-regrouped"]
+        {
+            let (target, media_type) =
+                (format!("{path}{selector}"), if selector.is_empty() { GROUP } else { ELEMENT });
+            let read = ana.get(&target).is(200).has(STORM);
+            let put = |client: &Client, etag: &str| {
+                client.with("If-Match", etag).send("PUT", &target, media_type, &read.body)
+            };
+            put(&ana, &plain.etag()).is(412);
+            put(&north.user("stranger"), &read.etag()).is(403);
+            assert_eq!(put(&ana, &read.etag()).is(200).etag(), ana.get(&path).etag());
+            assert_eq!(gms.groups.lock().unwrap().documents[&format!("users/{ANA}/fire")].0, plain.body);
+        }
+        let (read, member) = (ana.get(&path), north.id(&path.len().to_string()));
+        let add = |client: &Client| {
+            client
+                .with("If-Match", &read.etag())
+                .put_element(&entry(&path, &member), &format!("<entry uri='{member}'/>"))
+        };
+        add(&north.user("cy")).is(403).has("refused by the GMS");
+        assert_eq!(add(&ana).is(201).etag(), ana.get(&path).has(&member).has(STORM).etag());
+        assert!(
+            gms.mock
+                .seen()
+                .iter()
+                .rfind(|request| request.method() == "PUT")
+                .unwrap()
+                .header("if-match")
+                .unwrap()
+                .starts_with("\"v")
+        );
+        add(&ana).is(412);
+        ana.put(&path, &read.body).is(200);
+    }
+    assert!(!gms.has_seen_a_mark());
+}
+
+#[test]
+fn no_spelling_of_a_body_brings_a_mark_to_the_gms() {
+    let (gms, north, _south) = world();
+    let (ana, fire, mark) = (north.user("ana"), by_id(FIRE), mark(STORM, DISPATCH));
+    let marked = group(FIRE, &[], &mark);
+    ana.put(&fire, &marked).is(403);
+    ana.put(&format!("{AUID}/users/{ANA}/folder/new"), &marked).is(403);
+    ana.put_element(&node(&fire, "display-name"), &mark).is(409);
+    ana.put(&fire, &marked.replace("</group>", "")).is(409);
+    ana.put(
+        &fire,
+        &group(FIRE, &[], "")
+            .replace("</group>", &format!("<list-service uri='{FLOOD}'>{mark}</list-service></group>")),
+    )
+    .is(409);
+    ana.put(
+        &fire,
+        &format!("<!DOCTYPE group [<!ENTITY m '&#60;gi:re&#103;rouped/>'>]>{}", group(FIRE, &[], "&m;")),
+    )
+    .is(409);
+    ana.send("PUT", &fire, GROUP, marked.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>())
+        .is(409);
+    assert_eq!(gms.mock.count("PUT"), 1);
+}
+
+#[test]
+fn a_temporary_id_and_an_id_of_the_gms_never_collide() {
+    let (_gms, north, _south) = world();
+    let (ana, dispatch) = (north.user("ana"), north.user("dispatch"));
+    north.create("fire-2", &[], "");
+    for id in [FIRE, "sip:fire@North.Example"] {
+        let refusal =
+            dispatch.post(&home(DISPATCH, "t"), &formation(id, &["sip:fire-2@north.example", EMS], ""));
+        refusal.conflicts("uniqueness-failure").has("<alt-value>sip:fire-3@north.example<");
+    }
+    dispatch.put(&home(DISPATCH, "plain"), &group(&north.id("plain"), &[], "")).is(201);
+    dispatch
+        .post(&home(DISPATCH, "plain"), &formation(FLOOD, &[FIRE, EMS], ""))
+        .conflicts("constraint-failure");
+
+    form(&north, &[FIRE, EMS], "").is(200);
+    ana.put(&home(ANA, "flood"), &group("sip:flood@NORTH.example", &[], "")).conflicts("uniqueness-failure");
+    ana.put(&home(ANA, "fire-2"), &group(FLOOD, &[], "")).conflicts("constraint-failure");
+    dispatch
+        .get(&format!("org.openmobilealliance.xcap-directory/users/{DISPATCH}/directory.xml"))
+        .is(200)
+        .has(&home(DISPATCH, "t"));
+    dispatch.delete(&by_id(FLOOD)).is(200);
+    eventually("the ID is free", || ana.put(&home(ANA, "flood"), &group(FLOOD, &[], "")).status() == 201);
+}
+
+#[test]
+fn a_group_is_not_marked_while_the_gms_deletes_it() {
+    let gate = Arc::new(Barrier::new(2));
+    let held = gate.clone();
+    let gms = StandIn::knowing_senders_by(move |request| {
+        if request.method() == "DELETE" {
+            held.wait();
+        }
+        Some(request.header(ASSERTED)?.trim_matches('"').into())
+    });
+    let (north, south, _mock) = with_mock_south(before(&gms, "north"), "", "upstream_timeout = '1m'");
+    let fire = north.create("fire", &[], "");
+    std::thread::scope(|scope| {
+        scope.spawn(|| north.user("ana").delete(&fire).is(200));
+        eventually("the GMS is deleting", || gms.mock.count("DELETE") == 1);
+        let (reads, request) = (
+            gms.mock.count("GET"),
+            gmop("group-regroup-notification", &mark(STORM, "sip:dispatch@south.example")),
+        );
+        let (partner, address) = (north.visitor(&south, "gms"), mark_at(&fire, STORM));
+        scope.spawn(move || partner.post(&address, &request).is(404));
+        eventually("the mark is tried again", || gms.mock.count("GET") > reads + 1);
+        gate.wait();
+    });
+    assert_eq!(north.json(&["regroup", "list", "--json"])["marks"], json!([]));
+}
+
+#[test]
+fn members_of_a_fronted_constituent_read_the_temporary_group_wherever_it_is() {
+    let (gms, mut north, south) = world();
+    form(&north, &[FIRE, EMS], "").is(200);
+    for member in [north.user("cy"), south.user("bo")] {
+        member.get(&by_id(FLOOD)).is(200);
+    }
+    north.user("di").get(&by_id(FLOOD)).is(403);
+    north.add_member(&by_id(FIRE), &north.id("di"));
+    north.user("di").get(&by_id(FLOOD)).is(200);
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+
+    form_at(&south).is(200);
+    for member in [north.user("cy"), south.user("bo")] {
+        member.get(&by_id(STORM)).is(200);
+    }
+    north.user("stranger").get(&by_id(STORM)).is(403);
+    north.reload(|north| {
+        north.replace("[upstream]", "sip:mcptt@", "sip:nobody@");
+    });
+    north.user("di").get(&by_id(STORM)).is(503);
+    gms.mock.script(|_| Action::Close);
+    south.user("dispatch").delete(&by_id(STORM)).is(200);
+    assert_eq!(north.json(&["regroup", "list", "--json"])["marks"], json!([]));
+    form_at(&south).is(403).has(FIRE);
+}
+
+#[test]
+fn marks_survive_a_crash_and_a_backup_and_are_audited() {
+    let (_gms, mut north, south) = world();
+    north.set("[log]", "audit = 'audit.log'").start();
+    form_at(&south).is(200);
+    let etag = north.user("ana").get(&by_id(FIRE)).etag();
+    assert!(north.read("audit.log").contains(&format!(r#""action":"update","sender":"sip:gms@south.example","peer":"south","old_etag":"v1","new_etag":{etag}"#)));
+    assert!(north.run(&["backup", "backup.db"]).ok().contains("1 marked fronted group"));
+    north.set("[store]", "url = 'heir.db'").run(&["restore", "backup.db"]).ok();
+    assert_eq!(north.start().user("ana").get(&by_id(FIRE)).has(STORM).etag(), etag);
+    north.run(&["group", "import", "."]).fails("holds_groups");
+    north.remove("[store]").run(&["check"]).fails("needs [store]");
+}
+
+#[test]
+fn with_passthrough_the_gms_still_checks_credentials_and_the_store_still_needs_a_token() {
+    let gms = StandIn::knowing_senders_by(|request| {
+        let digest =
+            request.header("Authorization").filter(|digest| *digest == format!("Digest {}", request.line));
+        digest.map(|_| ANA.into()).or_else(|| Some(request.header(ASSERTED)?.trim_matches('"').into()))
+    });
+    let mut north = before(&gms, "north").started();
+    let (fire, _) = (north.create("fire", &[], ""), north.create("boats", &[], ""));
+    north.create("plain", &[], "");
+    form(&north, &[FIRE, &north.id("boats")], "").is(200);
+    north.reload(|north| {
+        north.add("[upstream]", "auth = 'passthrough'");
+    });
+    let signed = |method: &str, path: &str| {
+        north.client(None).with("Authorization", &format!("Digest {method} /mock/{path} HTTP/1.1"))
+    };
+    let read = signed("GET", &fire).get(&fire).is(200).has(FLOOD);
+    signed("PUT", &fire).with("If-Match", &read.etag()).put(&fire, &read.body).is(200);
+    let name = node(&home(ANA, "plain"), "display-name");
+    signed("GET", &name).get(&name).is(200);
+    north.client(None).get(&fire).is(401);
+    north.client(None).put(&fire, &read.body).is(401);
+    north.client(None).get(&by_id(FLOOD)).is(403);
+    north.user("dispatch").get(&by_id(FLOOD)).is(200);
+    let unscoped = north.signer.token(DISPATCH, &json!({"scope": "other"}));
+    north.client(None).bearer(&unscoped).delete(&by_id(FLOOD)).is(403).has("scope");
+    assert!(!gms.has_seen_a_mark());
+}
