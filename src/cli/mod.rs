@@ -66,6 +66,14 @@ enum Command {
     Init(init::Arguments),
     /// Print a bearer token signed with the development key that init made
     Token(token::Arguments),
+    /// Print the public key that a fronted GMS needs to verify our tokens
+    ///
+    /// It is the public half of the key with which we sign a token for each sender, when that GMS takes nothing else.
+    UpstreamKey {
+        /// Print a JSON Web Key Set instead of PEM
+        #[arg(long)]
+        jwks: bool,
+    },
     /// Run two peered providers on loopback, and show them sharing groups
     Demo(demo::Arguments),
     /// List, show, import and export the groups in the store
@@ -135,6 +143,7 @@ async fn run(Cli { config, command }: Cli) -> Result<()> {
         Command::Man { dir } => manual::man(Cli::command(), dir.as_deref()),
         Command::Init(arguments) => init::run(&arguments),
         Command::Token(arguments) => token::run(&config, &arguments),
+        Command::UpstreamKey { jwks } => token::upstream_key(&config, jwks),
         Command::Demo(arguments) => demo::run(&arguments).await,
         Command::Group(command) => group::run(&config, command).await,
         Command::Regroup(command) => regroup::run(&config, command).await,

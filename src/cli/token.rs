@@ -1,17 +1,14 @@
-//! `token`: a bearer token for development, as an identity server would issue it.
+//! `token`: a bearer token for development, as an identity server would issue it. And `upstream-key`.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use jsonwebtoken::{Algorithm, EncodingKey, Header};
-use serde_json::json;
 
 use super::output::say;
-use crate::clock::Timestamp;
 use crate::config::Snapshot;
 use crate::group::Identity;
-use crate::identity::GROUP_SCOPES;
+use crate::identity::{GROUP_SCOPES, SigningKey, TokenTerms};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -49,11 +46,9 @@ pub fn mint(
     let path = key.clone().unwrap_or_else(|| config.with_file_name("certs/idms.key"));
     let pem = std::fs::read(&path)
         .with_context(|| format!("cannot read the development key {}", path.display()))?;
-    let pem = crate::text::decode(&pem).unwrap_or_default().into_bytes();
-    let (algorithm, key) = (EncodingKey::from_ec_pem(&pem).map(|key| (Algorithm::ES256, key)))
-        .or_else(|_| EncodingKey::from_rsa_pem(&pem).map(|key| (Algorithm::RS256, key)))
-        .or_else(|_| EncodingKey::from_ed_pem(&pem).map(|key| (Algorithm::EdDSA, key)))
-        .map_err(|_| anyhow!("{} is not a P-256, RSA or Ed25519 private key in PEM", path.display()))?;
+    let key = crate::text::decode(&pem)
+        .and_then(|pem| SigningKey::from_pem(&pem))
+        .map_err(|cause| anyhow!("{}: {cause}", path.display()))?;
 
     let issuer = snapshot.trust.issuers.iter().find(|issuer| issuer.users.contains(user));
     if issuer.is_none() {
@@ -61,16 +56,28 @@ pub fn mint(
     }
     let usual_scope =
         issuer.map_or(GROUP_SCOPES.first().copied(), |issuer| issuer.scopes.first().map(String::as_str));
-    let now = Timestamp::now();
-    let claims = [
-        ("mcptt_id", json!(user)),
-        ("scope", json!(scope.as_deref().or(usual_scope))),
-        ("client_id", json!("xcap-gateway")),
-        ("iss", json!(issuer.and_then(|issuer| issuer.iss.as_ref()))),
-        ("aud", json!(issuer.and_then(|issuer| issuer.aud.as_ref()))),
-        ("iat", json!(now.seconds())),
-        ("exp", json!((now + *lifetime).seconds())),
-    ];
-    let claims: serde_json::Value = claims.into_iter().filter(|(_, value)| !value.is_null()).collect();
-    Ok(jsonwebtoken::encode(&Header::new(algorithm), &claims, &key)?)
+    let terms = TokenTerms {
+        iss: issuer.and_then(|issuer| issuer.iss.clone()),
+        aud: issuer.and_then(|issuer| issuer.aud.clone()),
+        scope: scope.as_deref().or(usual_scope).unwrap_or_default().into(),
+    };
+    // The issuer's own key set may know this key by any ID.
+    Ok(key.sign(user, &terms, *lifetime, false)?)
+}
+
+/// Prints the public half of `upstream.token_key`.
+pub fn upstream_key(config: &Path, as_jwks: bool) -> Result<()> {
+    let (snapshot, _) = super::load(config)?;
+    let signer = snapshot.fronted.as_ref().and_then(|fronted| fronted.auth.signer());
+    let key = &signer
+        .with_context(|| {
+            format!("{} has no [upstream] with auth = \"token\" and a token_key", config.display())
+        })?
+        .key;
+    if as_jwks {
+        say!("{}", serde_json::to_string_pretty(&key.public_jwks())?);
+    } else {
+        say!("{}", key.public_pem().trim_end());
+    }
+    Ok(())
 }

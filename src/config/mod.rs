@@ -21,7 +21,7 @@ use std::path::Path;
 pub use limits::Limits;
 pub use live::Live;
 pub use problem::{Problem, Problems};
-pub use snapshot::{Fronted, Listener, Logs, Policy, Provider, Snapshot, Startup};
+pub use snapshot::{Auth, Fronted, Listener, Logs, Policy, Provider, Snapshot, Startup};
 pub use sources::Sources;
 
 /// The result of reading the configuration.

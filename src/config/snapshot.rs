@@ -12,7 +12,7 @@ use super::{Limits, Problems};
 use crate::group::rights::Principal;
 use crate::group::{Checks, Directory, GroupId, Identity, Pattern, PatternSet};
 use crate::hop::SipListener;
-use crate::identity::{Sender, Trust};
+use crate::identity::{Sender, Signer, Trust};
 use crate::journal::{Format, Sink};
 use crate::routing::{Owner, Partner, Routes};
 use crate::store::StoreSettings;
@@ -50,14 +50,28 @@ pub struct Provider {
 #[derive(Debug)]
 pub struct Fronted {
     pub link: Arc<Link>,
-    /// It checks credentials itself.
-    pub is_passthrough: bool,
+    pub auth: Auth,
     /// `None` leaves the directory as the client spelt it.
     pub directory: Option<Directory>,
     /// Our groups stay there though we have a store, which keeps only what federation adds.
     pub holds_groups: bool,
     /// Who may read whole groups there.
     pub reads_as: Identity,
+}
+
+/// How the fronted server learns who the sender is.
+#[derive(Debug)]
+pub enum Auth {
+    Assert,
+    /// It checks credentials itself.
+    Passthrough,
+    Token(Arc<Signer>),
+}
+
+impl Auth {
+    pub fn signer(&self) -> Option<&Arc<Signer>> {
+        if let Self::Token(signer) = self { Some(signer) } else { None }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -141,6 +155,11 @@ impl Snapshot {
     /// Whether the fronted GMS holds our groups, beside a store.
     pub fn holds_groups(&self) -> bool {
         self.startup.store.is_some() && self.fronted.as_ref().is_some_and(|fronted| fronted.holds_groups)
+    }
+
+    /// Whether the fronted server checks credentials itself.
+    pub fn passes_credentials(&self) -> bool {
+        self.fronted.as_ref().is_some_and(|fronted| matches!(fronted.auth, Auth::Passthrough))
     }
 
     /// How a new group document is judged.

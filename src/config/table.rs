@@ -222,6 +222,13 @@ impl<'a> Table<'a> {
         );
     }
 
+    /// Warns of those of `keys` that are set, as they have no effect `when` this is so.
+    pub fn warn_if_set(&self, keys: &[&'static str], when: &str) {
+        for key in keys.iter().filter(|key| self.has(key)) {
+            self.warn(key, format_args!("it has no effect {when}"));
+        }
+    }
+
     fn line_of(&self, key: &'static str) -> usize {
         self.file.line(self.value(key).map_or(self.offset, |value| value.span().start))
     }

@@ -2,18 +2,23 @@
 
 use super::partner_file::{self, Home};
 use super::table::Table;
-use super::{Fronted, Provider, trust};
+use super::{Auth, Fronted, Provider, trust};
+use crate::identity::{GROUP_SCOPES, Signer, SigningKey, TokenTerms};
 use crate::upstream::{Link, LinkSettings};
 
 pub fn read(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> Option<Fronted> {
     let roots = partner_file::roots(table);
-    let is_passthrough = table.choice("auth", &[("assert", false), ("passthrough", true)]).unwrap_or(false);
+    let previous = home.previous.and_then(|previous| previous.fronted.as_ref());
+    let auth = auth(table, provider, previous);
     let directory = table.get("directory");
     let (holds_groups, reads_as) = (table.get("holds_groups").unwrap_or(false), table.get("reads_as"));
     if holds_groups && !home.has_store {
         table.error("holds_groups", "it needs [store], which keeps the temporary groups and the marks");
     }
-    if is_passthrough
+    if !holds_groups {
+        table.warn_if_set(&["reads_as"], "without holds_groups");
+    }
+    if matches!(auth, Some(Auth::Passthrough))
         && provider.is_some_and(|provider| roots.iter().any(|root| root.path() != provider.xcap_root.path()))
     {
         table.warn("xcap_root", "its path differs from that of provider.xcap_root, and HTTP Digest covers the path, so Digest will fail");
@@ -25,9 +30,40 @@ pub fn read(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> 
     };
     let settings =
         LinkSettings { name: "upstream".into(), roots, authority: trust::authority(table), credentials };
-    let previous = home.previous.and_then(|previous| previous.fronted.as_ref());
     let link = Link::renew(settings, previous.map(|fronted| &fronted.link))
         .map_err(|cause| table.error("xcap_root", cause))
         .ok()?;
-    Some(Fronted { link, is_passthrough, directory, holds_groups, reads_as: reads_as.or(home.psi.cloned())? })
+    Some(Fronted { link, auth: auth?, directory, holds_groups, reads_as: reads_as.or(home.psi.cloned())? })
+}
+
+fn auth(table: &Table<'_>, provider: Option<&Provider>, previous: Option<&Fronted>) -> Option<Auth> {
+    #[derive(Clone, Copy)]
+    enum Word {
+        Assert,
+        Passthrough,
+        Token,
+    }
+    let word = table.choice(
+        "auth",
+        &[("assert", Word::Assert), ("passthrough", Word::Passthrough), ("token", Word::Token)],
+    );
+    let Some(Word::Token) = word else {
+        table.warn_if_set(
+            &["token_key", "token_iss", "token_aud", "token_scopes"],
+            "without auth = \"token\"",
+        );
+        return Some(if let Some(Word::Passthrough) = word { Auth::Passthrough } else { Auth::Assert });
+    };
+    let scopes = if table.has("token_scopes") {
+        table.some("token_scopes")
+    } else {
+        GROUP_SCOPES.map(String::from).into()
+    };
+    let terms = TokenTerms {
+        iss: table.get("token_iss").or(provider.map(|provider| provider.xcap_root.to_string())),
+        aud: table.get("token_aud"),
+        scope: scopes.join(" "),
+    };
+    let key = table.text_file(table.require("token_key"), SigningKey::from_pem)?;
+    Some(Auth::Token(Signer::renew(key, terms, previous.and_then(|previous| previous.auth.signer()))))
 }

@@ -96,7 +96,7 @@ impl Exchange {
     /// Whether it is bound for a fronted server that checks credentials itself.
     pub fn is_passthrough(&self) -> bool {
         matches!(self.destination, Destination::Upstream | Destination::Merged)
-            && self.snapshot.fronted.as_ref().is_some_and(|fronted| fronted.is_passthrough)
+            && self.snapshot.passes_credentials()
     }
 }
 

@@ -7,6 +7,7 @@ mod jwks;
 mod keys;
 mod peer;
 mod sender;
+mod signer;
 
 pub use caller::Caller;
 pub use issuer::{GROUP_SCOPES, Grant, Issuer, Issuers, KeySource};
@@ -14,3 +15,4 @@ pub use jwks::RemoteKeys;
 pub use keys::Keys;
 pub use peer::{Peer, PeerKind, Peers};
 pub use sender::{Sender, Trust};
+pub use signer::{Signer, SigningKey, TokenTerms};

@@ -4,8 +4,9 @@
 #[path = "../regroup_suite/mod.rs"]
 mod regroups;
 
-use std::sync::{Arc, Barrier};
+use std::sync::{Arc, Barrier, OnceLock};
 
+use jsonwebtoken::Algorithm;
 use serde_json::json;
 
 use crate::support::*;
@@ -274,4 +275,57 @@ fn with_passthrough_the_gms_still_checks_credentials_and_the_store_still_needs_a
     let unscoped = north.signer.token(DISPATCH, &json!({"scope": "other"}));
     north.client(None).bearer(&unscoped).delete(&by_id(FLOOD)).is(403).has("scope");
     assert!(!gms.has_seen_a_mark());
+}
+
+#[test]
+fn a_gms_that_takes_only_bearer_tokens_gets_ours_for_each_sender() {
+    use jsonwebtoken::{DecodingKey, Validation, decode, decode_header, jwk::JwkSet};
+    for algorithm in [Algorithm::ES256, Algorithm::ES384, Algorithm::RS256, Algorithm::EdDSA] {
+        let trusted = Arc::new(OnceLock::<JwkSet>::new());
+        let known = trusted.clone();
+        let gms = StandIn::knowing_senders_by(move |request| {
+            let token = request
+                .header("Authorization")?
+                .strip_prefix("Bearer ")
+                .filter(|_| request.header(ASSERTED).is_none())?;
+            let key = DecodingKey::from_jwk(known.get()?.find(&decode_header(token).ok()?.kid?)?).ok()?;
+            let mut validation = Validation::new(algorithm);
+            validation.set_audience(&["gms"]);
+            let claims = decode::<serde_json::Value>(token, &key, &validation).ok()?.claims;
+            assert!(claims["exp"].as_i64()? - claims["iat"].as_i64()? <= 360);
+            assert!(claims["scope"].as_str()?.contains("3gpp:mc:ptt_group_management_service"));
+            claims["mcptt_id"].as_str().map(Into::into)
+        });
+        let (mut north, key) = (before(&gms, "north"), Signer::new(algorithm));
+        north.run(&["upstream-key"]).fails("token_key");
+        north
+            .add("[upstream]", "auth = 'token'\ntoken_aud = 'gms'")
+            .run(&["check"])
+            .fails("token_key: it is required");
+        north.write("gateway.key", key.private_pem());
+        north
+            .add("[upstream]", "token_key = 'gateway.key'")
+            .set("[log]", "level = 'trace'\naccess = 'access.log'");
+        assert_eq!(north.run(&["upstream-key"]).ok(), key.pem());
+        let [mut north, south] = peered([north, Provider::new("south")]);
+        north.user("ana").get(&by_id(FIRE)).is(502).has("the gateway's token");
+        trusted.set(serde_json::from_value(north.json(&["upstream-key", "--jwks"])).unwrap()).unwrap();
+
+        let fire = north.create("fire", &[BO], "");
+        south.create("ems", &[], "");
+        form_at(&south).is(200);
+        let token_of = |reader: &Client| {
+            reader.get(&fire).is(200).has(STORM);
+            gms.mock.last().header("Authorization").unwrap().to_owned()
+        };
+        let token = token_of(&south.user("bo"));
+        north.reload(|north| {
+            north.add("[policy]", "multiple_regroups = true");
+        });
+        assert_eq!(token_of(&south.user("bo")), token);
+        assert_ne!(token_of(&north.user("ana")), token);
+        south.user("stranger").get(&fire).is(403);
+        north.user("ana").ask("TRACE", "other").is(405);
+        assert!(!(north.log() + &north.read("access.log")).contains(token.rsplit('.').next().unwrap()));
+    }
 }

@@ -164,6 +164,10 @@ impl Signer {
         self.pair.public_key_pem()
     }
 
+    pub fn private_pem(&self) -> String {
+        self.pair.serialize_pem()
+    }
+
     pub fn jwk(&self) -> Value {
         let mut jwk = match self.header.alg {
             Algorithm::EdDSA => {

@@ -70,7 +70,9 @@ impl Fronted<'_> {
     /// that our answer tells nothing that the sender may not read. Credentials that the GMS checks
     /// itself may fit no other request than their own.
     pub(super) async fn get_to_judge(&self, request: &Request) -> Outcome {
-        if self.is_passthrough() && request.sender.as_ref().is_none_or(|sender| sender.partner().is_none()) {
+        if self.snapshot.passes_credentials()
+            && request.sender.as_ref().is_none_or(|sender| sender.partner().is_none())
+        {
             return self.get_as_ourselves(&self.document(request)?).await;
         }
         self.get_as_sender(request).await

@@ -11,8 +11,8 @@ mod write;
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, IF_MATCH, VIA};
-use http::{Extensions, HeaderMap, Method, Response};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, IF_MATCH, VIA};
+use http::{Extensions, HeaderMap, Method, Response, StatusCode};
 
 pub use read::Opened;
 
@@ -20,8 +20,8 @@ use crate::config::Snapshot;
 use crate::gms::{Request, audit, represent};
 use crate::group::regroup::Mark;
 use crate::group::{Address, GROUPS, WrittenId};
-use crate::identity::Sender;
 use crate::identity::header::{ASSERTED_IDENTITY, REQUEST_ID};
+use crate::identity::{Sender, Signer};
 use crate::refusal::{Outcome, Refusal};
 use crate::store::Store;
 use crate::upstream::{Call, Wrapped};
@@ -44,6 +44,15 @@ enum Origin<'a> {
     Gateway(&'a Sender),
 }
 
+impl<'a> Origin<'a> {
+    fn sender(self) -> Option<&'a Sender> {
+        match self {
+            Self::Client(sender) => sender,
+            Self::Gateway(sender) => Some(sender),
+        }
+    }
+}
+
 impl<'a> Fronted<'a> {
     pub fn new(snapshot: &'a Snapshot, wrapped: Option<&'a Wrapped>, store: Option<&'a Store>) -> Self {
         Self { snapshot, wrapped, store }
@@ -58,25 +67,29 @@ impl<'a> Fronted<'a> {
         self.call(call, Origin::Client(sender)).await
     }
 
-    async fn call(&self, call: Call<'_>, origin: Origin<'_>) -> Outcome {
+    async fn call(&self, mut call: Call<'_>, origin: Origin<'_>) -> Outcome {
         let (root, limits) = (&self.snapshot.provider.xcap_root, &self.snapshot.limits.link);
         if let Some(service) = self.wrapped {
             let mut extensions = Extensions::new();
-            if let Origin::Client(Some(sender)) | Origin::Gateway(sender) = origin {
+            if let Some(sender) = origin.sender() {
                 extensions.insert(sender.clone());
             }
             return Box::pin(service.send(call, extensions, root, limits)).await;
         }
-        let link = &self.snapshot.fronted.as_ref().ok_or(Refusal::NO_DOCUMENT)?.link;
+        let fronted = self.snapshot.fronted.as_ref().ok_or(Refusal::NO_DOCUMENT)?;
+        if let Some(signer) = fronted.auth.signer() {
+            sign(&mut call, origin, signer)?;
+        }
         let answer = match origin {
-            Origin::Client(_) => link.send(&call, limits).await,
-            Origin::Gateway(_) => Box::pin(link.send_in_turn(&call, limits)).await,
+            Origin::Client(_) => fronted.link.send(&call, limits).await,
+            Origin::Gateway(_) => Box::pin(fronted.link.send_in_turn(&call, limits)).await,
         };
-        Ok(answer?.under(root))
-    }
-
-    fn is_passthrough(&self) -> bool {
-        self.snapshot.fronted.as_ref().is_some_and(|fronted| fronted.is_passthrough)
+        let response = answer?.under(root);
+        // A 401 would make the client throw away a token that is good.
+        if response.status() == StatusCode::UNAUTHORIZED && fronted.auth.signer().is_some() {
+            return Err(Refusal::BadGateway("the fronted server does not accept the gateway's token"));
+        }
+        Ok(response)
     }
 
     /// A URI as this server spells it. Only that of a group ID has a directory to respell.
@@ -126,6 +139,18 @@ impl<'a> Fronted<'a> {
         audit(request, &response).await;
         Ok(represent::with_status(response.status()))
     }
+}
+
+/// Puts a token of ours in place of our word for the sender.
+fn sign(call: &mut Call<'_>, origin: Origin<'_>, signer: &Signer) -> Result<(), Refusal> {
+    // Its answer would show the token to the client.
+    if call.method == Method::TRACE {
+        return Err(Refusal::MethodNotAllowed("GET, HEAD, PUT, DELETE, POST"));
+    }
+    let token = signer.authorization(&origin.sender().ok_or(Refusal::NoCredentials)?.identity);
+    call.headers.remove(ASSERTED_IDENTITY);
+    call.headers.insert(AUTHORIZATION, token.ok_or(Refusal::Internal)?);
+    Ok(())
 }
 
 /// The headers of a request without any that could change what the GMS does.

@@ -56,7 +56,7 @@ impl Fronted<'_> {
     /// Credentials that are passed through may cover the URI, and then get us no whole document. So
     /// we look for ourselves whether the node can be left to the GMS.
     async fn is_unmarked_node(&self, request: &Request) -> Result<bool, Refusal> {
-        if !self.is_passthrough()
+        if !self.snapshot.passes_credentials()
             || request.selector.is_none()
             || matches!(request.address, Some(Address::Id(_)))
         {
