@@ -55,7 +55,7 @@ pub enum Destination {
     Partner(Arc<Partner>),
     Store,
     Upstream,
-    /// A listing of the fronted server, with the store's part merged in.
+    /// A listing of the fronted server, with our part merged in.
     Merged,
     Nowhere(Refusal),
 }
@@ -87,9 +87,7 @@ impl Routes {
                 Destination::Nowhere(Refusal::NotFound("the path does not end in a valid group ID".into()))
             }
             Resource::Keys(_) => Destination::Nowhere(Refusal::forbidden("group keys travel by SIP only")),
-            Resource::Capabilities | Resource::Directory(_) if backing.store && backing.upstream => {
-                Destination::Merged
-            }
+            Resource::Capabilities | Resource::Directory(_) if backing.upstream => Destination::Merged,
             Resource::Other => upstream,
             _ if stores_groups => Destination::Store,
             _ => upstream,

@@ -24,7 +24,8 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
     let credentials = root.table("tls").and_then(|table| trust::credentials(&table));
     let limits = root.table("limits").map(|table| Limits::read(&table)).unwrap_or_default();
     let issuers: Vec<_> = root.tables("issuer").iter().filter_map(trust::issuer).collect();
-    let (policy, mc_servers) = root.table("policy").map(|table| policy(&table)).unwrap_or_default();
+    let policy_table = root.table("policy");
+    let (policy, mc_servers) = policy_table.as_ref().map(policy).unwrap_or_default();
     let (sip_listeners, sip) = root.table("sip").and_then(|table| sip::read(&table, root.has("tls"))).unzip();
     let (startup, logs) = startup(root, sip_listeners.unwrap_or_default());
 
@@ -37,6 +38,19 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         previous,
     };
     let fronted = root.table("upstream").and_then(|table| upstream::read(&table, provider.as_ref(), &home));
+    match &policy_table {
+        Some(table) if !home.has_store => table.warn_if_set(
+            &["admins", "may_create", "may_regroup", "multiple_regroups", "strict_schema"],
+            "without [store], as the fronted server then judges our own users",
+        ),
+        Some(table) if fronted.as_ref().is_some_and(|fronted| fronted.holds_groups) => {
+            table.warn_if_set(
+                &["may_create"],
+                "with upstream.holds_groups, as the fronted GMS then creates groups",
+            );
+        }
+        _ => {}
+    }
     let Database { routes, partners, mut peers } =
         provider_table.map(|table| Database::read(&table, &home)).unwrap_or_default();
     root.tables("trusted").iter().filter_map(trust::trusted).for_each(|peer| peers.insert(peer));

@@ -81,6 +81,19 @@ impl Database {
         if home.has_sip && !table.has("sip") {
             table.warn("sip", "it is absent, so subscriptions to this partner's groups stay pending");
         }
+        for (is_in_vain, keys, when) in [
+            (
+                !table.has("cert_name"),
+                &["asserts", "may_regroup"][..],
+                "without cert_name, as the partner cannot call us",
+            ),
+            (!home.has_sip, &["sip"], "without [sip] in the main file"),
+            (!home.has_store, &["gmop_media_type"], "without [store], as we form no temporary groups"),
+        ] {
+            if is_in_vain {
+                table.warn_if_set(keys, when);
+            }
+        }
         if cert_name.is_some() && !table.has("ca") {
             table.error("cert_name", "it needs a ca to check the certificate against");
         }

@@ -5,7 +5,6 @@ use http::{Method, StatusCode};
 
 use super::exchange::Exchange;
 use super::forward;
-use crate::config::Snapshot;
 use crate::gms::describe;
 use crate::gms::represent::Shown;
 use crate::group::Resource;
@@ -19,11 +18,18 @@ pub async fn serve(exchange: &mut Exchange) -> Outcome {
     let (snapshot, shared, actor) = (exchange.snapshot.clone(), exchange.shared.clone(), exchange.actor());
     let is_merged = matches!(exchange.destination, Destination::Merged);
     let user = if let Resource::Directory(user) = &exchange.resource { Some(user.clone()) } else { None };
-    if is_merged
-        && user.as_ref().is_some_and(|user| !actor.as_ref().is_ok_and(|actor| actor.may_list(user).is_ok()))
-    {
-        // We have nothing to add for this sender, but the fronted server has its own rules.
-        return forward::to_fronted(exchange).await;
+    let may_list = |user| actor.as_ref().is_ok_and(|actor| actor.may_list(user).is_ok());
+    if is_merged && !(shared.gms.store().is_some() && user.as_ref().is_none_or(may_list)) {
+        // We have nothing to add for this sender, and the fronted server has its own rules.
+        let headers = exchange.head.headers.clone();
+        let mut response = forward::to_fronted(exchange).await?;
+        if user.is_some() {
+            exchange.fronted().relocate_body(&mut response);
+        }
+        if user.is_some() || !exchange.head.method.is_safe() || !says_it_has_none(response.status()) {
+            return Ok(response);
+        }
+        exchange.head.headers = headers;
     }
     if !matches!(exchange.head.method, Method::GET | Method::HEAD) {
         return Err(Refusal::MethodNotAllowed("GET, HEAD"));
@@ -41,8 +47,11 @@ pub async fn serve(exchange: &mut Exchange) -> Outcome {
         let call = Call { headers, ..Call::new(Method::GET, exchange.uri.document()) };
         // Our groups stay usable when it has no such document, and when it is down.
         match exchange.fronted().send(call, exchange.sender.as_ref()).await {
-            Ok(response) if response.status() == StatusCode::OK => {
-                theirs = str::from_utf8(response.body()).ok().map(|text| under_our_root(text, &snapshot));
+            Ok(mut response) if response.status() == StatusCode::OK => {
+                if user.is_some() {
+                    exchange.fronted().relocate_body(&mut response);
+                }
+                theirs = String::from_utf8(response.into_body().into()).ok();
             }
             Ok(challenge)
                 if actor.is_err()
@@ -63,10 +72,7 @@ pub async fn serve(exchange: &mut Exchange) -> Outcome {
         .await
 }
 
-/// A directory's entries have absolute URIs, which must lead to us.
-fn under_our_root(listing: &str, snapshot: &Snapshot) -> String {
-    let roots = snapshot.fronted.iter().flat_map(|fronted| &fronted.link.settings().roots);
-    roots.fold(listing.to_owned(), |text, root| {
-        text.replace(&format!("{root}/"), &format!("{}/", snapshot.provider.xcap_root))
-    })
+/// Whether a server's answer to a read of `xcap-caps` says that it has no such document for the reader.
+fn says_it_has_none(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 400 | 403..=405 | 410 | 501)
 }

@@ -1,9 +1,12 @@
 //! The XCAP root: the URI under which all of a server's documents live (RFC 4825 section 6.1).
 
+use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
 use http::Uri;
+
+use super::escape::Escaped;
 
 /// An `http` or `https` URI with no query. It displays without a last slash.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -49,6 +52,28 @@ impl XcapRoot {
         }
         let rest = path.strip_prefix(self.path())?;
         (rest.is_empty() || rest.starts_with('/')).then(|| rest.trim_start_matches('/'))
+    }
+
+    /// XML in which every absolute XCAP URI is below this root. A server may know itself by another
+    /// name than `theirs`, so where none of those fits, the root ends at the segment before the tree.
+    pub fn adopt_uris(&self, xml: &str, theirs: &[Self]) -> String {
+        let is_delimiter = |c: char| matches!(c, '"' | '\'' | '<' | '>') || c.is_whitespace();
+        let below_root = |uri: &str| {
+            let (_, rest) =
+                uri.split_once("://").filter(|(scheme, _)| matches!(*scheme, "http" | "https"))?;
+            let by_tree = || {
+                let tree = ["/users/", "/global/"].iter().filter_map(|tree| rest.find(tree)).min()?;
+                rest.get(rest.get(..tree)?.rfind('/')? + 1..)
+            };
+            Some(format!(
+                "{}/{}",
+                Escaped(&self.text),
+                theirs.iter().find_map(|root| root.strip_from(uri)).or_else(by_tree)?
+            ))
+        };
+        xml.split_inclusive(is_delimiter)
+            .map(|word| below_root(word).map_or(Cow::Borrowed(word), Cow::Owned))
+            .collect()
     }
 }
 

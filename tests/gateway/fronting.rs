@@ -238,3 +238,54 @@ fn another_vendors_ordinary_group_reaches_an_untrusted_partner() {
         .lacks(CY)
         .lacks("Chief");
 }
+
+#[test]
+fn without_a_store_listings_and_errors_lead_to_us_and_capabilities_always_exist() {
+    let (mut north, fronted) = in_front_of_mock("");
+    let ana = north.remove("[store]").start().user("ana");
+    for root in [fronted.root(), "http://gms.internal:8080/services/xcap".into()] {
+        let directory = format!(
+            "<xcap-directory xmlns='urn:oma:xml:xdm:xcap-directory'><folder auid='resource-lists'><entry uri='{root}/{LISTS}' etag='1'/></folder></xcap-directory>"
+        );
+        let error =
+            format!("<xcap-error><no-parent><ancestor>{root}/{LISTS}</ancestor></no-parent></xcap-error>");
+        fronted.script(move |request| match request.target() {
+            target if target.contains("directory.xml") => reply(200, &[], &directory),
+            target if target.contains(LISTS) => {
+                reply(409, &[("Content-Type", "application/xcap-error+xml")], &error)
+            }
+            _ => reply(404, &[], ""),
+        });
+        let ours = format!("{}/{LISTS}", north.root());
+        for reader in [&ana, &north.user("cy")] {
+            reader.get(DIRECTORY).is(200).has(&format!("uri='{ours}'")).lacks(&root);
+        }
+        ana.put_element(&format!("{LISTS}/~~/a/b"), "<b/>").is(409).has(&format!(">{ours}<"));
+    }
+    ana.get(CAPS).is(200).has(AUID).has(GROUP_INFO);
+    ana.get(&format!("{CAPS}/~~/xcap-caps/auids")).is(200).has(AUID);
+    fronted.script(|_| reply(200, &[("ETag", "\"theirs\"")], "<xcap-caps/>"));
+    assert_eq!(ana.get(CAPS).is(200).has("<xcap-caps/>").etag(), "\"theirs\"");
+}
+
+#[test]
+fn check_warns_of_a_setting_that_has_no_effect() {
+    let ((mut north, _fronted), south) =
+        (in_front_of_mock(&format!("reads_as = '{ANA}'\ntoken_key = 'x'")), Provider::new("south"));
+    north.route(&south, "sip = 'sip:127.0.0.1'\ngmop_media_type = 'application/g.3gpp.GMOP+xml'");
+    north.write("routes/south.toml", north.read("routes/south.toml").replace("cert_name", "#"));
+    let warnings = north.remove("[store]").run(&["check"]).err;
+    for key in [
+        "upstream.reads_as",
+        "upstream.token_key",
+        "policy.admins",
+        "policy.may_regroup",
+        " asserts",
+        " may_regroup",
+        " sip",
+        " gmop_media_type",
+    ] {
+        assert!(warnings.contains(&format!("{key}: it has no effect")), "{key} is missing from {warnings}");
+    }
+    assert!(!warnings.contains("mc_servers"));
+}

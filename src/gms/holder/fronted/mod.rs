@@ -25,7 +25,7 @@ use crate::identity::{Sender, Signer};
 use crate::refusal::{Outcome, Refusal};
 use crate::store::Store;
 use crate::upstream::{Call, Wrapped};
-use crate::xcap::media::MediaType;
+use crate::xcap::media::{self, MediaType};
 use crate::xcap::{ETag, XcapUri};
 
 #[derive(Clone, Copy)]
@@ -84,12 +84,23 @@ impl<'a> Fronted<'a> {
             Origin::Client(_) => fronted.link.send(&call, limits).await,
             Origin::Gateway(_) => Box::pin(fronted.link.send_in_turn(&call, limits)).await,
         };
-        let response = answer?.under(root);
+        let mut response = answer?.under(root);
+        if response.status() == StatusCode::CONFLICT && MediaType::of(response.headers()).is(media::ERROR) {
+            self.relocate_body(&mut response);
+        }
         // A 401 would make the client throw away a token that is good.
         if response.status() == StatusCode::UNAUTHORIZED && fronted.auth.signer().is_some() {
             return Err(Refusal::BadGateway("the fronted server does not accept the gateway's token"));
         }
         Ok(response)
+    }
+
+    /// Makes the XCAP URIs in a directory or an error report lead to us.
+    pub fn relocate_body(&self, response: &mut Response<Bytes>) {
+        let theirs = self.snapshot.fronted.as_ref().map_or(&[][..], |fronted| &fronted.link.settings().roots);
+        if let Ok(text) = str::from_utf8(response.body()) {
+            *response.body_mut() = self.snapshot.provider.xcap_root.adopt_uris(text, theirs).into();
+        }
     }
 
     /// A URI as this server spells it. Only that of a group ID has a directory to respell.
