@@ -57,6 +57,11 @@ impl Group {
         Self::read(text, XmlLimits { is_exact: false, ..limits }, |_| Ok(()))
     }
 
+    /// Reads a document for another server to judge, as long as there is no doubt which group it is.
+    pub fn single(text: String, limits: XmlLimits) -> Result<Self, Conflict> {
+        Self::read(text, limits, |root| validate::only_service(root).map(drop))
+    }
+
     /// Reads another server's document, which must be plain enough for its members to be hidden.
     pub fn redactable(text: String, limits: XmlLimits) -> Result<Self, Conflict> {
         Self::read(text, limits, validate::outline)

@@ -91,6 +91,7 @@ impl Operation {
             return Err(GmopError("it has more than one operation".into()));
         }
         let proposal = || {
+            require_one_mark(&document)?;
             Proposal::of(
                 operation
                     .children()
@@ -116,6 +117,7 @@ impl Proposal {
     pub fn parse(element: &str, limits: XmlLimits) -> Result<Self, GmopError> {
         let wrapped = format!("<body xmlns:mcpttgi=\"{}\">{element}</body>", super::ns::GROUP_INFO);
         let document = xml::parse(&wrapped, limits)?;
+        require_one_mark(&document)?;
         let mark = document.root_element().first_element_child().filter(|child| is_mark(*child));
         Self::of(mark.ok_or_else(|| GmopError("it is not a regroup mark".into()))?)
     }
@@ -147,6 +149,12 @@ impl Proposal {
         };
         document(&format!("<request><{name}>{}</{name}></request>", self.element))
     }
+}
+
+/// We judge the first, and a server behind us might obey a second.
+fn require_one_mark(document: &roxmltree::Document<'_>) -> Result<(), GmopError> {
+    let second = document.descendants().filter(|node| is_mark(*node)).nth(1);
+    second.map_or(Ok(()), |_| Err(GmopError("it has more than one regroup mark".into())))
 }
 
 /// The response to a formation.

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use foldhash::HashMap;
 use roxmltree::Node;
 
 use super::Identity;
@@ -33,6 +34,15 @@ impl Members {
 
     pub fn iter(&self) -> impl Iterator<Item = &Identity> {
         self.0.iter().map(|(member, _)| member)
+    }
+
+    /// The IDs in each entry, by the offset at which it starts.
+    pub fn by_entry(&self) -> HashMap<usize, Vec<&Identity>> {
+        let mut entries: HashMap<_, Vec<_>> = HashMap::default();
+        for (member, entry) in &self.0 {
+            entries.entry(entry.start).or_default().push(member);
+        }
+        entries
     }
 
     /// The entries that name `identity`, in document order.

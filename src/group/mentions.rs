@@ -5,8 +5,9 @@
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
+use std::fmt;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use percent_encoding::percent_decode_str;
 
 use super::Identity;
@@ -23,7 +24,7 @@ const ESCAPINGS: usize = 4;
 pub struct Mentions<'a> {
     members: &'a Members,
     /// The IDs of groups, which are no secret even where a member's ID is a part of one.
-    public: Vec<&'a CanonicalUri>,
+    public: HashSet<&'a CanonicalUri>,
     /// Most documents have no text that could be an ID, and never need it.
     index: OnceCell<Index<'a>>,
 }
@@ -42,12 +43,12 @@ struct Index<'a> {
 struct Lengths(u64);
 
 impl<'a> Mentions<'a> {
-    pub fn new(members: &'a Members, public: Vec<&'a CanonicalUri>) -> Self {
+    pub fn new(members: &'a Members, public: HashSet<&'a CanonicalUri>) -> Self {
         Self { members, public, index: OnceCell::new() }
     }
 
     pub fn is_public(&self, id: &CanonicalUri) -> bool {
-        self.public.contains(&id)
+        self.public.contains(id)
     }
 
     /// The members in `text`, each once. It stops at two, as no reader is both.
@@ -58,9 +59,15 @@ impl<'a> Mentions<'a> {
         }
         let (index, text) = (self.index.get_or_init(|| self.make_index()), plain(text));
         let squeezed = text.replace(['-', '.', '(', ')', ' '], "");
-        let named =
-            index.around(&text, '@').chain(index.around(&text, ':')).chain(index.around(&squeezed, ':'));
-        for member in named.chain(index.numbers_in(&squeezed)).flatten() {
+        let named: Vec<_> = match lone_sip_id(&text) {
+            Some(id) => index.keys.get(&Key::of(&id).to_string()).into_iter().collect(),
+            None => index
+                .around(&text, '@')
+                .chain(index.around(&text, ':'))
+                .chain(index.around(&squeezed, ':'))
+                .collect(),
+        };
+        for member in named.into_iter().chain(index.numbers_in(&squeezed)).flatten() {
             if !found.contains(member) {
                 found.push(*member);
             }
@@ -89,6 +96,13 @@ pub fn resembles_an_id(text: &str) -> bool {
     text.contains("tel:") || text.split_whitespace().any(|word| word.trim_matches('@').contains('@'))
 }
 
+/// Text that is one SIP URI and nothing more names that user, and nobody whose name is a part of it.
+fn lone_sip_id(text: &str) -> Option<Identity> {
+    let (user, host) = text.trim().strip_prefix("sip:")?.split_once('@')?;
+    let is_word = |part: &str| part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.".contains(&byte));
+    text.trim().parse().ok().filter(|_| is_word(user) && is_word(host))
+}
+
 /// Text without percent-escapes, in lower case.
 fn plain(text: &str) -> String {
     let mut text = text.to_owned();
@@ -100,9 +114,16 @@ fn plain(text: &str) -> String {
     text
 }
 
-impl<'a> Index<'a> {
-    fn insert(&mut self, id: &CanonicalUri, member: Option<&'a Identity>) {
-        let (before, separator, after) = if let Some((_, user, host)) = id.sip_parts() {
+/// The part of an ID that is compared.
+struct Key {
+    before: String,
+    separator: char,
+    after: String,
+}
+
+impl Key {
+    fn of(id: &CanonicalUri) -> Self {
+        let (before, separator, mut after) = if let Some((_, user, host)) = id.sip_parts() {
             let port = host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']'));
             (plain(user), '@', plain(port.map_or(host, |(host, _)| host)))
         } else {
@@ -110,18 +131,39 @@ impl<'a> Index<'a> {
             (scheme.into(), ':', plain(rest.split(';').next().unwrap_or_default()))
         };
         let before = before.rsplit(separator).next().unwrap_or_default();
-        let before =
-            before.get(before.ceil_char_boundary(before.len().saturating_sub(REACH))..).unwrap_or_default();
-        let after = after.get(..after.floor_char_boundary(REACH)).unwrap_or_default();
-        self.before.insert(before.len());
-        self.after.insert(after.len());
-        self.keys.entry(format!("{before}{separator}{after}")).or_default().extend(member);
+        let before = before.get(before.ceil_char_boundary(before.len().saturating_sub(REACH))..);
+        after.truncate(after.floor_char_boundary(REACH));
+        Self { before: before.unwrap_or_default().into(), separator, after }
+    }
 
-        let digits = after.trim_start_matches('+');
-        if before == "tel" && digits.len() >= BARE_DIGITS && digits.bytes().all(|byte| byte.is_ascii_digit())
-        {
+    /// Its digits, if it is a telephone number.
+    fn number(&self) -> Option<&str> {
+        let digits = match self.separator {
+            '@' => self.before.strip_prefix('+')?,
+            _ => Some(self.after.trim_start_matches('+')).filter(|_| self.before == "tel")?,
+        };
+        (digits.len() >= BARE_DIGITS && digits.bytes().all(|byte| byte.is_ascii_digit())).then_some(digits)
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}{}", self.before, self.separator, self.after)
+    }
+}
+
+impl<'a> Index<'a> {
+    /// The IDs come sorted, and one may come many times.
+    fn insert(&mut self, id: &CanonicalUri, member: Option<&'a Identity>) {
+        let key = Key::of(id);
+        self.before.insert(key.before.len());
+        self.after.insert(key.after.len());
+        if let Some(digits) = key.number() {
             self.numbers.insert(digits.len());
-            self.keys.entry(digits.into()).or_default().extend(member);
+        }
+        for text in [key.to_string()].into_iter().chain(key.number().map(Into::into)) {
+            let members = self.keys.entry(text).or_default();
+            members.extend(member.filter(|member| members.last() != Some(member)));
         }
     }
 

@@ -3,24 +3,30 @@
 //! A member can show in more places than the list: in a rule's identities, in a comment, in an
 //! extension. A member's view loses whatever names another member. A sealed view keeps only what is
 //! known to be safe: elements and attributes of the schemas, where they belong, with valid values,
-//! and no free text that resembles an ID. In a mark it keeps no free text at all, or a partner could
-//! write guesses into its own mark and see which of them vanish.
+//! and no free text that resembles an ID.
+//!
+//! What is cut from a mark never depends on who the members are, or a partner could write guesses
+//! into its own mark and see which of them vanish.
 
+use std::cell::OnceCell;
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use roxmltree::{Attribute, NS_XML_URI, Node};
 
 use super::members::Members;
 use super::mentions::{self, Mentions};
-use super::ns::{self, GROUP_INFO, LIST_SERVICE, OMA_EXTENSIONS, POLICY};
+use super::ns::{self, GROUP_INFO, LIST_SERVICE, OMA_EXTENSIONS, OMA_POLICY, POLICY};
 use super::regroup::{self, Regrouping};
 use super::schema::{self, Content};
 use super::value::{SHORT, Value};
 use super::view::{Cut, Kind, Redactions, indentation_start};
-use super::{GroupId, Identity, elements, markup};
+use super::{GroupId, Identity, elements, markup, rules};
 use crate::xcap::xml;
+
+/// A member has an ID in each of three services.
+const ALIASES: usize = 3;
 
 pub(super) fn find(
     service: Node<'_, '_>,
@@ -28,19 +34,22 @@ pub(super) fn find(
     members: &Members,
     regrouping: &Regrouping,
 ) -> Redactions {
-    let constituents = regrouping.constituents();
+    let constituents: HashSet<_> = regrouping.constituents().iter().map(|id| &**id).collect();
     let is_constituent = |entry: &Node<'_, '_>| {
-        !constituents.is_empty()
-            && identity_in(*entry, "uri").is_some_and(|uri| constituents.iter().any(|id| **id == *uri))
+        !constituents.is_empty() && identity_in(*entry, "uri").is_some_and(|uri| constituents.contains(&*uri))
     };
     let public_entries = markup::entries(service).filter(is_constituent).map(|entry| entry.range()).collect();
 
-    let mentions = Mentions::new(members, constituents.iter().chain([id]).map(|id| &**id).collect());
+    let mentions = Mentions::new(members, constituents.iter().copied().chain([&**id]).collect());
     let mut finder = Finder {
         service,
         mentions,
+        members,
+        by_entry: OnceCell::new(),
+        lose_conditions: None,
         in_namespaces: HashMap::default(),
         widened: HashMap::default(),
+        marks: service.children().filter(|child| markup::is_mark(*child)).map(|mark| mark.range()).collect(),
         cuts: Vec::new(),
     };
     let document = service.document();
@@ -49,6 +58,7 @@ pub(super) fn find(
         document.root_element(),
         &Place { content: Some(Content::Elements(&schema::GROUP)), rule: None, is_in_mark: false },
     );
+    finder.rules_for_others();
     finder.cuts.sort_by_key(|cut| (cut.range.start, Reverse(cut.range.end)));
     Redactions { cuts: finder.cuts.into(), public_entries }
 }
@@ -66,13 +76,25 @@ struct Place {
     is_in_mark: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Views {
+    Sealed,
+    All,
+}
+
 struct Finder<'a, 'i> {
     service: Node<'a, 'i>,
     mentions: Mentions<'a>,
+    members: &'a Members,
+    by_entry: OnceCell<HashMap<usize, Vec<&'a Identity>>>,
+    /// The views in which a rule may be missing that names the reader.
+    lose_conditions: Option<Views>,
     /// The members that the name of each namespace has in it.
     in_namespaces: HashMap<&'a str, Vec<&'a Identity>>,
     /// The start of the white space before each offset, as one node may be cut many times.
     widened: HashMap<usize, usize>,
+    /// In document order.
+    marks: Vec<Range<usize>>,
     cuts: Vec<Cut>,
 }
 
@@ -98,8 +120,9 @@ impl<'a, 'i> Finder<'a, 'i> {
         self.remarks(element);
 
         for child in xml::elements(element) {
-            let is_conditions =
-                element.has_tag_name((POLICY, "rule")) && child.has_tag_name((POLICY, "conditions"));
+            let is_conditions = element.has_tag_name((POLICY, "rule"))
+                && !["actions", "transformations"].iter().any(|name| child.has_tag_name((POLICY, *name)));
+            let first_cut = self.cuts.len();
             let inner = Place {
                 content: place.content.and_then(|content| known_child(content, child, place.is_in_mark)),
                 rule: place.rule.clone().or_else(|| is_conditions.then(|| element.range())),
@@ -109,16 +132,48 @@ impl<'a, 'i> Finder<'a, 'i> {
                 self.cut(inner.rule.clone().unwrap_or_else(|| child.range()), Kind::Sensitive(None));
             }
             self.element(child, &inner);
+            if is_conditions {
+                self.note_loss(element, first_cut);
+            }
         }
+    }
+
+    /// Notes in which views the cuts from `first_cut` on take a rule away from a reader whom it names.
+    fn note_loss(&mut self, rule: Node<'_, '_>, first_cut: usize) {
+        let of_rule = self.cuts.iter().skip(first_cut).filter(|cut| cut.range.end == rule.range().end);
+        let views = of_rule.filter_map(|cut| match cut.kind {
+            Kind::Sensitive(_) => Some(Views::Sealed),
+            Kind::About(_) => Some(Views::All),
+            _ => None,
+        });
+        self.lose_conditions = self.lose_conditions.max(views.max());
+    }
+
+    /// `other-identity` is true for whom no rule names, so it would grant more beside a rule that is missing.
+    fn rules_for_others(&mut self) {
+        let Some(views) = self.lose_conditions else { return };
+        for rule in rules::elements(self.service) {
+            if rule.descendants().any(|node| node.has_tag_name((OMA_POLICY, "other-identity"))) {
+                let kind =
+                    if views == Views::All { Kind::About(Box::default()) } else { Kind::Sensitive(None) };
+                self.cut(rule.range(), kind);
+            }
+        }
+    }
+
+    /// An ID that a rule names, and those that the same member has in other services.
+    fn with_aliases(&self, named: Identity) -> Vec<Identity> {
+        let entry = self.members.entries_of(&named).next();
+        let aliases =
+            entry.and_then(|entry| self.by_entry.get_or_init(|| self.members.by_entry()).get(&entry.start));
+        aliases.into_iter().flatten().take(ALIASES).map(|alias| (*alias).clone()).chain([named]).collect()
     }
 
     /// Cuts an `identity` condition so that it names only the reader, and still means the same for the reader.
     fn identity(&mut self, identity: Node<'_, '_>, rule: Range<usize>) {
         if xml::elements(identity).all(|child| child.has_tag_name((POLICY, "one"))) {
-            self.cut(
-                rule,
-                Kind::About(xml::elements(identity).filter_map(|one| identity_in(one, "id")).collect()),
-            );
+            let named = xml::elements(identity).filter_map(|one| identity_in(one, "id"));
+            self.cut(rule, Kind::RuleFor(named.flat_map(|named| self.with_aliases(named)).collect()));
         }
     }
 
@@ -147,7 +202,7 @@ impl<'a, 'i> Finder<'a, 'i> {
                     || (named.is_some() && element.attributes().len() == 1);
                 return self.cut(
                     if is_plain { element.range() } else { whole.clone() },
-                    Kind::About(named.into_iter().collect()),
+                    Kind::About(named.into_iter().flat_map(|named| self.with_aliases(named)).collect()),
                 );
             }
             _ => {}
@@ -162,7 +217,9 @@ impl<'a, 'i> Finder<'a, 'i> {
             Some(content) if !place.is_in_mark && is_known_attribute(content, attribute) => {
                 self.people(attribute.value(), range);
             }
-            Some(_) => self.cut(attribute.range(), Kind::Sensitive(None)),
+            Some(_) => {
+                self.cut(place.rule.clone().unwrap_or_else(|| attribute.range()), Kind::Sensitive(None));
+            }
             None => {}
         }
     }
@@ -181,7 +238,10 @@ impl<'a, 'i> Finder<'a, 'i> {
         let text = xml::text(element);
         match place.content {
             // These name an alias or a server, which a partner's user needs to know.
-            Some(Content::Text(Value::String)) if is("uri-entry") || is("audio-mixing-entity") => {}
+            Some(Content::Text(Value::String)) if is("audio-mixing-entity") => {}
+            Some(Content::Text(Value::String)) if is("uri-entry") => {
+                return self.members(&text, element.parent().map_or(whole.clone(), |entry| entry.range()));
+            }
             Some(Content::Text(Value::String) | Content::Opaque) => self.people(&text, whole.clone()),
             Some(Content::Text(value))
                 if value.accepts(&text) || (value == Value::UserPriority && SHORT.accepts(&text)) =>
@@ -204,8 +264,10 @@ impl<'a, 'i> Finder<'a, 'i> {
 
     /// Cuts `range`, which declares or uses a namespace, if that namespace's name has a member in it.
     fn namespace(&mut self, namespace: Option<&'a str>, range: Range<usize>) {
+        let is_declared_above = |namespace| self.service.namespaces().any(|bound| bound.uri() == namespace);
         if let Some(namespace) =
             namespace.filter(|namespace| !ns::ALL.contains(namespace) && *namespace != NS_XML_URI)
+            && (!self.is_in_mark(&range) || is_declared_above(namespace))
         {
             let named = self
                 .in_namespaces
@@ -218,7 +280,14 @@ impl<'a, 'i> Finder<'a, 'i> {
 
     /// Cuts `range` for those who may not know the members in `text`.
     fn members(&mut self, text: &str, range: Range<usize>) {
-        self.cut_about(&self.mentions.members_in(text), range);
+        if !self.is_in_mark(&range) {
+            self.cut_about(&self.mentions.members_in(text), range);
+        }
+    }
+
+    fn is_in_mark(&self, range: &Range<usize>) -> bool {
+        let next = self.marks.partition_point(|mark| mark.end <= range.start);
+        self.marks.get(next).is_some_and(|mark| mark.contains(&range.start))
     }
 
     /// Cuts `range` from a sealed view if `text` may name anybody but the reader.

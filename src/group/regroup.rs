@@ -1,5 +1,6 @@
 //! The elements that tie temporary groups and their constituents together (TS 24.481 7.2.8).
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use roxmltree::Node;
@@ -31,7 +32,7 @@ pub struct Temporary {
     pub written_constituents: Vec<WrittenId>,
     terms: Terms,
     /// It states its constituents or one of its terms twice, so that readers may disagree on them.
-    pub has_repeats: bool,
+    has_repeats: bool,
     meaning: Meaning,
 }
 
@@ -64,6 +65,23 @@ impl Regrouping {
 
     pub fn written_constituents(&self) -> &[WrittenId] {
         self.temporary.as_ref().map_or(&[], |temporary| &temporary.written_constituents)
+    }
+
+    /// What keeps these from being the elements of the temporary group `id`.
+    pub fn flaw_as_temporary(&self, id: &GroupId) -> Option<String> {
+        let (constituents, mut seen) = (self.constituents(), BTreeSet::new());
+        if !self.marks.is_empty() {
+            Some("a temporary group cannot have a regroup mark".into())
+        } else if self.temporary.as_ref().is_some_and(|temporary| temporary.has_repeats) {
+            Some("a temporary group has one <on-network-temporary>, and states its priority and each protection once".into())
+        } else if constituents.len() < 2 {
+            Some("<on-network-temporary> must name at least two constituents".into())
+        } else if constituents.contains(id) {
+            Some("a temporary group cannot be its own constituent".into())
+        } else {
+            let repeated = constituents.iter().find(|id| !seen.insert(*id))?;
+            Some(format!("the constituent {repeated} is named twice"))
+        }
     }
 
     pub fn mark_of(&self, temporary: &GroupId) -> Option<&Mark> {

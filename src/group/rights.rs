@@ -55,11 +55,13 @@ impl Principal<'_> {
             return etag.clone();
         }
         let is_member = self.role != Role::Gms && group.has_member(self.identity);
+        let reads_as_member =
+            is_member || (self.role == Role::User && group.regrouping().temporary.is_some());
         let usual =
             if self.identity == owner || (is_member && group.grants_list_to(self.identity, When::Always)) {
                 View::WHOLE
             } else {
-                View { sealed: false, ..if is_member { self.own_entry() } else { view.clone() } }
+                View { sealed: false, ..if reads_as_member { self.own_entry() } else { view.clone() } }
             };
         group.tag_of(view, &usual, etag)
     }

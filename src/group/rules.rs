@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use roxmltree::Node;
 
-use super::markup::{parse_id, violated};
+use super::markup::violated;
 use super::ns::{GROUP_INFO, LIST_SERVICE, OMA_POLICY, POLICY};
 use super::{Identity, value};
 use crate::xcap::Conflict;
@@ -57,7 +57,9 @@ pub fn elements<'a, 'i>(service: Node<'a, 'i>) -> impl Iterator<Item = Node<'a, 
 
 /// Refuses an exception that cannot be read. If it were ignored, the rule would grant what it is to withhold.
 pub fn check_exceptions(service: Node<'_, '_>) -> Result<(), Conflict> {
-    selections(service).flat_map(exceptions).try_for_each(|except| Selection::excepted(except).map(drop))
+    selections(service)
+        .flat_map(exceptions)
+        .try_for_each(|except| Selection::excepted(except).map(drop).map_err(|why| violated(except, why)))
 }
 
 /// The children of every `identity` condition.
@@ -160,28 +162,30 @@ impl Selection {
     fn read(element: Node<'_, '_>) -> Option<Self> {
         let except = exceptions(element).map(Self::excepted).collect::<Result<Vec<_>, _>>().ok()?;
         if element.has_tag_name((POLICY, "one")) {
-            return parse_id(element, xml::attribute(element, "id")?).ok().map(Self::One);
+            return xml::attribute(element, "id")?.trim().parse().ok().map(Self::One);
         }
         let domain = domain_of(element).ok()?;
-        element
-            .has_tag_name((POLICY, "many"))
+        // Whatever else it says may be meant to narrow it.
+        let is_plain = element.attributes().len() == usize::from(domain.is_some())
+            && xml::elements(element).all(|child| child.has_tag_name((POLICY, "except")));
+        (element.has_tag_name((POLICY, "many")) && is_plain)
             .then(|| Self::Many { domain, except: except.into_iter().flatten().collect() })
     }
 
-    fn excepted(except: Node<'_, '_>) -> Result<Vec<Self>, Conflict> {
+    fn excepted(except: Node<'_, '_>) -> Result<Vec<Self>, String> {
         if !except.has_tag_name((POLICY, "except"))
             || !except.parent().is_some_and(|many| many.has_tag_name((POLICY, "many")))
         {
-            return Err(violated(
-                except,
-                format_args!("an exception must be in <many>, and in the namespace {POLICY}"),
-            ));
+            return Err(format!("an exception must be in <many>, and in the namespace {POLICY}"));
         }
-        let one = xml::attribute(except, "id").map(|id| parse_id(except, id)).transpose()?.map(Self::One);
+        let parse = |id: &str| {
+            id.trim().parse().map_err(|error| format!("{} is not a valid ID: {error}", Excerpt(id)))
+        };
+        let one = xml::attribute(except, "id").map(parse).transpose()?.map(Self::One);
         let many =
             domain_of(except)?.map(|domain| Self::Many { domain: Some(domain), except: Box::default() });
         if one.is_none() && many.is_none() {
-            return Err(violated(except, "it needs an id or a domain"));
+            return Err("it needs an id or a domain".into());
         }
         Ok(one.into_iter().chain(many).collect())
     }
@@ -204,11 +208,11 @@ impl Selection {
 }
 
 /// The `domain` of an element, as the host of an identity is spelt.
-fn domain_of(element: Node<'_, '_>) -> Result<Option<String>, Conflict> {
+fn domain_of(element: Node<'_, '_>) -> Result<Option<String>, String> {
     let Some(text) = xml::attribute(element, "domain") else { return Ok(None) };
     let domain = text.trim().to_ascii_lowercase();
     match format!("sip:user@{domain}").parse::<Identity>() {
         Ok(identity) if identity.sip_parts().is_some_and(|(_, _, host)| host == domain) => Ok(Some(domain)),
-        _ => Err(violated(element, format_args!("{} is not a domain", Excerpt(text)))),
+        _ => Err(format!("{} is not a domain", Excerpt(text))),
     }
 }

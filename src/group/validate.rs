@@ -39,11 +39,18 @@ pub fn outline(root: Node<'_, '_>) -> Result<(), Conflict> {
     if let Some(second) = lists().nth(1) {
         return Err(invalid(second, "a group has one list"));
     }
+    let mut parts =
+        xml::elements(service).filter(|child| child.tag_name().name() == "list").flat_map(|list| {
+            xml::elements(list).filter(|child| child.tag_name().name() == "entry").chain([list])
+        });
+    if let Some(foreign) = parts.find(|part| part.tag_name().namespace() != Some(LIST_SERVICE)) {
+        return Err(invalid(foreign, format_args!("it must be in the namespace {LIST_SERVICE}")));
+    }
     let mut frames = [root, service].into_iter().chain(lists()).chain(entries(service));
     frames.find(|frame| has_text(*frame)).map_or(Ok(()), |frame| Err(invalid(frame, "it cannot hold text")))
 }
 
-fn only_service<'a, 'i>(root: Node<'a, 'i>) -> Result<Node<'a, 'i>, Conflict> {
+pub fn only_service<'a, 'i>(root: Node<'a, 'i>) -> Result<Node<'a, 'i>, Conflict> {
     if !root.has_tag_name((LIST_SERVICE, "group")) {
         return Err(invalid(root, format_args!("the root must be <group> in the namespace {LIST_SERVICE}")));
     }
@@ -222,6 +229,12 @@ impl Validator {
             }
             if is_foreign {
                 reached = model.children.len();
+            }
+            let lacks_prefix = !is_foreign || namespace == Some(LIST_SERVICE);
+            if let Some(value @ Content::Text(_)) =
+                elements::content_of(child.tag_name().name()).filter(|_| lacks_prefix)
+            {
+                self.content(child, value)?;
             }
             self.extension(child)?;
         }

@@ -53,6 +53,8 @@ pub(super) enum Kind {
     ListContent,
     /// It stays only for a reader who is one of these.
     About(Box<[Identity]>),
+    /// Likewise, a rule that is for these alone, and so says nothing of any other reader.
+    RuleFor(Box<[Identity]>),
     /// It goes from a sealed view, unless the reader is this one.
     Sensitive(Option<Identity>),
 }
@@ -73,7 +75,7 @@ impl Redactions {
 
     pub fn footprint(&self) -> usize {
         let names = |cut: &Cut| {
-            if let Kind::About(names) = &cut.kind {
+            if let Kind::About(names) | Kind::RuleFor(names) = &cut.kind {
                 names.iter().map(|name| name.as_str().len() + 32).sum()
             } else {
                 0
@@ -102,6 +104,10 @@ impl Copier<'_> {
             }
             shown.extend_from_slice(part(position..cut.range.start));
             position = cut.range.end;
+            // What follows must not complete a `]]>`.
+            if shown.ends_with(b"]") {
+                shown.push(b' ');
+            }
             if matches!(cut.kind, Kind::ListContent) {
                 for entry in self.entries {
                     shown.extend_from_slice(part(indentation_start(self.text, entry.start)..entry.start));
@@ -129,7 +135,9 @@ impl Kind {
         match self {
             Self::List => view.without_list,
             Self::ListContent => view.only.is_some(),
-            Self::About(names) => view.only.as_ref().is_some_and(|reader| !names.contains(reader)),
+            Self::About(names) | Self::RuleFor(names) => {
+                view.only.as_ref().is_some_and(|reader| !names.contains(reader))
+            }
             Self::Sensitive(name) => view.sealed && *name != view.only,
         }
     }

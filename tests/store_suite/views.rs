@@ -119,3 +119,69 @@ fn a_conditional_get_notices_when_the_configuration_changes_the_view() {
     cy.with("If-Match", &whole).delete(&entry(&fire, SECRET)).is(200);
     cy.with("If-Match", &whole).delete(&entry(&fire, BO)).is(412);
 }
+
+#[test]
+fn a_partner_cannot_find_members_by_writing_guesses_into_its_mark() {
+    for keys in ["", "mutual_aid = 'untrusted'"] {
+        let (north, south, _mock) = with_mock_partner(keys, "");
+        let fire = north.create("fire", &[&south.id("dispatch"), SECRET], "");
+        let (gms, storm) = (north.visitor(&south, "gms"), south.id("storm"));
+        let seen = |guess: &str| {
+            let text = format!(
+                "<x:a xmlns:x='u:{guess}' b='{guess}'>{guess}<!--{guess}--></x:a></gi:on-network-regrouped>"
+            );
+            let mark = mark(&storm, &south.id("dispatch")).replace("</gi:on-network-regrouped>", &text);
+            gms.post(&mark_at(&fire, &storm), &gmop("group-regroup-notification", &mark)).is(200);
+            [&gms, &north.visitor(&south, "dispatch")].map(|reader| {
+                let view = reader.get(&fire).is(200);
+                (view.body.replace(guess, ""), view.etag().len())
+            })
+        };
+        assert_eq!(seen(SECRET), seen("sip:nobody@north.example"));
+    }
+}
+
+#[test]
+fn what_is_cut_from_a_view_neither_grants_nor_breaks_anything() {
+    let (north, south, _mock) = with_mock_partner("mutual_aid = 'untrusted'", "");
+    let (fire, cy, bo) = (north.create("fire", &[], ""), north.user("cy"), north.visitor(&south, "bo"));
+    let own = format!("<entry uri='{CY}'><gi:mcdata-mcdata-id uri='sip:cy-data@north.example'/></entry>");
+    let view = |reader: &Client, extra: &str| {
+        let members = [&own, BO, SECRET, "sip:+447700900123@north.example"];
+        north.user("ana").put(&fire, &group(FIRE, &members, extra)).is(200);
+        let view = reader.get(&fire).is(200);
+        roxmltree::Document::parse(&view.body).unwrap();
+        view.lacks(SECRET)
+    };
+    let rules = |conditions: &[&str]| {
+        let rule = |(number, conditions)| {
+            format!("<cp:rule id='r{number}'><cp:conditions>{conditions}</cp:conditions></cp:rule>")
+        };
+        format!(
+            "<cp:ruleset xmlns:x='urn:x'>{}</cp:ruleset>",
+            conditions.iter().enumerate().map(rule).collect::<String>()
+        )
+    };
+    let others = "<o:other-identity xmlns:o='urn:oma:xml:xdm:common-policy'/>";
+    let named = |id: &str| format!("<cp:identity><cp:one id='{id}'/></cp:identity>");
+    view(&cy, &rules(&[&format!("{}<x:near whom='{SECRET}'/>", named(CY)), others])).lacks("other-identity");
+    view(&cy, &rules(&[&named(SECRET), others])).has("other-identity");
+    view(
+        &cy,
+        &rules(&[
+            "<cp:identity><cp:many><cp:except id='sip:cy-data@north.example'/></cp:many></cp:identity>",
+        ]),
+    )
+    .has("cp:except");
+    view(&bo, &rules(&["<cp:identity><cp:many x:only='officers'/></cp:identity>"])).lacks("cp:rule ");
+    for many in ["<cp:many><gi:exclude/></cp:many>", "<cp:many xmlns:x='urn:x' x:domain='south.example'/>"] {
+        view(&cy, &ruleset(&format!("<cp:identity>{many}</cp:identity>")));
+    }
+    view(&cy, "<gi:owner>sip:top-secret@north.example</gi:owner>").has("top-secret");
+    view(&bo, "<gi:audio-mixing-entity>tel:+447700900123</gi:audio-mixing-entity>").lacks("7700");
+    view(&cy, &format!("<gi:owner>a]]<!-- {SECRET} -->>b</gi:owner>")).has("a]]");
+    north
+        .user("ana")
+        .put(&fire, &group(FIRE, &[], "<protect-media>maybe</protect-media>"))
+        .conflicts("schema-validation-error");
+}
