@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::output::{count, say};
 use crate::gms::audit;
-use crate::store::{Access, Change, Kind, Location, Record, Select, Source, Store, StoreSettings};
+use crate::store::{Access, Change, Kind, Location, Record, Select, Store, StoreSettings};
 
 pub async fn backup(config: &Path, file: &Path) -> Result<()> {
     ensure!(
@@ -15,14 +15,13 @@ pub async fn backup(config: &Path, file: &Path) -> Result<()> {
         "{} already exists, and nothing is ever overwritten",
         file.display()
     );
-    let records = match &super::load(config)?.0.startup.store {
-        // Only read, so that a backup can be taken before an upgrade.
-        Some(StoreSettings { location: Location::Sqlite(store), .. }) => {
-            ensure!(store.exists(), "the store {} does not exist", store.display());
-            Store::read_file(store, Source::Live).await?
-        }
-        _ => super::open_store(config).await?.1.records(Select::All).await?,
-    };
+    let store = super::load(config)?.0.startup.store;
+    let location = store.with_context(|| format!("{} has no [store]", config.display()))?.location;
+    if let Location::Sqlite(path) = &location {
+        ensure!(path.exists(), "the store {} does not exist", path.display());
+    }
+    // Only read, so that a backup can be taken before an upgrade.
+    let records = Store::read_all(&location).await?;
     let summary = describe(&records);
 
     // Under another name until it is whole, so that an interrupted backup is never taken for one.
@@ -55,7 +54,7 @@ pub async fn restore(config: &Path, file: &Path) -> Result<()> {
         describe(&present)
     );
 
-    let records = Store::read_file(file, Source::Backup).await?;
+    let records = Store::read_backup(file).await?;
     if let Some(foreign) = records.iter().find(|record| !snapshot.routes.is_ours(record.id())) {
         eprintln!("warning: {} is not in provider.groups, so it cannot be reached by its ID", foreign.id());
     }

@@ -196,6 +196,8 @@ async fn open_store(path: &Path) -> Result<(Snapshot, Store)> {
     let (snapshot, _) = load(path)?;
     let settings =
         snapshot.startup.store.as_ref().with_context(|| format!("{} has no [store]", path.display()))?;
+    // So that a migration is told of.
+    start_logging(Format::Text, tracing::Level::WARN);
     let store = Store::open(settings, Access::Command).await?;
     Ok((snapshot, store))
 }

@@ -92,7 +92,7 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
     let mut progress = Progress::new(files.len());
     let stranded = fs::read_to_string(arguments.dir.join(STRANDED)).unwrap_or_default();
     let stranded: HashSet<GroupId> = stranded.lines().filter_map(|line| line.trim().parse().ok()).collect();
-    let (mut bad, mut left_out) = (0, 0);
+    let (mut bad, mut left_out) = (0, HashSet::new());
     for file in &files {
         let planned = read(snapshot, file, arguments.owner.as_ref()).and_then(|document| {
             let id = document.id();
@@ -102,7 +102,7 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
             ensure!(stranded.contains(id), "{id} does not belong to this provider; see provider.groups");
             progress.clear();
             eprintln!("warning: {id} was exported as stranded and is still not in provider.groups, so it is left out");
-            left_out += 1;
+            left_out.insert(id.clone());
             Ok(())
         });
         if let Err(cause) = planned {
@@ -112,6 +112,8 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
         }
         progress.advance();
     }
+    plan.untie_from(&mut left_out)?;
+    let left_out = left_out.len();
     for (file, cause) in plan.loose_ties(&Gms::new(Some(store.clone()), TaskTracker::new()), snapshot).await {
         report(file, &cause);
         bad += 1;
@@ -141,6 +143,8 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
         other => other?,
     }
     audit::record(snapshot, audit::By::Operator, entries).await;
+    // If this fails, the gateway does it when it next starts.
+    let _ = regroup::placement::record_missing(store, snapshot).await;
     say!("Imported {summary}");
     Ok(())
 }
@@ -246,6 +250,38 @@ impl Plan {
             bail!("it cannot replace the stored group: {ban}");
         }
         self.changes.push(Change::put(old.map(|old| old.version()), Record::Document(new)));
+        Ok(())
+    }
+
+    /// Keeps out the regroups that the groups which are `left_out` take part in.
+    fn untie_from(&mut self, left_out: &mut HashSet<GroupId>) -> Result<()> {
+        let created =
+            |change: &Change| change.new.as_ref()?.document().filter(|_| change.old.is_none()).cloned();
+        self.changes.retain(|change| {
+            let lacks_one = |new: Arc<Document>| {
+                new.group.regrouping().constituents().iter().any(|id| left_out.contains(id))
+            };
+            let is_broken = created(change).is_some_and(lacks_one);
+            if is_broken {
+                eprintln!(
+                    "warning: the temporary group {} is left out, as one of its constituents is",
+                    change.id
+                );
+                left_out.insert(change.id.clone());
+            }
+            !is_broken
+        });
+        for change in &mut self.changes {
+            let Some(mut document) = created(change) else { continue };
+            for mark in document.group.regrouping().marks.clone() {
+                if left_out.contains(&mark.temporary) {
+                    eprintln!("warning: {} comes without its mark of {}", change.id, mark.temporary);
+                    document =
+                        Document::new(document.path.clone(), document.group.unmarked(&mark.temporary)?);
+                }
+            }
+            change.new = Some(Record::Document(document));
+        }
         Ok(())
     }
 

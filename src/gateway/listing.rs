@@ -45,7 +45,8 @@ pub async fn serve(exchange: &mut Exchange) -> Outcome {
             headers.remove(name);
         }
         let call = Call { headers, ..Call::new(Method::GET, exchange.uri.document()) };
-        // Our groups stay usable when it has no such document, and when it is down.
+        let lists_its_groups = user.is_some() && snapshot.holds_groups();
+        // The store's groups stay usable when it has no such document, and when it is down.
         match exchange.fronted().send(call, exchange.sender.as_ref()).await {
             Ok(mut response) if response.status() == StatusCode::OK => {
                 if user.is_some() {
@@ -59,6 +60,9 @@ pub async fn serve(exchange: &mut Exchange) -> Outcome {
             {
                 return Ok(challenge);
             }
+            // Without its part, a client would take the user's groups to be gone.
+            Err(refusal) if lists_its_groups => return Err(refusal),
+            Ok(failure) if lists_its_groups && failure.status().is_server_error() => return Ok(failure),
             _ => {}
         }
     }

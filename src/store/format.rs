@@ -39,6 +39,10 @@ pub const ALL_OF_1: &str = "
     SELECT CASE WHEN owner IS NULL THEN 'intents' ELSE 'documents' END, id, etag, owner, name, modified, content
     FROM groups";
 
+/// Why a command does not migrate a store.
+pub const IN_USE: &str =
+    "an earlier release is serving this store; restart the gateway with this one, which migrates it";
+
 /// What a database holds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Found {
@@ -55,6 +59,16 @@ impl Found {
             _ => Err(StoreError::Unusable(format!(
                 "the store has format {format}, which is newer than this release's format {FORMAT}; upgrade xcap-gateway"
             ))),
+        }
+    }
+
+    pub fn log_upgrade(self) {
+        match self {
+            Self::Nothing => tracing::info!(format = FORMAT, "created the store's tables"),
+            Self::Format1 => {
+                tracing::warn!(format = FORMAT, "migrated the store; earlier releases cannot open it");
+            }
+            Self::Current => {}
         }
     }
 

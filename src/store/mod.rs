@@ -24,7 +24,6 @@ pub use record::{
     Change, Document, Intent, Kind, Marks, Pending, Placement, Placements, Record, Removal, Site, Stage,
 };
 pub use sql::Select;
-pub use sqlite::Source;
 
 use crate::group::{Address, GroupId};
 use crate::offload::offload;
@@ -32,6 +31,7 @@ use crate::refusal::Refusal;
 use crate::xcap::ETag;
 use cache::Cache;
 use record::Row;
+use sqlite::Source;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct StoreSettings {
@@ -117,9 +117,18 @@ impl Store {
         Ok(if is_current { Some(Self::open(settings, Access::Command).await?) } else { None })
     }
 
-    /// Every record of a SQLite file of any released format, which stays as it is.
-    pub async fn read_file(path: &Path, source: Source) -> Result<Vec<Record>, StoreError> {
-        decode(sqlite::read_all(path.to_owned(), source).await?).await
+    /// Every record of a store of any released format, which stays as it is.
+    pub async fn read_all(location: &Location) -> Result<Vec<Record>, StoreError> {
+        decode(match location {
+            Location::Sqlite(path) => sqlite::read_all(path.clone(), Source::Live).await?,
+            Location::Postgres(database) => postgres::read_all(database).await?,
+        })
+        .await
+    }
+
+    /// Likewise, of a backup.
+    pub async fn read_backup(path: &Path) -> Result<Vec<Record>, StoreError> {
+        decode(sqlite::read_all(path.to_owned(), Source::Backup).await?).await
     }
 
     /// Whether other nodes may be serving from it too.

@@ -270,6 +270,9 @@ fn with_passthrough_the_gms_still_checks_credentials_and_the_store_still_needs_a
     signed("GET", &name).get(&name).is(200);
     north.client(None).get(&fire).is(401);
     north.client(None).put(&fire, &read.body).is(401);
+    north.client(None).put(&fire, "").is(401);
+    north.client(None).with("If-Match", "\"old\"").delete(&fire).is(401).lacks(FLOOD);
+    north.client(None).with("Authorization", "Digest forged").delete(&fire).is(403).lacks(FLOOD);
     north.client(None).get(&by_id(FLOOD)).is(403);
     north.user("dispatch").get(&by_id(FLOOD)).is(200);
     let unscoped = north.signer.token(DISPATCH, &json!({"scope": "other"}));
@@ -328,4 +331,60 @@ fn a_gms_that_takes_only_bearer_tokens_gets_ours_for_each_sender() {
         north.user("ana").ask("TRACE", "other").is(405);
         assert!(!(north.log() + &north.read("access.log")).contains(token.rsplit('.').next().unwrap()));
     }
+}
+
+#[test]
+fn of_two_writers_with_one_etag_one_wins_though_the_gms_has_only_weak_ones() {
+    let (gms, north, south) = world();
+    form_at(&south).is(200);
+    let document = group(FIRE, &[], "");
+    gms.mock.script(move |_| reply(200, &[("ETag", "W/\"same\"")], &document));
+    let read = north.user("ana").get(&by_id(FIRE)).is(200);
+    let put = || north.user("ana").with("If-Match", &read.etag()).put(&by_id(FIRE), &read.body);
+    assert_eq!(put().is(200).etag(), north.user("ana").get(&by_id(FIRE)).etag());
+    put().is(412);
+}
+
+#[test]
+fn a_document_that_is_hard_to_read_gets_round_no_ban() {
+    let (_gms, north, _south) = world();
+    let ana = north.user("ana");
+    form(&north, &[FIRE, EMS], "").is(200);
+    let deep =
+        format!("<entry uri='sip:di@north.example'>{}{}</entry>", "<a>".repeat(200), "</a>".repeat(200));
+    ana.put_element(&entry(&by_id(FIRE), "sip:di@north.example"), &deep).is(409);
+    let two_groups =
+        group(FLOOD, &[], "").replace("</group>", "<list-service uri='sip:x@north.example'/></group>");
+    for document in [group(FLOOD, &[], "<list/>"), two_groups] {
+        ana.put(&home(ANA, "new"), &document).conflicts("uniqueness-failure");
+    }
+    ana.put(&by_id(FIRE), &ana.get(&by_id(FIRE)).body.replace("</list>", "</list><list/>")).is(200);
+}
+
+#[test]
+fn a_directory_is_not_served_without_the_groups_of_the_gms() {
+    let (gms, north, _south) = world();
+    let directory = format!("org.openmobilealliance.xcap-directory/users/{ANA}/directory.xml");
+    gms.mock.script(|_| reply(503, &[], ""));
+    north.user("ana").get(&directory).is(503);
+    gms.mock.script(|_| Action::Close);
+    north.user("ana").get(&directory).is(502);
+}
+
+#[test]
+fn a_second_mark_in_a_request_is_refused() {
+    let (north, south, _mock) = with_mock_partner("", "");
+    let (fire, gms) = (north.create("fire", &[], ""), north.visitor(&south, "gms"));
+    let marks = mark(STORM, &south.id("dispatch")) + &mark(FLOOD, &south.id("evil"));
+    gms.post(&fire, &gmop("group-regroup-notification", &marks)).is(400).has("more than one");
+    gms.put_element(&mark_at(&fire, STORM), &marks.replace("gi:", "mcpttgi:")).is(400).has("more than one");
+}
+
+#[test]
+fn a_list_in_another_namespace_is_not_shown_to_a_partner() {
+    let (gms, north, south) = world();
+    let foreign =
+        group(FIRE, &[CY], "").replace("<list>", "<list xmlns='urn:ietf:params:xml:ns:resource-lists'>");
+    gms.groups.lock().unwrap().write(&format!("users/{ANA}/fire"), foreign);
+    north.visitor(&south, "gms").get(&by_id(FIRE)).is(403).lacks(CY);
 }

@@ -49,3 +49,27 @@ fn a_backup_of_format_1_is_restored_and_stays_as_it_is() {
     assert_eq!(fs::read_dir(north.path("old?#%")).unwrap().count(), 1);
     north.start().has_all_of_format_1();
 }
+
+#[test]
+fn a_backup_leaves_a_store_of_format_1_as_it_is() {
+    let mut north = Provider::new("north");
+    let store = crate::store_of_format_1(&north);
+    assert!(north.set("[store]", &store).run(&["backup", "b.db"]).ok().contains("5 groups"));
+    let listed = north.run(&["group", "list"]);
+    assert!(listed.err.contains("migrated the store") && listed.ok().contains(FIRE));
+}
+
+#[test]
+fn the_marks_of_a_migrated_temporary_group_are_found_after_a_route_edit() {
+    let (mut north, south, west) = (Provider::new("north"), Provider::new("south"), Provider::new("west"));
+    let (mock, _other) = (north.route_to_mock(&south, ""), north.route_to_mock(&west, ""));
+    let store = crate::store_of_format_1(&north);
+    north.set("[store]", &store).start().reload(|north| {
+        let file = north.read("routes/west.toml").replace("groups = [", &format!("groups = ['{EMS}', "));
+        north.write("routes/west.toml", file);
+    });
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+    eventually("south is asked", || {
+        mock.seen().iter().any(|seen| seen.method() == "DELETE" && seen.target().contains(EMS))
+    });
+}

@@ -191,3 +191,27 @@ fn an_import_brings_in_a_regroup_whole_or_not_at_all() {
     south.kill();
     import("out").fails("does not say");
 }
+
+#[test]
+fn an_export_with_a_stranded_part_of_a_regroup_imports_without_that_regroup() {
+    for (ours, imported) in
+        [("'sip:boats@north.example', 'sip:fi*@", 2), ("'sip:boats@north.example', 'sip:fl*@", 1)]
+    {
+        let mut north = Provider::new("north").started();
+        let (_, boats) = (north.create("fire", &[], ""), north.create("boats", &[], ""));
+        form(&north, &[FIRE, &north.id("boats")], "").is(200);
+        north.replace("[provider]", "'sip:*@", ours).run(&["group", "export", "out"]).ok();
+        let mut heir = north.sibling();
+        heir.replace("[provider]", "'sip:*@", ours).set("[store]", &crate::new_store());
+        let said = heir.run(&["group", "import", north.path("out").to_str().unwrap()]).ok();
+        assert!(said.contains(&format!("{imported} new")), "{said}");
+        heir.start().user("ana").get(&boats).is(200).lacks(FLOOD);
+    }
+}
+
+#[test]
+fn an_import_refuses_a_temporary_group_that_no_formation_could_make() {
+    let north = Provider::new("north");
+    north.write("flood.xml", group(FLOOD, &[], &temporary(&[])));
+    north.run(&["group", "import", "flood.xml", "--owner", ANA]).fails("at least two constituents");
+}

@@ -1,13 +1,12 @@
 //! Forming a temporary group, as its owner (TS 24.481 6.3.14.3.1).
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures_util::future::{OptionFuture, join_all, try_join_all};
 use http::header::ETAG;
 
-use super::constituent;
 use super::settle::{self, Settler};
+use super::{constituent, placement};
 use crate::config::Snapshot;
 use crate::gms::holder::{Fronted, Objection};
 use crate::gms::write::edit_of;
@@ -18,7 +17,6 @@ use crate::group::terms::Terms;
 use crate::group::{Address, Group, GroupId, HomePath, WrittenId};
 use crate::offload::offload;
 use crate::refusal::{Outcome, Refusal};
-use crate::routing::Owner;
 use crate::store::{
     Change, Document, Pending, Placement, Placements, Record, Removal, Site, Stage, Store, StoreError,
 };
@@ -119,17 +117,7 @@ impl Formation<'_> {
         proposal: &Proposal,
     ) -> Result<Arc<Document>, Refusal> {
         let Actor { snapshot, sender } = self.actor;
-        let placement = |constituent: &WrittenId| Placement {
-            constituent: constituent.clone(),
-            temporary: Some(proposal.temporary.clone()),
-            site: Some(match snapshot.routes.owner(&constituent.id) {
-                Some(Owner::Partner(partner)) => {
-                    Site::Partner { name: partner.name.clone(), psi: partner.psi.clone() }
-                }
-                _ => Site::Own,
-            }),
-        };
-        let marks: Vec<_> = group.regrouping().written_constituents().iter().map(placement).collect();
+        let marks = placement::of(snapshot, &group);
         // If we die now, whoever takes over cannot know what is on its way to a partner.
         let at_worst = marks.iter().map(|mark| Removal::new(mark, mark.site != Some(Site::Own))).collect();
         let intent = settle::claimed(snapshot, group.id(), Stage::Forming, at_worst);
@@ -237,25 +225,13 @@ impl Formation<'_> {
 /// What keeps a valid group document from being that of a new temporary group.
 fn flaw(snapshot: &Snapshot, group: &Group) -> Option<String> {
     let (constituents, limit) = (group.regrouping().constituents(), snapshot.limits.constituents);
-    let mut seen = BTreeSet::new();
-    if !group.regrouping().marks.is_empty() {
-        Some("a temporary group cannot have a regroup mark".into())
-    } else if group.regrouping().temporary.as_ref().is_some_and(|temporary| temporary.has_repeats) {
-        Some("a temporary group has one <on-network-temporary>, and states its priority and each protection once".into())
-    } else if constituents.len() < 2 {
-        Some("<on-network-temporary> must name at least two constituents".into())
-    } else if constituents.len() > limit {
-        Some(format!("a temporary group can have at most {limit} constituents"))
-    } else if constituents.contains(group.id()) {
-        Some("a temporary group cannot be its own constituent".into())
-    } else if let Some(repeated) = constituents.iter().find(|id| !seen.insert(*id)) {
-        Some(format!("the constituent {repeated} is named twice"))
-    } else {
-        constituents
-            .iter()
-            .find(|id| snapshot.routes.owner(id).is_none())
-            .map(|id| format!("no route matches the constituent {id}"))
+    if constituents.len() > limit {
+        return Some(format!("a temporary group can have at most {limit} constituents"));
     }
+    group.regrouping().flaw_as_temporary(group.id()).or_else(|| {
+        let unrouted = constituents.iter().find(|id| snapshot.routes.owner(id).is_none())?;
+        Some(format!("no route matches the constituent {unrouted}"))
+    })
 }
 
 fn propose(actor: &Actor, group: &Group) -> Result<Proposal, Refusal> {

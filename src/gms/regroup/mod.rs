@@ -9,6 +9,7 @@ mod answer;
 pub(super) mod constituent;
 mod form;
 mod overview;
+pub mod placement;
 mod settle;
 mod ties;
 

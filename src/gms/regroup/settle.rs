@@ -9,6 +9,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio_util::sync::CancellationToken;
 
+use super::placement;
 use crate::clock::Timestamp;
 use crate::config::{Live, Snapshot};
 use crate::gms::holder::Unmarking;
@@ -83,9 +84,12 @@ impl Settler {
         // Before any request is served: as the only server of a store we know that its claims are dead.
         let is_alone = !self.store.is_shared();
         self.settle_where(&live, |intent| is_alone || intent.claimed_until <= Timestamp::now()).await;
+        let mut is_recorded = placement::record_missing(&self.store, &live.snapshot()).await.is_ok();
         self.gms.tasks.clone().spawn(stop.run_until_cancelled_owned(async move {
             loop {
                 tokio::time::sleep(POLL).await;
+                is_recorded =
+                    is_recorded || placement::record_missing(&self.store, &live.snapshot()).await.is_ok();
                 self.settle_where(&live, |intent| {
                     intent.claimed_until.max(intent.next_try) <= Timestamp::now()
                 })

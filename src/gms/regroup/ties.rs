@@ -8,8 +8,8 @@ use crate::refusal::Refusal;
 
 #[derive(Debug, thiserror::Error)]
 pub enum LooseTie {
-    #[error("it is a temporary group that states its constituents or one of its terms twice")]
-    Repeats,
+    #[error("{0}")]
+    Flawed(String),
     #[error("it is a temporary group, and its constituent {0} does not have its mark")]
     NoMark(GroupId),
     #[error("it has a mark of {0}, and there is no such temporary group with it as a constituent")]
@@ -34,8 +34,8 @@ pub async fn require_ties<'g>(
         (None, Err(_)) => Err(LooseTie::Unknown(id.id.clone())),
     };
     let regrouping = group.regrouping();
-    if regrouping.temporary.as_ref().is_some_and(|temporary| temporary.has_repeats) {
-        return Err(LooseTie::Repeats);
+    if let Some(flaw) = regrouping.temporary.as_ref().and_then(|_| regrouping.flaw_as_temporary(group.id())) {
+        return Err(LooseTie::Flawed(flaw));
     }
     for constituent in regrouping.written_constituents() {
         if facts_of(constituent).await?.is_none_or(|facts| facts.regrouping.mark_of(group.id()).is_none()) {

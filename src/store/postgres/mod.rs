@@ -20,7 +20,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::cache::Cache;
-use super::format::Found;
+use super::format::{self, Found};
 use super::sql::{self, Parameter, Statement};
 use super::{Access, Backend, Change, Row, Select, StoreError};
 use crate::tls::{self, Authority};
@@ -49,6 +49,7 @@ pub struct PostgresSettings {
 
 pub struct Postgres {
     pool: Pool,
+    access: Access,
     schema: Arc<OnceCell<()>>,
     cache: Arc<Cache>,
     is_down: AtomicBool,
@@ -56,6 +57,12 @@ pub struct Postgres {
 }
 
 impl PostgresSettings {
+    async fn connect(&self) -> Result<tokio_postgres::Client, StoreError> {
+        let (client, connection) = self.config.connect(self.tls()?).await?;
+        tokio::spawn(connection);
+        Ok(client)
+    }
+
     fn tls(&self) -> Result<MakeRustlsConnect, StoreError> {
         Ok(MakeRustlsConnect::new(tls::client_config(self.authority.as_ref(), None).map_err(unavailable)?))
     }
@@ -63,12 +70,34 @@ impl PostgresSettings {
 
 /// Whether the database has the tables of today's format.
 pub async fn is_current(settings: &PostgresSettings) -> Result<bool, StoreError> {
-    let examining = async {
-        let (client, connection) = settings.config.connect(settings.tls()?).await?;
-        tokio::spawn(connection);
-        Ok(schema::examine(&client).await? == Found::Current)
-    };
+    let examining = async { Ok(schema::examine(&settings.connect().await?).await? == Found::Current) };
     timeout(DEADLINE, examining).await.map_err(|_| too_slow())?
+}
+
+/// Every row of a database, which is neither migrated nor changed in any other way.
+pub async fn read_all(settings: &PostgresSettings) -> Result<Vec<Row>, StoreError> {
+    let client = timeout(DEADLINE, settings.connect()).await.map_err(|_| too_slow())??;
+    let reading = async {
+        let sql = match schema::examine(&client).await? {
+            Found::Nothing => return Ok(Vec::new()),
+            Found::Format1 => format::ALL_OF_1,
+            Found::Current => Select::All.statement().0,
+        };
+        client.query(sql, &[]).await?.iter().map(read_row).collect()
+    };
+    timeout(BULK_DEADLINE, reading).await.map_err(|_| too_slow())?
+}
+
+fn read_row(row: &tokio_postgres::Row) -> Result<Row, StoreError> {
+    Ok(Row {
+        table: row.try_get(0)?,
+        id: row.try_get(1)?,
+        etag: row.try_get(2)?,
+        owner: row.try_get(3)?,
+        name: row.try_get(4)?,
+        modified: row.try_get(5)?,
+        content: row.try_get(6)?,
+    })
 }
 
 impl Postgres {
@@ -87,6 +116,7 @@ impl Postgres {
         let stop = CancellationToken::new();
         let this = Self {
             pool: pool.build().map_err(unavailable)?,
+            access,
             schema: Arc::default(),
             cache,
             is_down: AtomicBool::new(false),
@@ -138,10 +168,10 @@ impl Postgres {
 
     /// In a task of its own, as a migration may take longer than the request that began it can wait.
     async fn migrate(&self) -> Result<(), StoreError> {
-        let (pool, schema) = (self.pool.clone(), self.schema.clone());
+        let (pool, schema, access) = (self.pool.clone(), self.schema.clone(), self.access);
         let migrating = async move {
             let mut lent = Lent(None);
-            schema.get_or_try_init(async || schema::migrate(lent.borrow(&pool).await?).await).await?;
+            schema.get_or_try_init(async || schema::migrate(lent.borrow(&pool).await?, access).await).await?;
             drop(lent.0.take());
             Ok(())
         };
@@ -170,18 +200,7 @@ impl Backend for Postgres {
         Box::pin(self.run(deadline, async move |client| {
             let (sql, parameters) = select.statement();
             let rows = client.query(&client.prepare_cached(sql).await?, &values(&parameters)).await?;
-            let read = |row: &tokio_postgres::Row| {
-                Ok(Row {
-                    table: row.try_get(0)?,
-                    id: row.try_get(1)?,
-                    etag: row.try_get(2)?,
-                    owner: row.try_get(3)?,
-                    name: row.try_get(4)?,
-                    modified: row.try_get(5)?,
-                    content: row.try_get(6)?,
-                })
-            };
-            rows.iter().map(read).collect()
+            rows.iter().map(read_row).collect()
         }))
     }
 

@@ -3,8 +3,8 @@
 use deadpool_postgres::Client;
 use tokio_postgres::GenericClient;
 
-use crate::store::StoreError;
-use crate::store::format::{FORMAT, Found};
+use crate::store::format::{self, FORMAT, Found};
+use crate::store::{Access, StoreError};
 
 pub const CHANNEL: &str = "xcap_gateway";
 
@@ -29,22 +29,29 @@ const ONE_AT_A_TIME: &str = "
     SET LOCAL statement_timeout = 0;
     SELECT pg_advisory_xact_lock(1480802640)";
 
-pub async fn migrate(client: &mut Client) -> Result<(), StoreError> {
+const HAS_OTHER_NODES: &str = "
+    SELECT EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database()
+        AND application_name = current_setting('application_name') AND pid <> pg_backend_pid())";
+
+pub async fn migrate(client: &mut Client, access: Access) -> Result<(), StoreError> {
     let transaction = client.transaction().await?;
     transaction.batch_execute(ONE_AT_A_TIME).await?;
     let found = examine(&*transaction).await?;
-    let (first, done) = match found {
+    if (found, access) == (Found::Format1, Access::Command)
+        && transaction.query_one(HAS_OTHER_NODES, &[]).await?.try_get(0)?
+    {
+        return Err(StoreError::Unusable(format::IN_USE.into()));
+    }
+    let first = match found {
         Found::Current => return Ok(transaction.commit().await?),
-        Found::Nothing => {
-            ("CREATE TABLE xcap_gateway_format AS SELECT 0 AS version;", "created the store's tables")
-        }
+        Found::Nothing => "CREATE TABLE xcap_gateway_format AS SELECT 0 AS version;",
         // A node of the earlier release must not write to the table once we have copied it.
-        Found::Format1 => ("LOCK TABLE groups;", "migrated the store"),
+        Found::Format1 => "LOCK TABLE groups;",
     };
     let last = format!("UPDATE xcap_gateway_format SET version = {FORMAT}");
     transaction.batch_execute(&[first, &found.upgrade(), ANNOUNCE, &last].concat()).await?;
     transaction.commit().await?;
-    tracing::info!(format = FORMAT, "{done}");
+    found.log_upgrade();
     Ok(())
 }
 

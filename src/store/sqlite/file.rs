@@ -9,7 +9,7 @@ use std::time::Duration;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 
-use crate::store::format::{FORMAT, Found};
+use crate::store::format::{FORMAT, Found, IN_USE};
 use crate::store::{Access, StoreError};
 
 /// "XCAP", in the file's header.
@@ -96,10 +96,8 @@ fn upgrade(connection: &mut Connection, path: &Path, access: Access) -> Result<(
         .transaction_with_behavior(TransactionBehavior::Immediate)
         .map_err(|error| at(path, error))?;
     let found = examine(&transaction, path)?;
-    let busy =
-        "an earlier release is serving this store; restart the gateway with this one, which migrates it";
     let _lock =
-        (found == Found::Format1 && access == Access::Command).then(|| lock(path, busy)).transpose()?;
+        (found == Found::Format1 && access == Access::Command).then(|| lock(path, IN_USE)).transpose()?;
     let header = format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}");
     transaction.execute_batch(&(found.upgrade() + &header)).and_then(|()| transaction.commit()).map_err(
         |error| {
@@ -109,9 +107,7 @@ fn upgrade(connection: &mut Connection, path: &Path, access: Access) -> Result<(
             )
         },
     )?;
-    if found == Found::Format1 {
-        tracing::info!(format = FORMAT, "migrated the store");
-    }
+    found.log_upgrade();
     Ok(())
 }
 

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH};
+use http::header::{AUTHORIZATION, ETAG, IF_MATCH, IF_NONE_MATCH};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use super::Fronted;
@@ -17,10 +17,10 @@ use crate::gms::{Request, naming};
 use crate::group::{Address, GROUPS, Group, GroupId, regroup};
 use crate::offload::offload;
 use crate::refusal::{Outcome, Refusal};
-use crate::store::{Change, Record, Store};
+use crate::store::{Change, Marks, Record, Store, StoreError};
 use crate::xcap::edit::{self, EditError};
 use crate::xcap::xml::{self, XmlLimits};
-use crate::xcap::{Conflict, NodeSelector, node};
+use crate::xcap::{Conflict, ETag, NodeSelector, node};
 
 /// What to send to the GMS for a request that breaks no ban.
 enum Plan {
@@ -44,13 +44,36 @@ impl Fronted<'_> {
             return self.pass_on(&request).await;
         }
 
-        let response = self.get_to_judge(&request).await?;
+        match self.judge_and_send(&request).await {
+            Err(refusal) if request.sender.is_none() && refusal.status().is_client_error() => {
+                self.refuse_stranger(&request, refusal).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Our reasons tell of the group, and are only for a sender whom the GMS lets read it.
+    async fn refuse_stranger(&self, request: &Request, refusal: Refusal) -> Outcome {
+        let response = self.get_as_sender(request).await?;
+        match response.status() {
+            StatusCode::OK | StatusCode::NOT_FOUND | StatusCode::GONE => Err(refusal),
+            _ if !request.headers.contains_key(AUTHORIZATION) => Ok(response),
+            // Digest credentials fit no request but their own, so the GMS cannot tell us if they are good.
+            _ if refusal == Refusal::PreconditionFailed => Err(refusal),
+            _ => Err(Refusal::forbidden(
+                "the gateway does not pass this change on; send it with a token to learn why",
+            )),
+        }
+    }
+
+    async fn judge_and_send(&self, request: &Arc<Request>) -> Outcome {
+        let response = self.get_to_judge(request).await?;
         let current = match response.status() {
             StatusCode::OK => self.current(&response, Group::foreign).await?.ok().map(Arc::new),
             StatusCode::NOT_FOUND | StatusCode::GONE => None,
             _ => return Ok(response),
         };
-        let marks = current.as_ref().and_then(|current| current.marks.as_ref());
+        let mut marks = current.as_ref().and_then(|current| current.marks.clone());
         let mut headers = request.headers.clone();
         if let Some(etag) = current.as_ref().and_then(|current| current.etag.as_ref()) {
             request.conditions().check(Some(etag))?;
@@ -71,12 +94,19 @@ impl Fronted<'_> {
             }
             .into_response());
         };
-        let sending = self.pass_on_with(&request, headers, body);
+        let is_conditional = |headers: &HeaderMap| headers.get(IF_MATCH).is_some_and(|tag| tag != "*");
+        if let Some((store, marks)) = self.store.zip(marks.as_mut())
+            && is_conditional(&request.headers)
+            && !is_conditional(&headers)
+        {
+            use_up_tag(store, marks).await?;
+        }
+        let sending = self.pass_on_with(request, headers, body);
         let mut answer = match self.store.zip(reserves) {
-            Some((store, id)) => self.while_reserved(store, &id, &request, sending).await?,
+            Some((store, id)) => self.while_reserved(store, &id, request, sending).await?,
             None => sending.await?,
         };
-        if let Some(etag) = marks.and_then(|marks| fetch::marked_tag(answer.headers(), marks)) {
+        if let Some(etag) = marks.and_then(|marks| fetch::marked_tag(answer.headers(), &marks)) {
             answer.headers_mut().insert(ETAG, etag.to_header());
         }
         Ok(answer)
@@ -92,8 +122,10 @@ impl Fronted<'_> {
         match (self.reserve(store, id).await?, request.method == Method::DELETE) {
             (Reservation::Made(intent), _) => {
                 let answer = sending.await;
-                // If this fails, the reservation runs out.
-                let _ = store.commit(vec![Change::remove(id, intent.version())]).await;
+                // Otherwise the GMS may still be at work. Then, or if this fails, the reservation runs out.
+                if !matches!(answer, Err(Refusal::GatewayTimeout)) {
+                    let _ = store.commit(vec![Change::remove(id, intent.version())]).await;
+                }
                 answer
             }
             (Reservation::Taken(Record::Marks(_)), true) => Err(Refusal::forbidden(
@@ -105,6 +137,17 @@ impl Fronted<'_> {
                 Err(naming::refuse(store, Some(self), self.snapshot, id, "is taken").await)
             }
         }
+    }
+}
+
+/// A GMS without strong ETags cannot hold a write to a version. Our part of the ETag changes instead,
+/// so that of the writers who have the same one, only the first gets through.
+async fn use_up_tag(store: &Store, marks: &mut Marks) -> Result<(), Refusal> {
+    let old = marks.version();
+    marks.etag = ETag::fresh();
+    match store.commit(vec![Change::put(Some(old), Record::Marks(marks.clone()))]).await {
+        Err(StoreError::Raced) => Err(Refusal::PreconditionFailed),
+        other => Ok(other?),
     }
 }
 
@@ -134,11 +177,23 @@ fn plan(request: &Request, current: Option<&Current>) -> Result<Plan, Refusal> {
         Err(refusal) => {
             let may_add = regroup::may_be_in(&request.body)
                 && selector.is_none_or(|selector| selector.steps.len() <= 3);
-            let is_unsafe = is_at_mark || may_add || (marks.is_some() && reaches_id(selector));
+            // Our copy may lack the node. Any other failure would leave a marked group that we cannot read.
+            let is_about_place = matches!(
+                refusal,
+                Refusal::NotFound(_)
+                    | Refusal::Conflict(
+                        Conflict::NoParent { .. } | Conflict::CannotInsert(_) | Conflict::CannotDelete(_)
+                    )
+            );
+            let is_unsafe =
+                is_at_mark || may_add || (marks.is_some() && (reaches_id(selector) || !is_about_place));
             return if is_unsafe {
                 Err(refusal)
             } else {
-                Ok(Plan::Send { body: request.body.clone(), reserves: None })
+                Ok(Plan::Send {
+                    body: request.body.clone(),
+                    reserves: first_id_in(request).filter(|_| before.is_none()),
+                })
             };
         }
     };
@@ -167,6 +222,11 @@ fn plan(request: &Request, current: Option<&Current>) -> Result<Plan, Refusal> {
     Ok(Plan::Send { body, reserves })
 }
 
+fn first_id_in(request: &Request) -> Option<GroupId> {
+    let text = xml::decode(&request.body).ok()?.into_owned();
+    Some(Group::foreign(text, request.snapshot.limits.xml).ok()?.id().clone())
+}
+
 /// The group after a request, or `None` if it deletes the document.
 fn edited(request: &Request, before: Option<&Group>) -> Result<Option<Group>, Refusal> {
     let limits =
@@ -187,5 +247,5 @@ fn edited(request: &Request, before: Option<&Group>) -> Result<Option<Group>, Re
         }
         EditError::Conflict(conflict) => conflict.into(),
     })?;
-    Ok(Some(Group::redactable(text, limits)?))
+    Ok(Some(Group::single(text, limits)?))
 }
