@@ -35,6 +35,7 @@ mod sip;
 mod socket;
 mod store;
 mod text;
+mod throttle;
 mod tls;
 mod upstream;
 mod xcap;

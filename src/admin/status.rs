@@ -15,7 +15,7 @@ use crate::group::GroupId;
 use crate::identity::PeerKind;
 use crate::routing::Owner;
 use crate::store::{Store, StoreError};
-use crate::tls::Authority;
+use crate::tls::{Authority, Credentials};
 use crate::upstream::Link;
 
 /// A store that hangs must not take the rest of the picture with it.
@@ -110,7 +110,7 @@ pub struct Reload {
 
 #[derive(Serialize)]
 pub struct Certificate {
-    /// `own`, `partner`, `partner_ca`, `upstream`, `upstream_ca` or `trusted_ca`.
+    /// `own`, `client`, `partner`, `partner_ca`, `upstream`, `upstream_ca` or `trusted_ca`.
     pub kind: &'static str,
     pub name: String,
     pub expires: Time,
@@ -234,6 +234,9 @@ fn certificates(snapshot: &Snapshot) -> Vec<Certificate> {
         snapshot.provider.name.as_str(),
         snapshot.tls.as_ref().and_then(|tls| tls.credentials.expiry()),
     )];
+    let usual = snapshot.tls.as_ref().map(|tls| &tls.client);
+    let has_own = snapshot.tls.as_ref().is_some_and(|tls| tls.client != tls.credentials);
+    all.push(("client", &snapshot.provider.name, usual.filter(|_| has_own).and_then(Credentials::expiry)));
     let partners = snapshot.partners.values().map(|partner| ("partner", "partner_ca", &partner.link));
     for (kind, authority_kind, link) in
         partners.chain(snapshot.fronted.iter().map(|fronted| ("upstream", "upstream_ca", &fronted.link)))
@@ -242,6 +245,11 @@ fn certificates(snapshot: &Snapshot) -> Vec<Certificate> {
         all.extend(
             link.health().map(|(_, health)| (kind, settings.name.as_str(), health.certificate_expiry)),
         );
+        all.push((
+            "client",
+            &settings.name,
+            settings.credentials.as_ref().filter(|shown| Some(*shown) != usual).and_then(Credentials::expiry),
+        ));
         all.push((authority_kind, &settings.name, settings.authority.as_ref().and_then(Authority::expiry)));
     }
     all.extend(

@@ -7,8 +7,8 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use http::{Method, Response, StatusCode};
+use rustls::Error as TlsError;
 use rustls::pki_types::CertificateDer;
-use rustls::{CertificateError, Error as TlsError};
 use tokio::time::timeout;
 
 use super::output::{Printable, say};
@@ -19,7 +19,7 @@ use crate::hop::{Hop, SipTransport};
 use crate::refusal::Refusal;
 use crate::routing::{Owner, Partner};
 use crate::socket::Socket;
-use crate::tls;
+use crate::tls::{self, Flaw};
 use crate::upstream::{self, Cause, Link, LinkSettings};
 use crate::xcap::XcapRoot;
 
@@ -165,23 +165,21 @@ impl Probe<'_> {
     }
 
     fn explain_tls(&self, cause: &io::Error) -> Fault {
-        let fix = match tls_error(cause) {
-            Some(TlsError::InvalidCertificate(problem)) => match problem {
-                CertificateError::UnknownIssuer | CertificateError::BadSignature => {
-                    "the file that ca names in the route file must be the CA certificate that the partner sent you"
-                }
-                CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. } => {
-                    "use a host in xcap_root that is in the certificate, or have the partner add this one"
-                }
-                CertificateError::Revoked => {
-                    "the route file's crl revokes it: the partner needs a new certificate"
-                }
-                _ => "have the partner renew or correct its certificate, and check both clocks",
-            },
-            Some(TlsError::AlertReceived(_)) => return self.we_are_refused(cause),
-            _ => return fault("TLS", cause, "check that this port speaks TLS 1.2 or 1.3"),
+        let fix = match Flaw::in_error(cause) {
+            Some(Flaw::UnknownIssuer(_)) => {
+                "the file that ca names must be the CA certificate that the other side sent you, and its server must send any intermediate certificate"
+            }
+            Some(Flaw::OtherHost { .. }) => {
+                "use a host in xcap_root that is in the certificate, or have the other side add this one"
+            }
+            Some(Flaw::Expired(_) | Flaw::NotYetValid(_)) => {
+                "have the other side renew its certificate, and check both clocks"
+            }
+            Some(_) => "the other side needs a new certificate",
+            None if tls::refusal_in(cause).is_some() => return self.we_are_refused(tls::in_words(cause)),
+            None => return fault("TLS", tls::in_words(cause), "check that this port speaks TLS 1.2 or 1.3"),
         };
-        fault("its certificate", cause, fix)
+        fault("its certificate", tls::in_words(cause), fix)
     }
 
     fn we_are_refused(&self, found: impl std::fmt::Display) -> Fault {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
+use super::certificates::Own;
 use super::partner_file::{Database, Home};
 use super::snapshot::ListenerTls;
 use super::table::Table;
@@ -16,12 +17,14 @@ use crate::hop::SipListener;
 use crate::identity::{Issuers, Peers, Trust};
 use crate::journal::{Format, Sink};
 
-use crate::tls::{self, Credentials};
+use crate::tls;
 
 pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
     let provider_table = root.table(root.require("provider"));
     let provider = provider_table.as_ref().and_then(provider);
-    let credentials = root.table("tls").and_then(|table| trust::credentials(&table));
+    let own = root
+        .table("tls")
+        .and_then(|table| Own::read(&table, provider.as_ref().map(|provider| &provider.xcap_root)));
     let limits = root.table("limits").map(|table| Limits::read(&table)).unwrap_or_default();
     let issuers: Vec<_> = root.tables("issuer").iter().filter_map(trust::issuer).collect();
     let policy_table = root.table("policy");
@@ -31,7 +34,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
 
     let home = Home {
         psi: provider.as_ref().map(|provider| &provider.psi),
-        credentials: credentials.as_ref(),
+        own: own.as_ref(),
         issuers: &issuers,
         has_sip: sip.is_some(),
         has_store: root.has("store"),
@@ -55,9 +58,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         provider_table.map(|table| Database::read(&table, &home)).unwrap_or_default();
     root.tables("trusted").iter().filter_map(trust::trusted).for_each(|peer| peers.insert(peer));
     let peers = Arc::new(peers);
-    let tls = credentials.and_then(|credentials| {
-        listener_tls(credentials, &peers).map_err(|cause| root.error("tls", cause)).ok()
-    });
+    let tls = own.and_then(|own| listener_tls(own, &peers).map_err(|cause| root.error("tls", cause)).ok());
 
     let provider = provider?;
     let trust = Trust {
@@ -113,13 +114,17 @@ fn policy(table: &Table<'_>) -> (Policy, PatternSet) {
     (policy, trust::identities(table, "mc_servers"))
 }
 
-fn listener_tls(credentials: Credentials, peers: &Arc<Peers>) -> Result<ListenerTls, rustls::Error> {
+fn listener_tls(
+    Own { server: credentials, client, .. }: Own,
+    peers: &Arc<Peers>,
+) -> Result<ListenerTls, rustls::Error> {
     const PROTOCOLS: &[&str] = &["h2", "http/1.1", "http/1.0"];
     Ok(ListenerTls {
         for_anyone: tls::server_config(&credentials, None, PROTOCOLS)?,
         for_peers: tls::server_config(&credentials, Some(peers.clone()), PROTOCOLS)?,
         for_sip: tls::server_config(&credentials, None, &[])?,
         credentials,
+        client,
     })
 }
 

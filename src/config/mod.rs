@@ -2,6 +2,7 @@
 //!
 //! The loader goes on after a mistake, so one run reports them all, each with its file and line.
 
+mod certificates;
 mod gateway_file;
 mod limits;
 mod live;

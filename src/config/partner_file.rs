@@ -5,19 +5,18 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 
 use super::table::Table;
-use super::{Snapshot, trust};
+use super::{Snapshot, certificates, trust};
 use crate::group::gmop::GmopMediaType;
 use crate::group::{Directory, Identity, Pattern};
 use crate::identity::{Issuer, Peer, PeerKind, Peers};
 use crate::routing::{Owner, Partner, Route, Routes};
-use crate::tls::Credentials;
 use crate::upstream::{Link, LinkSettings};
 use crate::xcap::XcapRoot;
 
 /// What partner files are read against.
 pub struct Home<'a> {
     pub psi: Option<&'a Identity>,
-    pub credentials: Option<&'a Credentials>,
+    pub own: Option<&'a certificates::Own>,
     pub issuers: &'a [Issuer],
     pub has_sip: bool,
     pub has_store: bool,
@@ -69,7 +68,7 @@ impl Database {
         let name: Arc<str> = table.file_path().file_stem()?.to_string_lossy().into();
         let psi = table.required::<Identity>("psi");
         let groups = table.located(table.require("groups"));
-        let (roots, authority) = (roots(table), trust::authority(table));
+        let (roots, authority) = (roots(table), certificates::authority(table));
         let (cert_name, asserts) = (table.get::<String>("cert_name"), trust::identities(table, "asserts"));
         let sees_members =
             table.choice("mutual_aid", &[("trusted", true), ("untrusted", false)]).unwrap_or(true);
@@ -77,6 +76,7 @@ impl Database {
         let directory = table.get("directory").unwrap_or(Directory::CURRENT);
         let gmop_media_type = table.get("gmop_media_type").unwrap_or(GmopMediaType::CURRENT);
 
+        let credentials = certificates::client(table, home.own);
         let sip = table.get("sip");
         if home.has_sip && !table.has("sip") {
             table.warn("sip", "it is absent, so subscriptions to this partner's groups stay pending");
@@ -123,12 +123,8 @@ impl Database {
             table.error("psi", format_args!("partner {} has the same psi or name", other.name));
         }
 
-        let settings = LinkSettings {
-            name: name.to_string(),
-            roots,
-            authority: authority.clone(),
-            credentials: home.credentials.cloned(),
-        };
+        let settings =
+            LinkSettings { name: name.to_string(), roots, authority: authority.clone(), credentials };
         let previous = home.previous.and_then(|previous| previous.partners.get(&name));
         let link = Link::renew(settings, previous.map(|partner| &partner.link))
             .map_err(|cause| table.error("xcap_root", cause))

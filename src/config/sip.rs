@@ -43,7 +43,7 @@ pub fn read(table: &Table<'_>, has_certificate: bool) -> Option<(Vec<SipListener
     }) {
         table.error("advertise", "expected a host name or an address, without a port");
     }
-    let core = super::trust::authority(table);
+    let core = super::certificates::authority(table);
     let notify_interval = table.get("notify_interval").unwrap_or(Duration::from_secs(5));
     Some((
         listeners,

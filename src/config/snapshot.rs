@@ -93,6 +93,8 @@ pub struct Logs {
 #[derive(Debug, Clone)]
 pub struct ListenerTls {
     pub credentials: Credentials,
+    /// What we usually show as a client.
+    pub client: Credentials,
     pub for_anyone: Arc<ServerConfig>,
     pub for_peers: Arc<ServerConfig>,
     pub for_sip: Arc<ServerConfig>,

@@ -3,7 +3,7 @@
 use tokio_postgres::config::{Host, SslMode};
 
 use super::table::Table;
-use super::trust;
+use super::{certificates, trust};
 use crate::store::{Location, PostgresSettings, StoreSettings};
 
 pub fn read(table: &Table<'_>) -> Option<StoreSettings> {
@@ -22,7 +22,7 @@ pub fn read(table: &Table<'_>) -> Option<StoreSettings> {
 
 fn postgres(table: &Table<'_>, url: &str) -> Option<PostgresSettings> {
     let (authority, password, connections) =
-        (trust::authority(table), password(table), table.get("connections").unwrap_or(16));
+        (certificates::authority(table), password(table), table.get("connections").unwrap_or(16));
     // A server's certificate is always verified in full, whichever of libpq's modes asks for TLS.
     let url =
         url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");

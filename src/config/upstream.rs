@@ -2,7 +2,7 @@
 
 use super::partner_file::{self, Home};
 use super::table::Table;
-use super::{Auth, Fronted, Provider, trust};
+use super::{Auth, Fronted, Provider, certificates};
 use crate::identity::{GROUP_SCOPES, Signer, SigningKey, TokenTerms};
 use crate::upstream::{Link, LinkSettings};
 
@@ -23,13 +23,13 @@ pub fn read(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> 
     {
         table.warn("xcap_root", "its path differs from that of provider.xcap_root, and HTTP Digest covers the path, so Digest will fail");
     }
-    let credentials = if table.has("cert") | table.has("key") {
-        trust::credentials(table)
-    } else {
-        home.credentials.cloned()
+    let credentials = certificates::client(table, home.own);
+    let settings = LinkSettings {
+        name: "upstream".into(),
+        roots,
+        authority: certificates::authority(table),
+        credentials,
     };
-    let settings =
-        LinkSettings { name: "upstream".into(), roots, authority: trust::authority(table), credentials };
     let link = Link::renew(settings, previous.map(|fronted| &fronted.link))
         .map_err(|cause| table.error("xcap_root", cause))
         .ok()?;

@@ -55,11 +55,11 @@ impl Vouched {
         if peers.is_empty() {
             let needs_peer = exchange.caller.as_ref().is_some_and(Caller::must_be_peer)
                 || headers.contains_key(&ASSERTED_IDENTITY);
-            return if needs_peer {
-                Err(Refusal::UnknownPeer)
-            } else {
-                Ok(Self { asserted: None, via: None })
-            };
+            if !needs_peer {
+                return Ok(Self { asserted: None, via: None });
+            }
+            exchange.caller.iter().for_each(Caller::log_refusal);
+            return Err(Refusal::UnknownPeer);
         }
         if let Some(id) = headers
             .get(&REQUEST_ID)

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 
-use super::{Peer, Peers};
+use super::{Peer, Peers, log_refusal};
+use crate::tls::Flaw;
 
 /// How long a certificate that expires can go unnoticed on an open connection.
 const RECHECK: Duration = Duration::from_secs(10);
@@ -31,7 +32,7 @@ struct Inner {
 struct Verdict {
     among: Arc<Peers>,
     at: Instant,
-    peers: Arc<[Arc<Peer>]>,
+    peers: Result<Arc<[Arc<Peer>]>, Flaw>,
 }
 
 impl Caller {
@@ -69,13 +70,17 @@ impl Caller {
         verdict.take_if(|verdict| {
             !Arc::ptr_eq(&verdict.among, among) || now.duration_since(verdict.at) > RECHECK
         });
-        let verify = || {
-            let peers = among.recognise(&self.0.chain).unwrap_or_else(|cause| {
-                tracing::debug!(client = %self.0.address, %cause, "the client certificate is not that of a peer");
-                Vec::new()
-            });
-            Verdict { among: among.clone(), at: now, peers: peers.into() }
+        let verify = || Verdict {
+            among: among.clone(),
+            at: now,
+            peers: among.recognise(&self.0.chain).map(Into::into),
         };
-        verdict.get_or_insert_with(verify).peers.clone()
+        verdict.get_or_insert_with(verify).peers.as_ref().cloned().unwrap_or_default()
+    }
+
+    /// Logs why it is no peer, when a request is refused for that.
+    pub(crate) fn log_refusal(&self) {
+        let flaw = self.0.verdict.lock().as_ref().and_then(|verdict| verdict.peers.clone().err());
+        log_refusal(Some(self.0.address), &self.0.chain, &flaw.unwrap_or(Flaw::Absent));
     }
 }

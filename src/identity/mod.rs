@@ -13,6 +13,6 @@ pub use caller::Caller;
 pub use issuer::{GROUP_SCOPES, Grant, Issuer, Issuers, KeySource};
 pub use jwks::RemoteKeys;
 pub use keys::Keys;
-pub use peer::{Peer, PeerKind, Peers};
+pub use peer::{Peer, PeerKind, Peers, log_refusal};
 pub use sender::{Sender, Trust};
 pub use signer::{Signer, SigningKey, TokenTerms};

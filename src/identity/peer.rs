@@ -3,14 +3,17 @@
 //! A peer is known by a certificate that has its name and chains to its own authority, so one
 //! partner's CA cannot speak for another partner or for our servers.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use rustls::CertificateError;
 use rustls::pki_types::CertificateDer;
 
 use crate::group::{Identity, PatternSet};
-use crate::tls::{self, Authority, ClientFilter};
+use crate::throttle::Throttle;
+use crate::tls::{self, Authority, ClientFilter, Flaw, Purpose};
+
+const NAMES_LOGGED: usize = 5;
 
 #[derive(Debug)]
 pub struct Peer {
@@ -51,26 +54,49 @@ impl Peers {
     /// The peers that a certificate chain proves its holder to be. There can be several, as when a
     /// GMS reaches all its partners through one gateway. Our own servers come first, then the
     /// partners that are trusted least.
-    pub fn recognise(&self, chain: &[CertificateDer<'_>]) -> Result<Vec<Arc<Peer>>, rustls::Error> {
+    pub fn recognise(&self, chain: &[CertificateDer<'_>]) -> Result<Vec<Arc<Peer>>, Flaw> {
         let names = chain.first().map(tls::names).unwrap_or_default();
-        let mut refusal = CertificateError::ApplicationVerificationFailure.into();
+        let mut refusal = None;
         let mut peers = Vec::new();
         for peer in names.iter().filter_map(|name| self.by_cert_name.get(name)).flatten() {
-            match peer.authority.verify_client(chain) {
+            match peer.authority.verify(chain, Purpose::Client) {
                 Ok(()) => peers.push(peer.clone()),
-                Err(error) => refusal = error,
+                Err(flaw) => refusal = Some(flaw),
             }
         }
         peers.sort_by_key(|peer| match peer.kind {
             PeerKind::Trusted => None,
             PeerKind::Partner { sees_members, .. } => Some(sees_members),
         });
-        if peers.is_empty() { Err(refusal) } else { Ok(peers) }
+        match refusal {
+            _ if !peers.is_empty() => Ok(peers),
+            Some(flaw) => Err(flaw),
+            None if chain.is_empty() => Err(Flaw::Absent),
+            None if names.is_empty() => Err(Flaw::Nameless),
+            None => Err(Flaw::NobodysName(names.into_iter().take(NAMES_LOGGED).collect())),
+        }
     }
 }
 
 impl ClientFilter for Peers {
-    fn admit(&self, chain: &[CertificateDer<'_>]) -> Result<(), rustls::Error> {
-        self.recognise(chain).map(drop)
+    fn admits(&self, chain: &[CertificateDer<'_>]) -> bool {
+        self.recognise(chain).inspect_err(|flaw| log_refusal(None, chain, flaw)).is_ok()
+    }
+}
+
+/// Says why a client that had to be a peer is not taken for one. That client is told nothing, so
+/// this is where both operators find the cause.
+pub fn log_refusal(client: Option<SocketAddr>, chain: &[CertificateDer<'_>], flaw: &Flaw) {
+    static THROTTLE: Throttle = Throttle::new(10);
+    let cause = flaw.to_string();
+    if THROTTLE.allows((chain.first().map(|leaf| &**leaf), &cause)) {
+        let names: Vec<_> =
+            chain.first().map(tls::names).unwrap_or_default().into_iter().take(NAMES_LOGGED).collect();
+        tracing::warn!(
+            client = client.map(tracing::field::display),
+            names = names.join(" "),
+            cause,
+            "refused a client's certificate"
+        );
     }
 }

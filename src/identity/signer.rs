@@ -15,11 +15,11 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use quick_cache::sync::Cache;
 use rcgen::{KeyPair, PKCS_ECDSA_P256_SHA256, PKCS_ECDSA_P384_SHA384, PKCS_ED25519};
 use rustls::pki_types::PrivateKeyDer;
-use rustls::pki_types::pem::PemObject;
 use serde::Serialize;
 
 use crate::clock::Timestamp;
 use crate::group::Identity;
+use crate::tls::Contents;
 
 const LIFETIME: Duration = Duration::from_mins(5);
 /// A token is used again for this long. The rest of its life is for a slow call, and for clocks that differ.
@@ -67,8 +67,8 @@ impl SigningKey {
     }
 
     fn read(text: &str) -> Option<Self> {
-        let pair =
-            KeyPair::try_from(plain_pkcs8(&PrivateKeyDer::from_pem_slice(text.as_bytes()).ok()?)?).ok()?;
+        let pair = KeyPair::try_from(plain_pkcs8(Contents::read(text.as_bytes(), None).ok()?.keys.first()?)?)
+            .ok()?;
         let pem = pair.serialize_pem();
         let (algorithm, private) = match pair.algorithm() {
             kind if *kind == PKCS_ECDSA_P256_SHA256 => {

@@ -25,9 +25,10 @@ use super::Site;
 use super::activity::{Activity, Lull, Timeouts, Watched};
 use crate::accept::{LINGER, linger};
 use crate::config::Listener;
-use crate::identity::Caller;
+use crate::identity::{self, Caller};
 use crate::refusal::Refusal;
 use crate::socket::Socket;
+use crate::tls::{self, Flaw};
 
 /// How long a connection that is turned away may take to ask.
 const TURNED_AWAY: Duration = Duration::from_secs(1);
@@ -104,7 +105,15 @@ async fn greet(
     let stream = handshake
         .await
         .ok()?
-        .inspect_err(|cause| tracing::debug!(client = %address, %cause, "the TLS handshake failed"))
+        .inspect_err(|error| {
+            if let Some(rustls::Error::NoCertificatesPresented) =
+                error.get_ref().and_then(|inner| inner.downcast_ref())
+            {
+                identity::log_refusal(Some(address), &[], &Flaw::Absent);
+            } else {
+                tracing::debug!(client = %address, cause = tls::in_words(error), "the TLS handshake failed")
+            }
+        })
         .ok()?;
     let session = stream.get_ref().1;
     let caller = Caller::on_listener(

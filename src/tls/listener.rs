@@ -13,11 +13,11 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme};
 
-use super::{Credentials, PROVIDER};
+use super::{Credentials, Flaw, PROVIDER, certificate};
 
 /// Decides who may complete a handshake with a listener that is for peers only.
 pub trait ClientFilter: Debug + Send + Sync {
-    fn admit(&self, chain: &[CertificateDer<'_>]) -> Result<(), Error>;
+    fn admits(&self, chain: &[CertificateDer<'_>]) -> bool;
 }
 
 /// A configuration with its own session store. With a filter, a client certificate is required.
@@ -53,8 +53,12 @@ impl ClientCertVerifier for Verifier {
         intermediates: &[CertificateDer<'_>],
         _: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        if let Some(filter) = &self.0 {
-            filter.admit(&[std::slice::from_ref(leaf), intermediates].concat())?;
+        if self
+            .0
+            .as_ref()
+            .is_some_and(|filter| !filter.admits(&[std::slice::from_ref(leaf), intermediates].concat()))
+        {
+            return Err(Flaw::refusal());
         }
         Ok(ClientCertVerified::assertion())
     }
@@ -65,7 +69,10 @@ impl ClientCertVerifier for Verifier {
         leaf: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, leaf, signature, &PROVIDER.signature_verification_algorithms)
+        unless_nobodys(
+            verify_tls12_signature(message, leaf, signature, &PROVIDER.signature_verification_algorithms),
+            leaf,
+        )
     }
 
     fn verify_tls13_signature(
@@ -74,10 +81,23 @@ impl ClientCertVerifier for Verifier {
         leaf: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, leaf, signature, &PROVIDER.signature_verification_algorithms)
+        unless_nobodys(
+            verify_tls13_signature(message, leaf, signature, &PROVIDER.signature_verification_algorithms),
+            leaf,
+        )
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         PROVIDER.signature_verification_algorithms.supported_schemes()
     }
+}
+
+/// A certificate whose key we cannot verify is never taken for a peer's, so it need prove nothing.
+fn unless_nobodys(
+    proof: Result<HandshakeSignatureValid, Error>,
+    leaf: &CertificateDer<'_>,
+) -> Result<HandshakeSignatureValid, Error> {
+    proof.or_else(|error| {
+        if certificate::is_usable(leaf) { Err(error) } else { Ok(HandshakeSignatureValid::assertion()) }
+    })
 }

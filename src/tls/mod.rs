@@ -2,7 +2,10 @@
 
 mod authority;
 mod certificate;
+mod file;
+mod flaw;
 mod listener;
+mod revocation;
 
 use std::sync::{Arc, LazyLock};
 
@@ -10,7 +13,9 @@ use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
 
 pub use authority::{Authority, client_config};
-pub use certificate::{Credentials, expiry, names, read_certificates};
+pub use certificate::{Credentials, Purpose, expiry, hosts, issuer, names, names_as_issuer};
+pub use file::Contents;
+pub use flaw::{Flaw, in_words, refusal_in};
 pub use listener::{ClientFilter, server_config};
 
 /// Named on every use, so that a program that embeds us keeps its own default provider.

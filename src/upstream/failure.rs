@@ -14,9 +14,9 @@ pub struct Failure {
 pub enum Cause {
     #[error("cannot connect: {0}")]
     Connect(std::io::Error),
-    #[error("TLS failed: {0}")]
+    #[error("TLS failed: {}", crate::tls::in_words(.0))]
     Tls(std::io::Error),
-    #[error("the connection broke: {0}")]
+    #[error("the connection broke: {}", crate::tls::in_words(.0))]
     Broken(std::io::Error),
     #[error("no answer in time")]
     Timeout,

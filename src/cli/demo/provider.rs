@@ -35,7 +35,8 @@ impl Provider {
             let advice = "the demo needs a port that is busy; if it is already running, stop it, or else use a new --dir with another --port";
             crate::accept::bind(address).context(advice)?;
         }
-        let authority = Authority::from_pem(&std::fs::read_to_string(dir.join("certs/ca.crt"))?)
+        let authority = crate::tls::Contents::read(&std::fs::read(dir.join("certs/ca.crt"))?, None)
+            .map(|contents| Authority::new(contents.certificates))
             .map_err(|cause| anyhow!(cause))?;
         let roots = vec![snapshot.provider.xcap_root.clone()];
         let client = Link::renew(

@@ -365,5 +365,7 @@ fn token_expiry(actor: &Actor) -> Option<Instant> {
 fn way_back(Actor { snapshot, sender }: &Actor) -> Option<TlsConnector> {
     let core = snapshot.sip.as_ref()?.core.as_ref();
     let authority = sender.via.as_ref().map(|peer| &peer.authority).or(core)?;
-    authority.connector(snapshot.tls.as_ref().map(|tls| &tls.credentials))
+    let for_partner =
+        sender.partner().and_then(|name| snapshot.partners.get(name)?.link.settings().credentials.as_ref());
+    authority.connector(for_partner.or(snapshot.tls.as_ref().map(|tls| &tls.client)))
 }
