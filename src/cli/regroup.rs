@@ -43,7 +43,6 @@ pub async fn run(config: &Path, command: Command) -> Result<()> {
             let (group, named) =
                 (super::group_id(&group)?, temporary.as_deref().map(super::group_id).transpose()?);
             let temporary = choose(&overview, &group, named.as_ref())?;
-            super::start_logging(snapshot.startup.log_format, snapshot.startup.log_level);
             release(&snapshot, &store, &group, &temporary).await?;
             say!("Released {group} from {temporary}");
         }

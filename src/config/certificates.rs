@@ -75,7 +75,7 @@ fn for_purpose(
     let credentials = read
         .unwrap_or(Err("it holds no private key".into()))
         .map_err(|cause| {
-            table.error(named, format_args!("{}: {cause}", table.path(named).unwrap_or_default().display()))
+            table.error(named, format_args!("{}: {cause}", table.path(named).unwrap_or_default().display()));
         })
         .ok()?;
 

@@ -111,7 +111,7 @@ async fn greet(
             {
                 identity::log_refusal(Some(address), &[], &Flaw::Absent);
             } else {
-                tracing::debug!(client = %address, cause = tls::in_words(error), "the TLS handshake failed")
+                tracing::debug!(client = %address, cause = tls::in_words(error), "the TLS handshake failed");
             }
         })
         .ok()?;
