@@ -27,18 +27,53 @@ groups:
           summary: "Writes get 507 on {{ $labels.instance }}. Free some disk space."
 
       - alert: PartnerUnreachable
-        expr: max by (instance, partner) (xcap_gateway_partner_up) == 0
+        expr: min by (instance, partner) (xcap_gateway_partner_state{state="down"}) == 1
         for: 2m
         labels: { severity: page }
         annotations:
-          summary: "The last call to every root of {{ $labels.partner }} failed. Run: xcap-gateway probe {{ $labels.partner }}"
+          summary: "Every root of {{ $labels.partner }} is down. Run: xcap-gateway probe {{ $labels.partner }}"
+
+      - alert: PartnerRefusingUs
+        expr: xcap_gateway_partner_state{state="refusing"} == 1
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.root }} refuses our certificate or our GMS. Run: xcap-gateway probe {{ $labels.partner }}"
+
+      - alert: PartnerRootDown
+        expr: >-
+          xcap_gateway_partner_state{state="down"} == 1
+          and on (instance, partner) xcap_gateway_partner_up == 1
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.root }} is down, and {{ $labels.partner }} is reached at another root."
+
+      - alert: IssuerDown
+        expr: xcap_gateway_issuer_up == 0
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.issuer }} gives no keys for tokens. Run: xcap-gateway probe"
+
+      - alert: StaleReads
+        expr: increase(xcap_gateway_stale_reads_total[5m]) > 0
+        labels: { severity: ticket }
+        annotations:
+          summary: "Readers get old answers for {{ $labels.destination }} {{ $labels.partner }}."
+
+      - alert: LogLinesDropped
+        expr: increase(xcap_gateway_log_lines_dropped_total[5m]) > 0
+        labels: { severity: ticket }
+        annotations:
+          summary: "The {{ $labels.log }} log of {{ $labels.instance }} cannot be written in time."
 
       - alert: FrontedServerUnreachable
         expr: max by (instance) (xcap_gateway_upstream_up) == 0
         for: 2m
         labels: { severity: page }
         annotations:
-          summary: "The last call to the server behind {{ $labels.instance }} failed."
+          summary: "The server behind {{ $labels.instance }} is down, or refuses us. Run: xcap-gateway probe"
 
       - alert: ManyServerErrors
         expr: >-

@@ -2,13 +2,15 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use rustix::net::{AddressFamily, SocketType};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::{TcpListener, TcpSocket, UdpSocket};
 
 use crate::config::Limits;
 use crate::socket::Socket;
@@ -18,13 +20,32 @@ pub const LINGER: Duration = Duration::from_secs(2);
 const BACKLOG: u32 = 4096;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 
-pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+/// `others` are the addresses of this process's listeners over the same protocol.
+pub fn bind(address: SocketAddr, others: &[SocketAddr]) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
+    leave_ipv4_to(others, &socket, address)?;
     socket.bind(address).and_then(|()| socket.listen(BACKLOG)).map_err(|error| cannot_listen(address, &error))
 }
 
-pub fn cannot_listen(address: SocketAddr, error: &io::Error) -> io::Error {
+pub fn bind_udp(address: SocketAddr, others: &[SocketAddr]) -> io::Result<UdpSocket> {
+    let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
+    let socket = std::net::UdpSocket::from(rustix::net::socket(family, SocketType::DGRAM, None)?);
+    socket.set_nonblocking(true)?;
+    leave_ipv4_to(others, &socket, address)?;
+    rustix::net::bind(&socket, &address).map_err(|error| cannot_listen(address, &error.into()))?;
+    UdpSocket::from_std(socket)
+}
+
+/// `[::]` usually takes IPv4 too, and could then not share its port with an IPv4 listener.
+fn leave_ipv4_to(others: &[SocketAddr], socket: impl AsFd, address: SocketAddr) -> io::Result<()> {
+    if address.is_ipv6() && others.iter().any(|other| other.is_ipv4() && other.port() == address.port()) {
+        rustix::net::sockopt::set_ipv6_v6only(socket, true)?;
+    }
+    Ok(())
+}
+
+fn cannot_listen(address: SocketAddr, error: &io::Error) -> io::Error {
     let hint = if error.kind() == io::ErrorKind::AddrInUse { "; another program has this port" } else { "" };
     io::Error::new(error.kind(), format!("cannot listen on {address}: {error}{hint}"))
 }

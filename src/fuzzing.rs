@@ -134,7 +134,7 @@ pub fn response(data: &[u8]) {
     let in_pieces = |size: usize| {
         let mut decoder = Decoder::new(false, 1000);
         let outcome = data.chunks(size).chain([&[][..]]).find_map(|piece| decoder.take(piece).transpose());
-        outcome.unwrap().ok().map(|(response, _)| (response.status(), response.into_body()))
+        outcome.unwrap().ok().map(|whole| (whole.response.status(), whole.response.into_body()))
     };
     assert_eq!(in_pieces(3), in_pieces(data.len() + 1));
 }

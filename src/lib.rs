@@ -11,10 +11,12 @@
 
 mod accept;
 mod admin;
+mod checks;
 #[doc(hidden)]
 pub mod cli;
 mod clock;
 mod config;
+mod dial;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -33,6 +35,7 @@ mod routing;
 mod server;
 mod sip;
 mod socket;
+mod stale;
 mod store;
 mod text;
 mod throttle;

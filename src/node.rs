@@ -7,13 +7,16 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::checks;
 use crate::config::{self, Live, Snapshot, Sources};
 use crate::gateway::{GatewayLayer, GatewayService, Shared};
 use crate::gms::Gms;
 use crate::gms::regroup::Settler;
 use crate::gms::stranded::Stranded;
+use crate::journal;
 use crate::reload::Reloader;
 use crate::store::{Access, Store};
+use crate::upstream::Link;
 
 /// A gateway, without listeners.
 ///
@@ -58,7 +61,8 @@ impl Gateway {
         };
         let gms = Gms::new(store, tasks.clone());
         let live = Live::new(snapshot);
-        let shared = Shared::new(live.clone(), gms, &tasks, stop.clone());
+        let shared = Shared::new(live.clone(), gms, stop.clone());
+        tasks.spawn(stop.clone().run_until_cancelled_owned(checks::run(live.clone())));
         let stranded = Arc::<Stranded>::default();
         if let Some(store) = shared.gms.store() {
             tasks.spawn(
@@ -87,11 +91,14 @@ impl Gateway {
         GatewayService::new(self.shared.clone())
     }
 
-    /// Ends the background work, and waits for writes in progress and for the access log.
+    /// Ends the background work, and waits for writes in progress and for the logs.
     pub async fn shutdown(&self) {
         self.stop.cancel();
         self.tasks.close();
         self.tasks.wait().await;
+        self.shared.live.snapshot().links().for_each(Link::close_idle);
+        self.shared.gms.store().into_iter().for_each(Store::close);
+        let _ = tokio::task::spawn_blocking(journal::flush).await;
     }
 
     pub(crate) fn shared(&self) -> &Arc<Shared> {

@@ -4,7 +4,7 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use http::header::{ALLOW, CONNECTION, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 
 use crate::xcap::condition::Unmet;
@@ -52,6 +52,8 @@ pub enum Refusal {
     PreconditionFailed,
     #[error("the body must be {0}")]
     UnsupportedMediaType(&'static str),
+    #[error("the only transfer coding that is understood is chunked")]
+    UnknownCoding,
 
     // The request is over a limit.
     #[error("the body did not arrive in time")]
@@ -77,6 +79,8 @@ pub enum Refusal {
     Overloaded(&'static str),
     #[error("the GMS of a constituent did not say whether the sender is a member")]
     MembershipUnknown,
+    #[error("the keys of a token issuer cannot be fetched")]
+    IssuerUnavailable,
     #[error("the group store is unavailable")]
     StoreUnavailable,
     #[error("the group store is full")]
@@ -130,6 +134,7 @@ impl Refusal {
             Self::Conflict(_) => (StatusCode::CONFLICT, "conflict"),
             Self::PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "precondition_failed"),
             Self::UnsupportedMediaType(_) => (StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported_media_type"),
+            Self::UnknownCoding => (StatusCode::NOT_IMPLEMENTED, "unknown_coding"),
             Self::BodyTimeout => (StatusCode::REQUEST_TIMEOUT, "body_timeout"),
             Self::BodyTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "body_too_large"),
             Self::UriTooLong(_) => (StatusCode::URI_TOO_LONG, "uri_too_long"),
@@ -139,6 +144,7 @@ impl Refusal {
             Self::GatewayTimeout => (StatusCode::GATEWAY_TIMEOUT, "gateway_timeout"),
             Self::Overloaded(_) => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
             Self::MembershipUnknown => (StatusCode::SERVICE_UNAVAILABLE, "membership_unknown"),
+            Self::IssuerUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "issuer_unavailable"),
             Self::StoreUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable"),
             Self::StoreFull => (StatusCode::INSUFFICIENT_STORAGE, "store_full"),
             Self::Loop => (StatusCode::LOOP_DETECTED, "loop"),
@@ -153,6 +159,7 @@ impl Refusal {
             Self::BeyondAsserts => Some("beyond-asserts"),
             Self::NoRoute => Some("no-route"),
             Self::OutsideRoot => Some("outside-root"),
+            Self::MembershipUnknown => Some("membership-unknown"),
             _ => None,
         }
     }
@@ -161,10 +168,10 @@ impl Refusal {
     pub fn in_response(response: &Response<Bytes>) -> Option<Self> {
         let is_given = |refusal: &Self| match response.headers().get(CODE) {
             Some(code) => refusal.code().is_some_and(|ours| code == ours),
-            // The first release sends no code and knows these four by their words, which must stay as they are.
+            // The first release sends no code and knows its four by their words, which must stay as they are.
             None => response.body().starts_with(refusal.to_string().as_bytes()),
         };
-        [Self::UnknownPeer, Self::BeyondAsserts, Self::NoRoute, Self::OutsideRoot]
+        [Self::UnknownPeer, Self::BeyondAsserts, Self::NoRoute, Self::OutsideRoot, Self::MembershipUnknown]
             .into_iter()
             .find(|refusal| refusal.status() == response.status() && is_given(refusal))
     }
@@ -175,19 +182,23 @@ impl Refusal {
             other => ("text/plain; charset=utf-8", format!("{other}\n")),
         };
         let extra = match self {
+            Self::NoCredentials => Some((WWW_AUTHENTICATE, "Bearer realm=\"xcap\"")),
             Self::InvalidToken(_) => Some((WWW_AUTHENTICATE, "Bearer error=\"invalid_token\"")),
             Self::InsufficientScope => Some((WWW_AUTHENTICATE, "Bearer error=\"insufficient_scope\"")),
             Self::MethodNotAllowed(allowed) => Some((ALLOW, *allowed)),
-            Self::RateLimited | Self::Overloaded(_) | Self::MembershipUnknown | Self::StoreUnavailable => {
-                Some((RETRY_AFTER, "1"))
-            }
-            Self::BodyTimeout | Self::BodyTooLarge(_) => Some((CONNECTION, "close")),
-            _ => self.code().map(|code| (CODE, code)),
+            Self::RateLimited
+            | Self::Overloaded(_)
+            | Self::MembershipUnknown
+            | Self::IssuerUnavailable
+            | Self::StoreUnavailable => Some((RETRY_AFTER, "1")),
+            _ => None,
         };
         let mut response = Response::new(Bytes::from(body));
         *response.status_mut() = self.status();
-        let headers =
-            [(CONTENT_TYPE, media_type), (X_CONTENT_TYPE_OPTIONS, "nosniff")].into_iter().chain(extra);
+        let headers = [(CONTENT_TYPE, media_type), (X_CONTENT_TYPE_OPTIONS, "nosniff")]
+            .into_iter()
+            .chain(extra)
+            .chain(self.code().map(|code| (CODE, code)));
         response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
         response
     }

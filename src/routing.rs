@@ -3,11 +3,16 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderValue;
 
 use crate::group::gmop::GmopMediaType;
 use crate::group::{Address, Directory, GroupId, Identity, PatternMap, PatternSet, Resource};
 use crate::hop::Hop;
+use crate::identity::header;
 use crate::refusal::Refusal;
+use crate::stale::LastAnswers;
 use crate::upstream::Link;
 
 /// Another provider.
@@ -16,6 +21,12 @@ pub struct Partner {
     pub name: Arc<str>,
     pub psi: Identity,
     pub link: Arc<Link>,
+    /// `None` is never.
+    pub check_interval: Option<Duration>,
+    /// An ID that it owns, made up if its patterns allow.
+    pub sample: Option<GroupId>,
+    /// With `stale_for`, what readers get while it cannot be reached.
+    pub stale: Option<LastAnswers>,
     /// Its users who may pull our groups into a temporary group.
     pub may_regroup: PatternSet,
     pub sees_members: bool,
@@ -58,6 +69,15 @@ pub enum Destination {
     /// A listing of the fronted server, with our part merged in.
     Merged,
     Nowhere(Refusal),
+}
+
+impl Partner {
+    /// Keeps what one `reader`, or else anybody, was told of a group from being given again in an outage.
+    pub fn withdraw(&self, group: &GroupId, reader: Option<&Identity>) {
+        if let Some(stale) = &self.stale {
+            stale.answers.withdraw(group, reader.map(header::value).as_ref().map(HeaderValue::as_bytes));
+        }
+    }
 }
 
 impl Routes {

@@ -103,3 +103,24 @@ pub fn run() {
         );
     });
 }
+
+/// What `stale_for` costs on a good day, and what we cost beside the release that `BENCH_BASELINE` names.
+pub fn stale() {
+    let (mut north, _south, _origin, document) = north_and_origin();
+    let (mut keeping, mut released) = (north.sibling(), north.sibling());
+    keeping.write("routes/south.toml", north.read("routes/south.toml") + "stale_for = '1h'");
+    let baseline = std::env::var("BENCH_BASELINE").unwrap_or_else(|_| gateway_binary());
+    let (off, on) = ((rig::start(&mut north), north.port), (rig::start(&mut keeping), keeping.port));
+    let before = (rig::start_binary(&mut released, &baseline), released.port);
+    let (one, many) = (requests(&north, 1), requests(&north, 10_000));
+    let [before, off, on, many_off, many_on] = compare(&[
+        Case::new("the baseline", before, &one, &document),
+        Case::new("stale_for off", off, &one, &document),
+        Case::new("stale_for on", on, &one, &document),
+        Case::new("off, 10,000 readers and groups", off, &many, &document),
+        Case::new("on, 10,000 readers and groups", on, &many, &document),
+    ]);
+    at_most("CPU over the baseline", off.cpu_over(&before), 1.0);
+    at_most("CPU with stale_for over without", on.cpu_over(&off), 1.1);
+    at_most("The same for 10,000 readers", many_on.cpu_over(&many_off), 1.1);
+}

@@ -23,8 +23,9 @@ mod rig;
 mod store;
 mod subscribers;
 
-const PARTS: [(&str, fn()); 7] = [
+const PARTS: [(&str, fn()); 8] = [
     ("forward", forward::run),
+    ("stale", forward::stale),
     ("read", store::read),
     ("write", store::write),
     ("large", store::large),

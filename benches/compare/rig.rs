@@ -40,8 +40,12 @@ pub fn provider() -> Provider {
 
 /// Starts a gateway on the measured core, and returns its process ID.
 pub fn start(provider: &mut Provider) -> u32 {
+    start_binary(provider, &gateway_binary())
+}
+
+pub fn start_binary(provider: &mut Provider, binary: &str) -> u32 {
     provider.with_admin();
-    let mut command = on_core(MEASURED_CORE, &gateway_binary());
+    let mut command = on_core(MEASURED_CORE, binary);
     command.arg("serve").current_dir(provider.path(""));
     provider.launch(command).process.as_ref().unwrap().0.id()
 }

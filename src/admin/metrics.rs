@@ -9,9 +9,10 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
-use super::status::Status;
+use super::status::{Root, Status};
 use crate::gateway::{Kind, Tally};
 use crate::refusal::Refusal;
+use crate::upstream::State;
 
 pub const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -66,23 +67,12 @@ impl Collector for Scrape {
             [(vec![("result", "applied")], reload.applied), (vec![("result", "rejected")], reload.rejected)],
         )?;
 
-        let roots = self
-            .status
-            .partners
-            .iter()
-            .flat_map(|partner| partner.server.roots.iter().map(|root| (&partner.name, root)));
-        out.gauges(
-            "partner_up",
-            "Whether the last call to a root was answered",
-            roots
-                .filter_map(|(name, root)| Some((vec![("partner", &**name), ("root", &root.url)], root.up?))),
+        out.counters(
+            "log_lines_dropped",
+            "Lines that a log lost, as it could not be written in time",
+            self.status.dropped_log_lines.iter().map(|(log, count)| (vec![("log", *log)], *count)),
         )?;
-        let roots = self.status.upstream.iter().flat_map(|upstream| &upstream.roots);
-        out.gauges(
-            "upstream_up",
-            "Whether the last call to the fronted server was answered",
-            roots.filter_map(|root| Some((vec![("root", &*root.url)], root.up?))),
-        )?;
+        self.encode_health(&mut out)?;
         let expiries = self.status.certificates.iter().map(|certificate| {
             (vec![("kind", certificate.kind), ("name", &certificate.name)], certificate.expires.0.seconds())
         });
@@ -129,6 +119,45 @@ impl Collector for Scrape {
     }
 }
 
+impl Scrape {
+    fn encode_health(&self, out: &mut Families<'_>) -> fmt::Result {
+        let Status { partners, upstream, issuers, store, .. } = &self.status;
+        let of_partners = partners.iter().flat_map(|partner| {
+            partner
+                .server
+                .roots
+                .iter()
+                .map(|root| (vec![("partner", &*partner.name), ("root", &root.url)], root))
+        });
+        out.health("partner", "a root of a partner", &of_partners.collect::<Vec<_>>())?;
+        let of_upstream = upstream
+            .iter()
+            .flat_map(|upstream| &upstream.roots)
+            .map(|root| (vec![("root", &*root.url)], root));
+        out.health("upstream", "a root of the fronted server", &of_upstream.collect::<Vec<_>>())?;
+        let of_issuers = issuers.iter().map(|issuer| (vec![("issuer", &*issuer.url)], issuer));
+        out.health("issuer", "a token issuer", &of_issuers.collect::<Vec<_>>())?;
+
+        let of_partners = partners.iter().filter_map(|partner| {
+            Some((vec![("destination", "partner"), ("partner", &*partner.name)], partner.stale.as_ref()?))
+        });
+        let of_store = store.iter().filter_map(|store| {
+            Some((vec![("destination", "store"), ("partner", "")], store.stale.as_ref()?))
+        });
+        let stale: Vec<_> = of_partners.chain(of_store).collect();
+        out.counters(
+            "stale_reads",
+            "Reads that were answered from memory during an outage",
+            stale.iter().map(|(labels, stale)| (labels.clone(), stale.reads)),
+        )?;
+        out.gauges(
+            "stale_bytes",
+            "Memory that is kept for such reads",
+            stale.iter().map(|(labels, stale)| (labels.clone(), stale.bytes)),
+        )
+    }
+}
+
 impl fmt::Debug for Scrape {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Scrape")
@@ -138,6 +167,26 @@ impl fmt::Debug for Scrape {
 struct Families<'e>(DescriptorEncoder<'e>);
 
 impl Families<'_> {
+    /// Of each root that has a state.
+    fn health(&mut self, name: &str, what: &str, roots: &[(Labels<'_>, &Root)]) -> fmt::Result {
+        let known = || roots.iter().filter_map(|(labels, root)| Some((labels.clone(), root, root.since?)));
+        self.gauges(
+            &format!("{name}_up"),
+            &format!("Whether {what} serves us"),
+            known().map(|(labels, root, _)| (labels, root.up == Some(true))),
+        )?;
+        let states = known().flat_map(|(labels, root, _)| {
+            [State::Up, State::Down, State::Refusing]
+                .map(|state| ([&*labels, &[("state", state.name())]].concat(), root.state == state.name()))
+        });
+        self.gauges(&format!("{name}_state"), &format!("Whether {what} is in this state"), states)?;
+        self.gauges(
+            &format!("{name}_state_since_timestamp_seconds"),
+            &format!("When {what} came into its state"),
+            known().map(|(labels, _, since)| (labels, since.0.seconds())),
+        )
+    }
+
     fn counters<'a>(
         &mut self,
         name: &str,

@@ -2,10 +2,12 @@
 "use strict";
 
 /**
- * @typedef {"up" | "degraded" | "down" | "unknown"} Health
+ * @typedef {"up" | "degraded" | "down" | "refusing" | "unknown"} Health
  * @typedef {{requests: number, server_errors: number}} Counts
- * @typedef {{health: Health, roots: {url: string, up: ?boolean, last_error: ?string}[], outgoing: Counts}} Server
- * @typedef {Server & {name: string, mutual_aid: string, patterns: number, incoming: Counts}} Partner
+ * @typedef {{url: string, state: Health, cause: ?string, since: ?string}} Root
+ * @typedef {{for_seconds: number, reads: number, last_read: ?string, bytes: number}} Stale
+ * @typedef {{health: Health, roots: Root[], outgoing: Counts}} Server
+ * @typedef {Server & {name: string, mutual_aid: string, patterns: number, incoming: Counts, stale: ?Stale}} Partner
  * @typedef {{kind: string, name: string, expires: string}} Certificate
  * @typedef {object} Status
  * @property {string} version
@@ -15,7 +17,9 @@
  * @property {{name: string, psi: string, xcap_root: string, traffic: Counts}} provider
  * @property {Partner[]} partners
  * @property {?Server} upstream
- * @property {?{kind: string, up: boolean, error: ?string, groups: ?number, stranded: string[]}} store
+ * @property {Root[]} issuers
+ * @property {Record<string, number>} dropped_log_lines
+ * @property {?{kind: string, up: boolean, error: ?string, groups: ?number, stale: ?Stale, stranded: string[]}} store
  * @property {{temporary_groups: {id: string, owner: string, constituents: string[]}[],
  *   marks: {group: string, temporary_group: string, requestor: ?string}[],
  *   owed_removals: {group: string, temporary_group: string, state: string}[]}} regroups
@@ -28,6 +32,7 @@
 
 const REFRESH_MS = 2000;
 const NOTICE_DAYS = 30;
+const STALE_NOTICE_MS = 60000;
 
 /** @type {(id: string) => HTMLElement} */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -68,11 +73,24 @@ function card(name, health, word, facts) {
   return element("div", `card ${health}`, element("h3", "", name, element("span", "badge", word)), element("dl", "", ...rows));
 }
 
+/** @type {(state: Health) => string} */
+const stateWord = (state) => (state === "unknown" ? "not called yet" : state === "refusing" ? "refusing us" : state);
+
+/** @type {(root: Root) => string} */
+const stateSince = (root) => stateWord(root.state) + (root.since ? ` since ${shortTime(root.since)}` : "");
+
+/** @type {(roots: Root[]) => HTMLElement} */
+const rootList = (roots) =>
+  element("div", "", ...roots.map((root) => element("div", root.cause ? "stated down" : "", root.url, element("div", "quiet", stateSince(root)))));
+
+/** @type {(stale: ?Stale | undefined) => [string, Content][]} */
+const staleFacts = (stale) =>
+  stale ? [["Stale reads", `${stale.reads.toLocaleString("en")} served, up to ${stale.for_seconds} s old; ${Math.ceil(stale.bytes / 1024)} KiB kept`]] : [];
+
 /** @type {(status: Status, name: string, kind: string, server: Server, more: [string, Content][]) => HTMLElement} */
 function serverCard(status, name, kind, server, more) {
-  const roots = server.roots.map((root) => element("div", root.up === false ? "stated down" : "", root.url));
-  return card(name, server.health, server.health === "unknown" ? "not called yet" : server.health, [
-    ["Root", element("div", "", ...roots)],
+  return card(name, server.health, stateWord(server.health), [
+    ["Root", rootList(server.roots)],
     ["Certificate", expiries(status, name, [[kind, ""], [`${kind}_ca`, "its CA "]])],
     ...more,
   ]);
@@ -93,8 +111,10 @@ function drawMap(status, before) {
     card(provider.name, status.ready && store?.up !== false ? "up" : "degraded", status.ready ? "serving" : "draining", [
       ["Root", provider.xcap_root],
       ["Identity", provider.psi],
-      ["Certificate", expiries(status, provider.name, [["own", ""]])],
+      ["Certificate", expiries(status, provider.name, [["own", ""], ["client", "as a client, "]])],
       ["Store", storeText ?? "none"],
+      ...staleFacts(store?.stale),
+      ...status.issuers.map((issuer) => /** @type {[string, Content]} */ (["Issuer", rootList([issuer])])),
       ["Traffic", `${traffic(provider.traffic, before.provider.traffic, seconds)}, ${provider.traffic.server_errors} failed`],
       ["Clients", counted(status.connections, "connection") + (status.subscriptions === null ? "" : `, ${counted(status.subscriptions, "subscription")}`)],
     ]),
@@ -104,7 +124,7 @@ function drawMap(status, before) {
     const earlier = before.partners.find((other) => other.name === partner.name);
     const wire = element("div", "wire", `${traffic(partner.outgoing, earlier?.outgoing, seconds)} →`, element("hr", ""), `← ${traffic(partner.incoming, earlier?.incoming, seconds)}`);
     const terms = `${counted(partner.patterns, "pattern")}, ${partner.mutual_aid}, ${counted(partner.outgoing.server_errors, "failed request")}`;
-    return element("div", `link ${partner.health}`, wire, serverCard(status, partner.name, "partner", partner, [["Link", terms]]));
+    return element("div", `link ${partner.health}`, wire, serverCard(status, partner.name, "partner", partner, [["Link", terms], ...staleFacts(partner.stale)]));
   });
   byId("partners").replaceChildren(...(links.length ? links : [element("div", "card quiet", "No partners. Add a file to the routes folder.")]));
 }
@@ -115,9 +135,20 @@ function troubles(status) {
   const found = [];
   if (status.store?.error) found.push(["down", `The store is unavailable: ${status.store.error}`]);
   for (const server of [...status.partners, ...(status.upstream ? [{ ...status.upstream, name: "upstream" }] : [])]) {
-    for (const root of server.roots.filter((root) => root.up === false)) {
-      found.push([server.health, `The last call to ${server.name} at ${root.url} failed: ${root.last_error}`]);
+    for (const root of server.roots.filter((root) => root.cause)) {
+      found.push([server.health === "degraded" ? "degraded" : "down", `${server.name} at ${root.url} is ${stateSince(root)}: ${root.cause}`]);
     }
+  }
+  for (const issuer of status.issuers.filter((issuer) => issuer.cause)) {
+    found.push(["down", `The token issuer at ${issuer.url} is ${stateSince(issuer)}: ${issuer.cause}`]);
+  }
+  for (const { name, stale } of [...status.partners, { name: "the store", stale: status.store?.stale }]) {
+    if (stale?.last_read && Date.parse(status.now) - Date.parse(stale.last_read) < STALE_NOTICE_MS) {
+      found.push(["degraded", `Readers got stale answers for ${name}, last at ${shortTime(stale.last_read)}.`]);
+    }
+  }
+  for (const [log, count] of Object.entries(status.dropped_log_lines).filter(([, count]) => count)) {
+    found.push(["degraded", `The ${log} log has lost ${counted(count, "line")} since the start.`]);
   }
   if (status.reload.errors.length) found.push(["down", "The last edit of the configuration was rejected; the one before it is in force."]);
   for (const setting of status.reload.needs_restart) found.push(["degraded", `${setting} has changed and needs a restart.`]);

@@ -13,10 +13,12 @@ use crate::gms::regroup::Overview;
 use crate::gms::stranded::Stranded;
 use crate::group::GroupId;
 use crate::identity::PeerKind;
+use crate::journal;
 use crate::routing::Owner;
+use crate::stale::StaleReads;
 use crate::store::{Store, StoreError};
 use crate::tls::{Authority, Credentials};
-use crate::upstream::Link;
+use crate::upstream::{Health, Link, State};
 
 /// A store that hangs must not take the rest of the picture with it.
 const STORE_PATIENCE: Duration = Duration::from_secs(2);
@@ -30,6 +32,8 @@ pub struct Status {
     pub provider: Provider,
     pub partners: Vec<Partner>,
     pub upstream: Option<Server>,
+    /// Those whose keys are at a URL.
+    pub issuers: Vec<Root>,
     pub store: Option<StoreStatus>,
     pub regroups: Overview,
     pub reload: Reload,
@@ -37,6 +41,7 @@ pub struct Status {
     pub connections: usize,
     pub subscriptions: Option<usize>,
     pub refusals: BTreeMap<&'static str, u64>,
+    pub dropped_log_lines: BTreeMap<&'static str, u64>,
 }
 
 /// In JSON, a time in the form of RFC 3339.
@@ -62,11 +67,12 @@ pub struct Partner {
     pub server: Server,
     /// Its requests to us.
     pub incoming: Counts,
+    pub stale: Option<Stale>,
 }
 
 #[derive(Serialize)]
 pub struct Server {
-    /// `up`, `degraded` or `down` by the last calls, or `unknown` before the first.
+    /// `up`, `degraded`, `down` or `refusing` by the last calls and checks, or `unknown` before the first.
     pub health: &'static str,
     pub roots: Vec<Root>,
     /// Our requests to it.
@@ -78,6 +84,20 @@ pub struct Root {
     pub url: String,
     pub up: Option<bool>,
     pub last_error: Option<String>,
+    /// `up`, `down`, `refusing` or `unknown`.
+    pub state: &'static str,
+    /// Why it is not up.
+    pub cause: Option<String>,
+    pub since: Option<Time>,
+}
+
+/// What `stale_for` has done.
+#[derive(Serialize)]
+pub struct Stale {
+    pub for_seconds: u64,
+    pub reads: u64,
+    pub last_read: Option<Time>,
+    pub bytes: u64,
 }
 
 #[derive(Serialize, Default, Clone, Copy)]
@@ -93,6 +113,7 @@ pub struct StoreStatus {
     pub error: Option<String>,
     pub groups: Option<i64>,
     pub cache_bytes: u64,
+    pub stale: Option<Stale>,
     /// Its groups whose IDs the routes no longer give to us.
     pub stranded: Vec<GroupId>,
 }
@@ -145,6 +166,9 @@ impl Status {
                 counts(&|destination, other| destination == "partner" && other == Some(name)),
             ),
             incoming: counts(&|destination, other| destination != "partner" && other == Some(name)),
+            stale: partner.stale.as_ref().map(|stale| {
+                Stale::of(stale.terms.stale_for, &stale.answers.reads, stale.answers.bytes() as u64)
+            }),
         });
         let (partners, provider, traffic) = (partners.collect(), &snapshot.provider, counts(&|_, _| true));
         let upstream = snapshot
@@ -170,6 +194,7 @@ impl Status {
             },
             partners,
             upstream,
+            issuers: issuers(&snapshot),
             store,
             regroups: regroups.unwrap_or_default(),
             reload: Reload {
@@ -184,29 +209,62 @@ impl Status {
             connections: admin.census.total(),
             subscriptions: admin.sip.as_ref().map(|sip| sip.subscriptions()),
             refusals: shared.traffic.refusals(),
+            dropped_log_lines: journal::ALL.map(|log| (log.name, log.dropped())).into(),
         }
     }
 }
 
 impl Server {
     fn of(link: &Link, outgoing: Counts) -> Self {
-        let roots: Vec<Root> = link
-            .health()
-            .map(|(root, health)| Root {
-                url: root.to_string(),
-                up: health.up,
-                last_error: health.last_error,
-            })
-            .collect();
-        let any = |state| roots.iter().any(|root| root.up == Some(state));
-        let health = match (any(true), any(false)) {
-            (true, false) => "up",
-            (true, true) => "degraded",
-            (false, true) => "down",
-            (false, false) => "unknown",
+        let roots: Vec<Root> =
+            link.health().map(|(root, health)| Root::of(root.to_string(), &health)).collect();
+        let any = |state: State| roots.iter().any(|root| root.state == state.name());
+        let health = match (any(State::Up), any(State::Refusing), any(State::Down)) {
+            (true, false, false) => "up",
+            (true, ..) => "degraded",
+            (false, true, _) => "refusing",
+            (false, false, true) => "down",
+            (false, false, false) => "unknown",
         };
         Self { health, roots, outgoing }
     }
+}
+
+impl Root {
+    fn of(url: String, health: &Health) -> Self {
+        Self {
+            url,
+            up: (health.state != State::Unknown).then_some(health.state == State::Up),
+            last_error: health.last_error.clone(),
+            state: health.state.name(),
+            cause: health.last_error.clone().filter(|_| health.state != State::Up),
+            since: health.since.map(Time),
+        }
+    }
+}
+
+impl Stale {
+    fn of(stale_for: Duration, reads: &StaleReads, bytes: u64) -> Self {
+        Self {
+            for_seconds: stale_for.as_secs(),
+            reads: reads.count(),
+            last_read: reads.last().map(Time),
+            bytes,
+        }
+    }
+}
+
+/// Each URL once, with its worst state.
+fn issuers(snapshot: &Snapshot) -> Vec<Root> {
+    let mut all: Vec<_> = snapshot
+        .trust
+        .issuers
+        .remotes()
+        .map(|remote| Root::of(remote.to_string(), &remote.health()))
+        .collect();
+    all.sort_by_cached_key(|issuer| (issuer.url.clone(), issuer.up != Some(false)));
+    all.dedup_by(|a, b| a.url == b.url);
+    all
 }
 
 impl StoreStatus {
@@ -219,9 +277,20 @@ impl StoreStatus {
         let error = answer.as_ref().err().map(ToString::to_string);
         let (groups, regroups, stranded) =
             answer.map(|(groups, regroups, stranded)| (Some(groups), regroups, stranded)).unwrap_or_default();
+        let stale = store
+            .stale_for()
+            .map(|stale_for| Stale::of(stale_for, store.stale_reads(), store.cached_bytes()));
         let kind = if store.is_shared() { "postgresql" } else { "sqlite" };
         (
-            Self { kind, up: error.is_none(), error, groups, cache_bytes: store.cached_bytes(), stranded },
+            Self {
+                kind,
+                up: error.is_none(),
+                error,
+                groups,
+                cache_bytes: store.cached_bytes(),
+                stale,
+                stranded,
+            },
             regroups,
         )
     }

@@ -3,6 +3,7 @@
 mod backup;
 mod check;
 mod demo;
+mod explain;
 mod group;
 mod init;
 mod manual;
@@ -22,7 +23,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::{self, Problem, Problems, Snapshot, Sources};
 use crate::group::GroupId;
-use crate::journal::Format;
+use crate::journal::{self, Format};
 use crate::store::{Access, Store};
 
 /// Federates 3GPP MCPTT groups between providers: an XCAP gateway and group management server.
@@ -55,16 +56,13 @@ enum Command {
         #[arg(value_name = "GROUP-ID")]
         id: String,
     },
-    /// Test the link to a partner step by step, and say what to fix
+    /// Test every link, or that to one partner, step by step, and say what to fix
     ///
-    /// Exits with 1 if a step fails.
-    Probe {
-        /// The stem of its file in the routes folder
-        partner: String,
-    },
+    /// Exits with 1 if a step fails, or if a partner could not call us back.
+    Probe(probe::Arguments),
     /// Write a working configuration, with development certificates and keys
     Init(init::Arguments),
-    /// Print a bearer token signed with the development key that init made
+    /// Print a bearer token signed with the development key that init made, or explain any token
     Token(token::Arguments),
     /// Print the public key that a fronted GMS needs to verify our tokens
     ///
@@ -117,6 +115,7 @@ pub fn main() -> ExitCode {
         runtime.shutdown_timeout(std::time::Duration::from_secs(1));
         result
     });
+    journal::flush();
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error)
@@ -138,11 +137,11 @@ async fn run(Cli { config, command }: Cli) -> Result<()> {
         Command::Serve => serve::run(&config).await,
         Command::Check => check::check(&config).await,
         Command::Route { id } => check::route(&config, &id),
-        Command::Probe { partner } => probe::run(&config, &partner).await,
+        Command::Probe(arguments) => probe::run(&config, &arguments).await,
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Man { dir } => manual::man(Cli::command(), dir.as_deref()),
         Command::Init(arguments) => init::run(&arguments),
-        Command::Token(arguments) => token::run(&config, &arguments),
+        Command::Token(arguments) => token::run(&config, &arguments).await,
         Command::UpstreamKey { jwks } => token::upstream_key(&config, jwks),
         Command::Demo(arguments) => demo::run(&arguments).await,
         Command::Group(command) => group::run(&config, command).await,
@@ -208,7 +207,7 @@ fn start_logging(format: Format, level: tracing::Level) {
     // Other crates stay quiet, as at their debug level some print whole messages, tokens included.
     let filter = tracing_subscriber::filter::Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
     let layer = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
+        .with_writer(|| journal::MainLog)
         .with_target(false)
         .log_internal_errors(false);
     let layer = match format {

@@ -13,7 +13,13 @@ use crate::identity::{GROUP_SCOPES, SigningKey, TokenTerms};
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The user's MC service ID, for example sip:ana@north.example
-    user: Identity,
+    #[arg(required_unless_present = "explain")]
+    user: Option<Identity>,
+    /// Say why this gateway would accept or refuse a token, and exit with 1 if it would refuse it
+    ///
+    /// Without TOKEN it is read from standard input, which keeps it out of the shell's history.
+    #[arg(long, value_name = "TOKEN", num_args = 0..=1, default_missing_value = "-", conflicts_with_all = ["user", "scope", "key"])]
+    explain: Option<String>,
     /// How long it is valid
     #[arg(long, default_value = "12h", value_parser = humantime::parse_duration)]
     lifetime: Duration,
@@ -28,12 +34,15 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn of(user: Identity) -> Self {
-        Self { user, lifetime: Duration::from_hours(1), scope: None, key: None }
+        Self { user: Some(user), explain: None, lifetime: Duration::from_hours(1), scope: None, key: None }
     }
 }
 
-pub fn run(config: &Path, arguments: &Arguments) -> Result<()> {
+pub async fn run(config: &Path, arguments: &Arguments) -> Result<()> {
     let (snapshot, _) = super::load(config)?;
+    if let Some(token) = &arguments.explain {
+        return super::explain::token(&snapshot, token).await;
+    }
     say!("{}", mint(config, &snapshot, arguments)?);
     Ok(())
 }
@@ -41,8 +50,9 @@ pub fn run(config: &Path, arguments: &Arguments) -> Result<()> {
 pub fn mint(
     config: &Path,
     snapshot: &Snapshot,
-    Arguments { user, lifetime, scope, key }: &Arguments,
+    Arguments { user, lifetime, scope, key, .. }: &Arguments,
 ) -> Result<String> {
+    let user = user.as_ref().context("name a user")?;
     let path = key.clone().unwrap_or_else(|| config.with_file_name("certs/idms.key"));
     let pem = std::fs::read(&path)
         .with_context(|| format!("cannot read the development key {}", path.display()))?;
@@ -60,6 +70,7 @@ pub fn mint(
         iss: issuer.and_then(|issuer| issuer.iss.clone()),
         aud: issuer.and_then(|issuer| issuer.aud.clone()),
         scope: scope.as_deref().or(usual_scope).unwrap_or_default().into(),
+        user_claim: issuer.and_then(|issuer| issuer.user.naming(user)),
     };
     // The issuer's own key set may know this key by any ID.
     Ok(key.sign(user, &terms, *lifetime, false)?)

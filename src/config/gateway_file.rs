@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use http::HeaderValue;
+use ipnet::IpNet;
 
 use super::certificates::Own;
 use super::partner_file::{Database, Home};
@@ -26,7 +27,8 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         .table("tls")
         .and_then(|table| Own::read(&table, provider.as_ref().map(|provider| &provider.xcap_root)));
     let limits = root.table("limits").map(|table| Limits::read(&table)).unwrap_or_default();
-    let issuers: Vec<_> = root.tables("issuer").iter().filter_map(trust::issuer).collect();
+    let issuers: Vec<_> =
+        root.tables("issuer").iter().filter_map(|table| trust::issuer(table, previous.is_some())).collect();
     let policy_table = root.table("policy");
     let (policy, mc_servers) = policy_table.as_ref().map(policy).unwrap_or_default();
     let (sip_listeners, sip) = root.table("sip").and_then(|table| sip::read(&table, root.has("tls"))).unzip();
@@ -36,6 +38,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         psi: provider.as_ref().map(|provider| &provider.psi),
         own: own.as_ref(),
         issuers: &issuers,
+        stale_bytes: limits.stale_bytes,
         has_sip: sip.is_some(),
         has_store: root.has("store"),
         previous,
@@ -162,7 +165,11 @@ fn listener(table: &Table<'_>, has_certificate: bool) -> Option<Listener> {
     } else if !tls && require_client_cert {
         table.error("require_client_cert", "it needs tls = true");
     }
-    let listener = Listener { address: table.required("address")?, tls, require_client_cert };
+    let proxy_from: Vec<IpNet> = table.list("proxy_from");
+    if proxy_from.iter().any(|range| range.prefix_len() == 0) {
+        table.warn("proxy_from", "it lets anybody claim any address; name the balancers instead");
+    }
+    let listener = Listener { proxy_from, address: table.required("address")?, tls, require_client_cert };
     if !tls && !listener.address.ip().is_loopback() {
         table.warn("tls", "bearer tokens cross the network unprotected");
     }

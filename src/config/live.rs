@@ -16,7 +16,6 @@ pub struct Live {
 
 impl Live {
     pub fn new(snapshot: Snapshot) -> Arc<Self> {
-        snapshot.trust.issuers.start();
         Arc::new(Self { current: ArcSwap::from_pointee(snapshot), reloads: watch::Sender::default() })
     }
 
@@ -25,7 +24,6 @@ impl Live {
     }
 
     pub fn replace(&self, snapshot: Snapshot) {
-        snapshot.trust.issuers.start();
         self.current.store(Arc::new(snapshot));
         self.reloads.send_replace(());
     }

@@ -4,6 +4,7 @@
 
 mod certificates;
 mod gateway_file;
+mod libpq;
 mod limits;
 mod live;
 mod partner_file;
@@ -35,6 +36,7 @@ pub struct Loaded {
 /// Reads `path` and every file that it names. Connections and caches of `previous` are kept
 /// where their settings have not changed.
 pub fn load(path: &Path, previous: Option<&Snapshot>) -> Loaded {
+    crate::identity::choose_crypto();
     let reader = table::Reader::default();
     let snapshot = reader.file(path, |root| gateway_file::read(root, previous));
     let (sources, problems) = reader.finish();

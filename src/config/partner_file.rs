@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::table::Table;
 use super::{Snapshot, certificates, trust};
@@ -10,6 +11,7 @@ use crate::group::gmop::GmopMediaType;
 use crate::group::{Directory, Identity, Pattern};
 use crate::identity::{Issuer, Peer, PeerKind, Peers};
 use crate::routing::{Owner, Partner, Route, Routes};
+use crate::stale::{LastAnswers, Terms};
 use crate::upstream::{Link, LinkSettings};
 use crate::xcap::XcapRoot;
 
@@ -18,6 +20,7 @@ pub struct Home<'a> {
     pub psi: Option<&'a Identity>,
     pub own: Option<&'a certificates::Own>,
     pub issuers: &'a [Issuer],
+    pub stale_bytes: usize,
     pub has_sip: bool,
     pub has_store: bool,
     pub previous: Option<&'a Snapshot>,
@@ -67,7 +70,13 @@ impl Database {
     fn add_partner(&mut self, table: &Table<'_>, home: &Home<'_>) -> Option<()> {
         let name: Arc<str> = table.file_path().file_stem()?.to_string_lossy().into();
         let psi = table.required::<Identity>("psi");
-        let groups = table.located(table.require("groups"));
+        let groups: Vec<(Pattern, _)> = table.located(table.require("groups"));
+        let sample = groups
+            .iter()
+            .map(|(pattern, _)| pattern)
+            .min_by_key(|pattern| matches!(pattern, Pattern::Exact(_)));
+        let (sample, check_interval) =
+            (sample.and_then(|pattern| pattern.example("probe", 0)), trust::check_interval(table));
         let (roots, authority) = (roots(table), certificates::authority(table));
         let (cert_name, asserts) = (table.get::<String>("cert_name"), trust::identities(table, "asserts"));
         let sees_members =
@@ -77,7 +86,7 @@ impl Database {
         let gmop_media_type = table.get("gmop_media_type").unwrap_or(GmopMediaType::CURRENT);
 
         let credentials = certificates::client(table, home.own);
-        let sip = table.get("sip");
+        let (sip, stale_for) = (table.get("sip"), table.get::<Option<Duration>>("stale_for").flatten());
         if home.has_sip && !table.has("sip") {
             table.warn("sip", "it is absent, so subscriptions to this partner's groups stay pending");
         }
@@ -138,10 +147,19 @@ impl Database {
                 asserts,
             });
         }
+        let answers =
+            previous.filter(|previous| previous.psi == psi).and_then(|previous| previous.stale.as_ref());
+        let stale = stale_for.map(|stale_for| LastAnswers {
+            terms: Terms { stale_for, bytes: home.stale_bytes },
+            answers: answers.map(|stale| stale.answers.clone()).unwrap_or_default(),
+        });
         let partner = Arc::new(Partner {
+            stale,
             name: name.clone(),
             psi,
             link,
+            check_interval,
+            sample,
             may_regroup,
             sees_members,
             directory,
@@ -174,7 +192,7 @@ impl Database {
 /// `xcap_root`: one root, or a list of them.
 pub fn roots(table: &Table<'_>) -> Vec<XcapRoot> {
     let roots: Vec<XcapRoot> = table.some("xcap_root");
-    if let Some(root) = roots.iter().find(|root| !root.is_https() && !trust::is_loopback(root.host())) {
+    if let Some(root) = roots.iter().find(|root| !root.is_https() && !root.is_on_loopback()) {
         table.warn(
             "xcap_root",
             format_args!("{root} is plain HTTP: identities and member lists cross the network unprotected"),

@@ -89,6 +89,16 @@ impl Setting for Duration {
     }
 }
 
+/// A time, or `"0s"` for never.
+impl Setting for Option<Duration> {
+    fn read(value: &DeValue<'_>) -> Result<Self, String> {
+        match value.as_str().map(humantime::parse_duration) {
+            Some(Ok(Duration::ZERO)) => Ok(None),
+            _ => Duration::read(value).map(Some).map_err(|expected| expected + ", or \"0s\""),
+        }
+    }
+}
+
 impl Setting for SocketAddr {
     fn read(value: &DeValue<'_>) -> Result<Self, String> {
         socket_address(text(value)?)

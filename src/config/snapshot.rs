@@ -3,15 +3,17 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::HeaderValue;
+use ipnet::IpNet;
 use rustls::ServerConfig;
 
 use super::sip::SipSettings;
 use super::{Limits, Problems};
 use crate::group::rights::Principal;
 use crate::group::{Checks, Directory, GroupId, Identity, Pattern, PatternSet};
-use crate::hop::SipListener;
+use crate::hop::{SipListener, SipTransport};
 use crate::identity::{Sender, Signer, Trust};
 use crate::journal::{Format, Sink};
 use crate::routing::{Owner, Partner, Routes};
@@ -50,6 +52,8 @@ pub struct Provider {
 #[derive(Debug)]
 pub struct Fronted {
     pub link: Arc<Link>,
+    /// `None` is never.
+    pub check_interval: Option<Duration>,
     pub auth: Auth,
     /// `None` leaves the directory as the client spelt it.
     pub directory: Option<Directory>,
@@ -111,8 +115,10 @@ pub struct Startup {
     pub log_level: tracing::Level,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Listener {
+    /// The balancers that begin each connection with a PROXY header.
+    pub proxy_from: Vec<IpNet>,
     pub address: SocketAddr,
     pub tls: bool,
     pub require_client_cert: bool,
@@ -154,6 +160,14 @@ impl Snapshot {
         })
     }
 
+    /// To each partner, and to the fronted server.
+    pub fn links(&self) -> impl Iterator<Item = &Link> {
+        self.partners
+            .values()
+            .map(|partner| &*partner.link)
+            .chain(self.fronted.iter().map(|fronted| &*fronted.link))
+    }
+
     /// Whether the fronted GMS holds our groups, beside a store.
     pub fn holds_groups(&self) -> bool {
         self.startup.store.is_some() && self.fronted.as_ref().is_some_and(|fronted| fronted.holds_groups)
@@ -180,6 +194,13 @@ impl Snapshot {
 }
 
 impl Startup {
+    /// Where we listen over UDP, or else over TCP.
+    pub fn addresses(&self, udp: bool) -> Vec<SocketAddr> {
+        let sip = self.sip.iter().filter(|listener| (listener.transport == SipTransport::Udp) == udp);
+        let http = self.listeners.iter().map(|listener| listener.address).chain(self.admin).filter(|_| !udp);
+        sip.map(|listener| listener.address).chain(http).collect()
+    }
+
     /// The names of the settings in which `wanted` differs.
     pub fn differences(&self, wanted: &Self) -> Vec<&'static str> {
         let settings = [

@@ -1,10 +1,15 @@
 //! The `[store]` table. No error here repeats the URL, which may hold a password.
 
-use tokio_postgres::config::{Host, SslMode};
+use std::time::Duration;
 
+use tokio_postgres::config::SslMode;
+
+use super::certificates;
+use super::libpq::Parameters;
 use super::table::Table;
-use super::{certificates, trust};
-use crate::store::{Location, PostgresSettings, StoreSettings};
+use crate::store::{Host, Location, PostgresSettings, StoreSettings};
+use crate::tls::{Authority, Contents, Credentials};
+use crate::xcap::root::is_loopback;
 
 pub fn read(table: &Table<'_>) -> Option<StoreSettings> {
     let cache_bytes = table.get("cache_bytes").unwrap_or(256 << 20);
@@ -15,6 +20,7 @@ pub fn read(table: &Table<'_>) -> Option<StoreSettings> {
         if url.contains("://") || url == ":memory:" || table.resolve(&url).is_dir() {
             table.error("url", "expected the path of a SQLite file, or a postgres:// URL");
         }
+        table.warn_if_set(&["stale_for"], "with SQLite, which is never down by itself");
         Location::Sqlite(table.resolve(&url))
     };
     Some(StoreSettings { location, cache_bytes })
@@ -23,37 +29,60 @@ pub fn read(table: &Table<'_>) -> Option<StoreSettings> {
 fn postgres(table: &Table<'_>, url: &str) -> Option<PostgresSettings> {
     let (authority, password, connections) =
         (certificates::authority(table), password(table), table.get("connections").unwrap_or(16));
-    // A server's certificate is always verified in full, whichever of libpq's modes asks for TLS.
-    let url =
-        url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
-    let complain = |error: tokio_postgres::Error| {
-        let cause = std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string);
-        table.error(
-            "url",
-            format_args!(
-                "{cause}{}",
-                if url.contains("sslrootcert") { "; name that file in store.ca" } else { "" }
-            ),
-        );
-    };
-    let mut config: tokio_postgres::Config = url.parse().map_err(complain).ok()?;
+    let stale_for = table.get::<Option<Duration>>("stale_for").flatten();
+    let complain = |cause| table.error("url", cause);
+    let mut parameters = Parameters::parse(url).map_err(complain).ok()?;
+    let hosts = parameters.take_hosts().map_err(complain).ok()?;
+    let (of_url, credentials) = tls_files(table, &mut parameters)?;
+    let (authority, mut config) = (authority.or(of_url), parameters.into_config().map_err(complain).ok()?);
+
     if config.get_password().is_some() {
         table.warn("url", "it holds a password; use password_file or password_env instead");
     } else if let Some(password) = password {
         config.password(password);
     }
     if config.get_ssl_mode() == SslMode::Prefer {
-        config.ssl_mode(if table.has("ca") { SslMode::Require } else { SslMode::Disable });
+        config.ssl_mode(if authority.is_some() { SslMode::Require } else { SslMode::Disable });
     }
-    let is_remote = |host: &Host| matches!(host, Host::Tcp(name) if !trust::is_loopback(name));
-    if config.get_ssl_mode() == SslMode::Disable && config.get_hosts().iter().any(is_remote) {
+    let is_remote = |host: &Host| matches!(host, Host::Tcp { name, .. } if !is_loopback(name));
+    if config.get_ssl_mode() == SslMode::Disable && hosts.iter().any(is_remote) {
         table
             .warn("url", "member lists cross the network unprotected; set store.ca, or add ?sslmode=require");
     }
     if config.get_application_name().is_none() {
         config.application_name("xcap-gateway");
     }
-    Some(PostgresSettings { config, authority, connections })
+    Some(PostgresSettings { hosts, config, authority, credentials, connections, stale_for })
+}
+
+/// The authority and the client certificate that the URL names.
+fn tls_files(
+    table: &Table<'_>,
+    parameters: &mut Parameters,
+) -> Option<(Option<Authority>, Option<Credentials>)> {
+    let passphrase = parameters.take("sslpassword");
+    let [roots, lists, certificate, key] = ["sslrootcert", "sslcrl", "sslcert", "sslkey"].map(|name| {
+        parameters.take(name).map(|path| match path.as_str() {
+            "system" => Some(Contents {
+                certificates: rustls_native_certs::load_native_certs().certs,
+                ..Contents::default()
+            }),
+            _ => table
+                .file_at("url", &table.resolve(&path), |file| Contents::read(file, passphrase.as_deref())),
+        })
+    });
+    let lists = lists.flatten().unwrap_or_default().revocation_lists;
+    let authority = roots.flatten().map(|roots| Authority::new(roots.certificates).with_revocations(lists));
+    let Some(Contents { certificates, keys, .. }) = certificate.flatten() else {
+        return Some((authority, None));
+    };
+    let key =
+        key.flatten().map_or(keys, |file| file.keys).pop().ok_or("sslcert needs its key in sslkey".into());
+    let credentials = key
+        .and_then(|key| Credentials::new(&certificates, key))
+        .map_err(|cause| table.error("url", cause))
+        .ok()?;
+    Some((authority, Some(credentials)))
 }
 
 fn password(table: &Table<'_>) -> Option<String> {

@@ -184,13 +184,18 @@ impl<'a> Table<'a> {
         key: &'static str,
         parse: impl FnOnce(&[u8]) -> Result<T, String>,
     ) -> Option<T> {
-        let path = self.path(key)?;
-        let bytes = self
-            .reader()
-            .sources
-            .borrow_mut()
-            .read(&path)
-            .map_err(|error| format!("cannot read it: {error}"));
+        self.file_at(key, &self.path(key)?, parse)
+    }
+
+    /// Reads a file whose name is a part of the value of `key`.
+    pub fn file_at<T>(
+        &self,
+        key: &'static str,
+        path: &Path,
+        parse: impl FnOnce(&[u8]) -> Result<T, String>,
+    ) -> Option<T> {
+        let bytes =
+            self.reader().sources.borrow_mut().read(path).map_err(|error| format!("cannot read it: {error}"));
         bytes
             .and_then(|bytes| parse(&bytes))
             .map_err(|cause| self.error(key, format_args!("{}: {cause}", path.display())))

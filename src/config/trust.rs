@@ -1,11 +1,12 @@
 //! The keys that say whom we trust: issuers and our own servers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::certificates::authority;
 use super::table::Table;
-use crate::group::{Pattern, PatternSet};
-use crate::identity::{GROUP_SCOPES, Issuer, KeySource, Keys, Peer, PeerKind, RemoteKeys};
+use crate::group::{Identity, Pattern, PatternSet};
+use crate::identity::{GROUP_SCOPES, Issuer, KeySource, Keys, Peer, PeerKind, RemoteKeys, UserClaim};
 
 /// Patterns of the identities that somebody may vouch for.
 pub fn identities(table: &Table<'_>, key: &'static str) -> PatternSet {
@@ -16,7 +17,8 @@ pub fn identities(table: &Table<'_>, key: &'static str) -> PatternSet {
     patterns
 }
 
-pub fn issuer(table: &Table<'_>) -> Option<Issuer> {
+/// While we serve, a file may withdraw an issuer's last key. At a start that is a mistake.
+pub fn issuer(table: &Table<'_>, is_reload: bool) -> Option<Issuer> {
     let authority = authority(table);
     let keys = match table.required::<String>("keys") {
         Some(url) if url.contains("://") => RemoteKeys::new(&url, authority)
@@ -24,11 +26,40 @@ pub fn issuer(table: &Table<'_>) -> Option<Issuer> {
             .map(KeySource::Url)
             .map_err(|cause| table.error("keys", cause))
             .ok(),
-        _ => table.text_file("keys", Keys::parse).map(Arc::new).map(KeySource::File),
+        _ => {
+            table.warn_if_set(&["check_interval"], "with keys in a file");
+            table.binary_file("keys", Keys::parse).map(Arc::new).map(KeySource::File)
+        }
     };
+    match &keys {
+        Some(KeySource::File(keys)) if keys.is_empty() && is_reload => table.warn("keys", Keys::NONE),
+        Some(KeySource::File(keys)) if keys.is_empty() => table.error("keys", Keys::NONE),
+        _ => {}
+    }
     let scopes = if table.has("scopes") { table.some("scopes") } else { GROUP_SCOPES.map(Into::into).into() };
     let (users, iss, aud) = (identities(table, table.require("users")), table.get("iss"), table.get("aud"));
-    Some(Issuer { keys: keys?, users, iss, aud, scopes })
+    let (user, check_interval) =
+        (UserClaim { name: table.get("user_claim"), template: template(table) }, check_interval(table));
+    Some(Issuer { keys: keys?, check_interval, user, users, iss, aud, scopes })
+}
+
+fn template(table: &Table<'_>) -> Option<(String, String)> {
+    let template = table.get::<String>("user_template").filter(|template| template != "{}")?;
+    let makes_identity = ["a", "a@b.example", "+1", "1"]
+        .iter()
+        .any(|value| template.replace("{}", value).parse::<Identity>().is_ok());
+    let parts = template.split_once("{}").filter(|(_, after)| makes_identity && !after.contains("{}"));
+    if parts.is_none() {
+        table.error(
+            "user_template",
+            "expected a URI with one {} in it, such as \"sip:{}\" or \"sip:{}@north.example\"",
+        );
+    }
+    parts.map(|(before, after)| (before.into(), after.into()))
+}
+
+pub fn check_interval(table: &Table<'_>) -> Option<Duration> {
+    table.get("check_interval").unwrap_or(Some(Duration::from_secs(10)))
 }
 
 /// One `[[trusted]]` table.
@@ -44,8 +75,4 @@ pub fn trusted(table: &Table<'_>) -> Option<Peer> {
         authority: authority?,
         asserts,
     })
-}
-
-pub fn is_loopback(host: &str) -> bool {
-    host == "localhost" || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback())
 }

@@ -2,7 +2,7 @@
 
 use super::partner_file::{self, Home};
 use super::table::Table;
-use super::{Auth, Fronted, Provider, certificates};
+use super::{Auth, Fronted, Provider, certificates, trust};
 use crate::identity::{GROUP_SCOPES, Signer, SigningKey, TokenTerms};
 use crate::upstream::{Link, LinkSettings};
 
@@ -10,7 +10,7 @@ pub fn read(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> 
     let roots = partner_file::roots(table);
     let previous = home.previous.and_then(|previous| previous.fronted.as_ref());
     let auth = auth(table, provider, previous);
-    let directory = table.get("directory");
+    let (directory, check_interval) = (table.get("directory"), trust::check_interval(table));
     let (holds_groups, reads_as) = (table.get("holds_groups").unwrap_or(false), table.get("reads_as"));
     if holds_groups && !home.has_store {
         table.error("holds_groups", "it needs [store], which keeps the temporary groups and the marks");
@@ -33,7 +33,14 @@ pub fn read(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> 
     let link = Link::renew(settings, previous.map(|fronted| &fronted.link))
         .map_err(|cause| table.error("xcap_root", cause))
         .ok()?;
-    Some(Fronted { link, auth: auth?, directory, holds_groups, reads_as: reads_as.or(home.psi.cloned())? })
+    Some(Fronted {
+        link,
+        check_interval,
+        auth: auth?,
+        directory,
+        holds_groups,
+        reads_as: reads_as.or(home.psi.cloned())?,
+    })
 }
 
 fn auth(table: &Table<'_>, provider: Option<&Provider>, previous: Option<&Fronted>) -> Option<Auth> {
@@ -63,6 +70,7 @@ fn auth(table: &Table<'_>, provider: Option<&Provider>, previous: Option<&Fronte
         iss: table.get("token_iss").or(provider.map(|provider| provider.xcap_root.to_string())),
         aud: table.get("token_aud"),
         scope: scopes.join(" "),
+        user_claim: None,
     };
     let key = table.text_file(table.require("token_key"), SigningKey::from_pem)?;
     Some(Auth::Token(Signer::renew(key, terms, previous.and_then(|previous| previous.auth.signer()))))

@@ -84,7 +84,7 @@ async fn to_gms(exchange: &mut Exchange) -> Outcome {
 /// A change of a group that is the fronted server's to judge, node selector and all.
 async fn change_fronted(exchange: &mut Exchange) -> Outcome {
     let request = take_request(exchange);
-    exchange.fronted().pass_on(&request).await
+    gms_of(exchange).pass_on(request).await
 }
 
 fn gms_of(exchange: &Exchange) -> Cow<'_, Gms> {

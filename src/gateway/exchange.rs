@@ -11,11 +11,12 @@ use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::gms::holder::Fronted;
 use crate::group::{GroupId, Identity, Resource};
+use crate::identity::header::CLIENT_CHAIN;
 use crate::identity::{Caller, Sender};
 use crate::quota::Shares;
 use crate::refusal::Refusal;
 use crate::routing::Destination;
-use crate::upstream::{AnyBody, Wrapped};
+use crate::upstream::{self, AnyBody, Wrapped};
 use crate::xcap::XcapUri;
 
 pub struct Exchange {
@@ -25,9 +26,15 @@ pub struct Exchange {
     pub caller: Option<Caller>,
     pub id: HeaderValue,
     pub started: Instant,
+    /// Whether it says that it is another gateway's check of the link.
+    pub is_check: bool,
+    /// Whether it asks for our client certificates, as a partner's `probe` does.
+    pub is_probe: bool,
     pub head: request::Parts,
     /// The body until `Receive` has read it. `None` if there is none.
     pub incoming: Option<AnyBody>,
+    /// Whether some of the body may still be on its way.
+    pub has_unread_body: bool,
 
     // From `Screen`.
     pub uri: XcapUri,
@@ -69,7 +76,10 @@ impl Exchange {
             caller,
             id: HeaderValue::from(fastrand::u64(..)),
             started: Instant::now(),
+            is_check: upstream::is_check(&head.headers),
+            is_probe: head.headers.contains_key(CLIENT_CHAIN),
             head,
+            has_unread_body: incoming.is_some(),
             incoming,
             uri: XcapUri::default(),
             resource: Resource::Other,
@@ -104,6 +114,6 @@ impl Drop for Exchange {
     /// Here, so that a request is recorded however it ends.
     fn drop(&mut self) {
         self.shared.traffic.record(self);
-        self.shared.access_log.record(self);
+        super::access_log::record(self);
     }
 }

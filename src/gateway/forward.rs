@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::header::SET_COOKIE;
 
 use super::exchange::Exchange;
+use super::outage::Forwarding;
 use crate::refusal::Outcome;
 use crate::routing::Partner;
 use crate::upstream::Call;
@@ -14,10 +15,26 @@ pub async fn to_partner(exchange: &mut Exchange, partner: Arc<Partner>) -> Outco
     let target = partner.directory.respell(&exchange.uri);
     let call =
         Call { method: exchange.head.method.clone(), target: &target, headers, body: exchange.body.clone() };
-    let mut response =
-        partner.link.send(&call, &snapshot.limits.link).await?.under(&snapshot.provider.xcap_root);
-    response.headers_mut().remove(SET_COOKIE);
-    Ok(response)
+    let send = async || {
+        let mut response =
+            partner.link.send(&call, &snapshot.limits.link).await?.under(&snapshot.provider.xcap_root);
+        response.headers_mut().remove(SET_COOKIE);
+        Ok(response)
+    };
+    match partner.stale.as_ref().zip(exchange.resource.group_id()) {
+        Some((last, group)) => {
+            let forwarding = Forwarding {
+                last,
+                link: &partner.link,
+                group,
+                call: &call,
+                exchange_start: exchange.started,
+                is_node: exchange.uri.node_selector().is_some(),
+            };
+            Ok(Box::pin(forwarding.run(send())).await?)
+        }
+        None => Ok(send().await?),
+    }
 }
 
 pub async fn to_fronted(exchange: &mut Exchange) -> Outcome {

@@ -8,6 +8,7 @@ mod exchange;
 mod forward;
 mod identify;
 mod listing;
+mod outage;
 mod rate;
 mod receive;
 mod route;
@@ -19,7 +20,6 @@ mod traffic;
 use std::sync::Arc;
 
 use tokio_util::sync::{CancellationToken, DropGuard};
-use tokio_util::task::TaskTracker;
 use tower::ServiceBuilder;
 
 pub use service::{GatewayLayer, GatewayService};
@@ -50,7 +50,6 @@ pub struct Shared {
     pub live: Arc<Live>,
     pub gms: Gms,
     pub traffic: traffic::Traffic,
-    access_log: access_log::AccessLog,
     rates: rate::Rates,
     in_flight: Quota,
     buffered: Quota,
@@ -59,11 +58,11 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(live: Arc<Live>, gms: Gms, tasks: &TaskTracker, stop: CancellationToken) -> Arc<Self> {
+    pub fn new(live: Arc<Live>, gms: Gms, stop: CancellationToken) -> Arc<Self> {
         Arc::new(Self {
             live,
             gms,
-            access_log: access_log::AccessLog::start(tasks, stop.clone()),
+
             traffic: traffic::Traffic::default(),
             rates: rate::Rates::default(),
             in_flight: Quota::default(),

@@ -39,7 +39,7 @@ impl Step for Receive {
                 read(incoming, max_bytes, &exchange.shared.buffered, limits),
             );
             let (body, share) = reading.await.map_err(|_| Refusal::BodyTimeout)??;
-            (exchange.body, exchange.shares.bytes) = (body, Some(share));
+            (exchange.body, exchange.shares.bytes, exchange.has_unread_body) = (body, Some(share), false);
         }
         Ok(())
     }

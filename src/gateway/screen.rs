@@ -1,7 +1,7 @@
 //! Refuses what is malformed, oversized or looping, and parses the URI once for all later steps.
 
 use http::HeaderMap;
-use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, VIA};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, TRANSFER_ENCODING, VIA};
 
 use super::exchange::Exchange;
 use super::step::{Progress, Step};
@@ -39,6 +39,14 @@ fn check_headers(headers: &HeaderMap, max_bytes: usize, own_name: &str) -> Resul
             .find(|name| headers.get_all(*name).iter().nth(1).is_some())
     {
         return Err(Refusal::bad_request(format!("the header {name} is repeated")));
+    }
+    // To pass the body on we would have to undo any other coding (RFC 9112 section 6.1).
+    let mut codings = headers.get_all(TRANSFER_ENCODING).iter();
+    if codings
+        .next()
+        .is_some_and(|first| !first.as_bytes().eq_ignore_ascii_case(b"chunked") || codings.next().is_some())
+    {
+        return Err(Refusal::UnknownCoding);
     }
     let mut hops = headers.get_all(VIA).iter().flat_map(|line| line.to_str().unwrap_or_default().split(','));
     if hops.any(|hop| hop.split_whitespace().nth(1).is_some_and(|name| name.eq_ignore_ascii_case(own_name))) {

@@ -7,8 +7,8 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::header::CONTENT_LENGTH;
-use http::{Method, Request, Response, StatusCode, Version};
+use http::header::{CONNECTION, CONTENT_LENGTH};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body::Body;
 use http_body_util::{BodyExt, Full};
 use tower::util::BoxCloneSyncService;
@@ -17,7 +17,7 @@ use tower::{BoxError, Layer, Service, ServiceExt};
 use super::exchange::{Ending, Exchange};
 use super::{Shared, stack};
 use crate::identity::Caller;
-use crate::identity::header::REQUEST_ID;
+use crate::identity::header::{self, CLIENT_CHAIN, REQUEST_ID};
 use crate::quota::Share;
 use crate::refusal::{Outcome, Refusal};
 use crate::upstream::{AnyBody, Wrapped};
@@ -27,7 +27,7 @@ const LARGE_RESPONSE: usize = 16 << 10;
 /// Puts the gateway in front of an XCAP server in the same process. See [`Gateway::layer`](crate::Gateway::layer).
 ///
 /// The wrapped service takes the place of `[upstream]`. It gets each request with its body read,
-/// the [`Sender`](crate::Sender) in its extensions, `X-3GPP-Asserted-Identity` added and
+/// the [`Sender`](crate::Sender) among the extensions that it came with, `X-3GPP-Asserted-Identity` added and
 /// `Authorization` removed. An error from it becomes a 502.
 #[derive(Clone)]
 pub struct GatewayLayer(pub(crate) Arc<Shared>);
@@ -54,7 +54,7 @@ where
         let inner = inner.map_response(|response: Response<B>| response.map(any_body)).map_err(Into::into);
         GatewayService {
             shared: self.0.clone(),
-            wrapped: Some(Arc::new(Wrapped(BoxCloneSyncService::new(inner)))),
+            wrapped: Some(Arc::new(Wrapped::new(BoxCloneSyncService::new(inner)))),
         }
     }
 }
@@ -87,10 +87,11 @@ impl GatewayService {
     where
         B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
+        let wrapped =
+            self.wrapped.as_ref().map(|wrapped| wrapped.serving(std::mem::take(&mut head.extensions)).into());
         let body = (!body.is_end_stream()).then(|| any_body(body));
-        let mut exchange =
-            Box::new(Exchange::new(self.shared.clone(), self.wrapped.clone(), caller, head, body));
+        let mut exchange = Box::new(Exchange::new(self.shared.clone(), wrapped, caller, head, body));
         async move {
             exchange.shares.place =
                 exchange.shared.in_flight.take(1, exchange.snapshot.limits.requests_in_flight);
@@ -137,6 +138,13 @@ fn finish(exchange: &mut Exchange, outcome: Outcome) -> Response<Full<Bytes>> {
     let (mut head, mut body) = outcome.unwrap_or_else(|refusal| refusal.to_response()).into_parts();
     head.version = Version::HTTP_11;
     head.headers.insert(REQUEST_ID, exchange.id.clone());
+    // The connection ends after such an answer, and a client that is not told would lose its next request.
+    if exchange.has_unread_body && exchange.head.version < Version::HTTP_2 {
+        head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    if exchange.is_probe {
+        head.headers.extend(client_chain(exchange).map(|chain| (CLIENT_CHAIN, chain)));
+    }
     let is_head = exchange.head.method == Method::HEAD;
     // Another server's answer to HEAD states the length of a body that we do not have.
     if !(matches!(head.status, StatusCode::NOT_MODIFIED | StatusCode::NO_CONTENT)
@@ -149,6 +157,12 @@ fn finish(exchange: &mut Exchange, outcome: Outcome) -> Response<Full<Bytes>> {
     }
     exchange.ending = Some(Ending { status: head.status, refusal, group: head.extensions.remove() });
     Response::from_parts(head, Full::new(body))
+}
+
+/// The certificates that we show to the partner that a request came from.
+fn client_chain(exchange: &Exchange) -> Option<HeaderValue> {
+    let partner = exchange.snapshot.partners.get(exchange.sender.as_ref()?.partner()?)?;
+    header::chain_value(partner.link.settings().credentials.as_ref()?.chain())
 }
 
 impl fmt::Debug for GatewayLayer {

@@ -10,6 +10,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::Histogram;
 
 use super::exchange::Exchange;
+use crate::group::rights::Role;
 
 const BUCKETS: [f64; 11] = [0.000_25, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 5.0, 10.0];
 
@@ -36,6 +37,10 @@ pub struct Tally {
 
 impl Traffic {
     pub fn record(&self, exchange: &Exchange) {
+        // A partner's checks would make an idle link look busy.
+        if exchange.sender.as_ref().is_some_and(|sender| sender.role == Role::Gms) && exchange.is_check {
+            return;
+        }
         let from = || {
             exchange
                 .sender

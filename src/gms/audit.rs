@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::config::Snapshot;
 use crate::identity::Sender;
-use crate::journal::Format;
+use crate::journal::{AUDIT, Format};
 use crate::store::{Change, Kind, Record};
 use crate::xcap::ETag;
 
@@ -69,6 +69,6 @@ pub async fn record(snapshot: &Snapshot, by: By<'_>, entries: impl IntoIterator<
             ("new_etag", json!(entry.new_etag.as_ref().map(ETag::as_str))),
         ])
     };
-    let lines = entries.into_iter().map(line).collect();
-    sink.append(lines).await;
+    let (sink, lines): (_, String) = (sink.clone(), entries.into_iter().map(line).collect());
+    let _ = tokio::task::spawn_blocking(move || AUDIT.append(&sink, lines.as_bytes())).await;
 }

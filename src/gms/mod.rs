@@ -69,6 +69,13 @@ impl Gms {
             .unwrap_or(Err(Refusal::Internal))
     }
 
+    /// Passes a change on to the fronted server. It is seen to its end, and audited, even if its client hangs up.
+    pub async fn pass_on(&self, request: Request) -> Outcome {
+        let gms = self.clone();
+        let passing = async move { gms.fronted(&request.snapshot).pass_on(&request).await };
+        self.tasks.spawn(Box::pin(passing)).await.unwrap_or(Err(Refusal::Internal))
+    }
+
     async fn act(&self, place: Place, request: Request) -> Outcome {
         match request.action().await? {
             Action::ReadWithoutList => read::serve(self, place, request, true).await,

@@ -1,6 +1,7 @@
 //! Reading a group: who may see what (TS 24.481 7.2.12).
 
 use http::Method;
+use http::header::AGE;
 
 use super::holder::Place;
 use super::holder::fronted::Opened;
@@ -10,7 +11,7 @@ use crate::group::rights::Principal;
 use crate::group::{Address, GROUPS, Group, View};
 use crate::identity::header::{self, ASKING_FOR};
 use crate::refusal::{Outcome, Refusal};
-use crate::store::Document;
+use crate::store::{Document, Reading};
 use crate::xcap::ETag;
 
 pub async fn serve(gms: &Gms, place: Place, mut request: Request, without_list: bool) -> Outcome {
@@ -18,14 +19,22 @@ pub async fn serve(gms: &Gms, place: Place, mut request: Request, without_list: 
         return Box::pin(serve_fronted(gms, place, request, without_list)).await;
     };
     let actor = request.actor()?;
-    let document = store.document(request.address()?).await?.ok_or(Refusal::NO_DOCUMENT)?;
+    let Reading { document, age } = store.document_to_read(request.address()?).await?;
+    let document = document.ok_or(Refusal::NO_DOCUMENT)?;
     let (group, etag) = (&document.group, &document.etag);
-    if let Some(view) = membership_question(&actor, &request, group)? {
-        return show(&mut request, group, Some(etag), view, without_list).await;
+    let (view, etag) = if let Some(view) = membership_question(&actor, &request, group)? {
+        (view, etag.clone())
+    } else {
+        let view = view(gms, &actor, &document).await?;
+        let etag = actor.principal().tag(&document.path.owner, group, &view, etag);
+        (view, etag)
+    };
+    let mut response = show(&mut request, group, Some(&etag), view, without_list).await?;
+    if let Some(age) = age {
+        response.headers_mut().insert(AGE, age.as_secs().into());
+        store.stale_reads().add();
     }
-    let view = view(gms, &actor, &document).await?;
-    let etag = actor.principal().tag(&document.path.owner, group, &view, etag);
-    show(&mut request, group, Some(&etag), view, without_list).await
+    Ok(response)
 }
 
 /// The fronted GMS has judged the reader, and we only take away.

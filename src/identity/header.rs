@@ -1,7 +1,10 @@
 //! The headers that carry an identity or a token.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use rustls::pki_types::CertificateDer;
 
 use crate::group::Identity;
 use crate::refusal::Refusal;
@@ -9,6 +12,8 @@ use crate::refusal::Refusal;
 pub const ASSERTED_IDENTITY: HeaderName = HeaderName::from_static("x-3gpp-asserted-identity");
 
 /// What follows a request through the logs of every server on its way.
+/// With it a partner's `probe` asks which certificates we show it as a client, and we answer.
+pub const CLIENT_CHAIN: HeaderName = HeaderName::from_static("xcap-gateway-client-chain");
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 /// Our extension: the user whose membership the owner of a temporary group is asking about.
@@ -40,4 +45,14 @@ pub fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
     let (scheme, rest) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked("bearer".len())?;
     (scheme.eq_ignore_ascii_case(b"bearer") && rest.first().is_none_or(|byte| *byte == b' '))
         .then(|| rest.trim_ascii())
+}
+
+/// Certificates as a value of [`CLIENT_CHAIN`].
+pub fn chain_value(chain: &[CertificateDer<'_>]) -> Option<HeaderValue> {
+    chain.iter().map(|certificate| STANDARD.encode(certificate)).collect::<Vec<_>>().join(",").try_into().ok()
+}
+
+pub fn chain_in(headers: &HeaderMap) -> Option<Vec<CertificateDer<'static>>> {
+    let encoded = headers.get(CLIENT_CHAIN)?.to_str().ok()?.split(',').filter(|item| !item.is_empty());
+    encoded.map(|certificate| STANDARD.decode(certificate).ok().map(Into::into)).collect()
 }

@@ -1,20 +1,15 @@
-//! Bearer tokens: signed JWTs from the issuers that we trust (TS 33.180 annex B).
-//!
-//! A verified token is remembered until it expires or any issuer's keys or settings change, so a
-//! signature is checked once and not on every request.
+//! One issuer of bearer tokens, which are signed JWTs (TS 33.180 annex B), and why it refuses one.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::{Header, Validation};
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
-use serde::Deserialize;
+use jsonwebtoken::{Algorithm, Header, Validation};
+use serde_json::{Map, Value};
 
-use super::{Keys, RemoteKeys};
+use super::{Keys, RemoteKeys, UserClaim};
 use crate::clock::Timestamp;
 use crate::group::{Identity, PatternSet};
 use crate::refusal::Refusal;
@@ -28,11 +23,17 @@ pub const GROUP_SCOPES: [&str; 4] = [
 ];
 
 const CLOCK_SKEW: Duration = Duration::from_secs(30);
-const UNKNOWN_SIGNER: &str = "the token is not signed by a known issuer";
+/// Of a value from a token, so many characters are logged.
+const QUOTED: usize = 300;
+
+pub(super) type Claims = Map<String, Value>;
 
 #[derive(Debug, PartialEq)]
 pub struct Issuer {
     pub keys: KeySource,
+    /// `None` is never.
+    pub check_interval: Option<Duration>,
+    pub user: UserClaim,
     pub users: PatternSet,
     pub iss: Option<String>,
     pub aud: Option<String>,
@@ -48,213 +49,149 @@ pub enum KeySource {
 /// What a valid token says.
 #[derive(Debug, Clone)]
 pub struct Grant {
-    pub(super) identity: Identity,
-    pub(super) has_group_scope: bool,
-    pub(super) expires: Timestamp,
+    pub identity: Identity,
+    pub has_group_scope: bool,
+    pub expires: Timestamp,
 }
 
-pub struct Issuers {
-    list: Vec<Issuer>,
-    cache_bytes: usize,
-    /// Each grant with the generation of the keys that it was verified against.
-    verified: Cache<Box<[u8]>, (Grant, u64), TokenWeight>,
+#[derive(Debug)]
+pub enum Rejection {
+    UnknownSigner,
+    /// No key that we have signed it, but some issuer's have never been fetched.
+    KeysUnavailable,
+    /// It is only its holder's business.
+    Invalid(&'static str),
+    /// The settings may be at fault: what its holder is told, and what the operator needs besides.
+    Mismatch(&'static str, String),
 }
 
-#[derive(Clone)]
-struct TokenWeight;
-
-impl Weighter<Box<[u8]>, (Grant, u64)> for TokenWeight {
-    fn weight(&self, token: &Box<[u8]>, (grant, _): &(Grant, u64)) -> u64 {
-        (token.len() + grant.identity.as_str().len() + 160) as u64
+impl Rejection {
+    pub fn for_operator(&self) -> Option<String> {
+        if let Self::Mismatch(reason, values) = self { Some(format!("{reason}: {values}")) } else { None }
     }
 }
 
-impl Issuers {
-    /// Takes over what still holds of `previous`: fetched keys, and if nothing changed, its cache.
-    pub fn renew(mut issuers: Vec<Issuer>, cache_bytes: usize, previous: Option<&Arc<Self>>) -> Arc<Self> {
-        if let Some(previous) = previous {
-            if previous.list == issuers && previous.cache_bytes == cache_bytes {
-                return previous.clone();
-            }
-            for issuer in &mut issuers {
-                if let KeySource::Url(remote) = &mut issuer.keys
-                    && let Some(same) = previous.remotes().find(|earlier| *earlier == remote)
-                {
-                    *remote = same.clone();
-                }
-            }
-        }
-        Arc::new(Self {
-            list: issuers,
-            cache_bytes,
-            verified: Cache::with_weighter(cache_bytes / 1024 + 1, cache_bytes as u64, TokenWeight),
-        })
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &Issuer> {
-        self.list.iter()
-    }
-
-    /// Starts fetching the keys that are published at URLs.
-    pub fn start(&self) {
-        self.remotes().for_each(RemoteKeys::keep_fresh);
-    }
-
-    /// A number that changes whenever fetched keys do.
-    pub fn generation(&self) -> u64 {
-        self.remotes().map(|remote| remote.generation()).sum()
-    }
-
-    /// What a token says, if it was verified earlier and still holds.
-    pub fn recall(&self, token: &[u8]) -> Option<Grant> {
-        let (grant, generation) = self.verified.get(token)?;
-        (generation == self.generation() && Timestamp::now() < grant.expires).then_some(grant)
-    }
-
-    pub async fn verify(&self, token: &[u8]) -> Result<Grant, Refusal> {
-        match self.recall(token) {
-            Some(grant) => Ok(grant),
-            None => Box::pin(self.verify_anew(token)).await,
-        }
-    }
-
-    async fn verify_anew(&self, token: &[u8]) -> Result<Grant, Refusal> {
-        let header = jsonwebtoken::decode_header(token)
-            .map_err(|_| Refusal::InvalidToken("the token is not a signed JWT"))?;
-        let seen: Vec<u64> = self.remotes().map(|remote| remote.generation()).collect();
-        let mut verdict = self.judge(token, &header);
-        if matches!(verdict, Err(UNKNOWN_SIGNER)) {
-            let lacks_key = |(remote, _): &(&Arc<RemoteKeys>, u64)| {
-                header.kid.as_ref().is_none_or(|id| !remote.current().has_id(id))
-            };
-            join_all(
-                self.remotes()
-                    .zip(seen.iter().copied())
-                    .filter(lacks_key)
-                    .map(|(remote, seen)| remote.look_again(seen)),
-            )
-            .await;
-            if self.generation() != seen.iter().sum::<u64>() {
-                verdict = self.judge(token, &header);
-            }
-        }
-        verdict.map_err(|reason| match reason {
+impl From<Rejection> for Refusal {
+    fn from(rejection: Rejection) -> Self {
+        match rejection {
+            Rejection::UnknownSigner => Self::InvalidToken("the token is not signed by a known issuer"),
             // The token may well be good, and a 401 would make its holder throw it away.
-            UNKNOWN_SIGNER if self.remotes().any(|remote| remote.current().is_empty()) => {
-                Refusal::Overloaded("the keys of a token issuer cannot be fetched")
-            }
-            reason => Refusal::InvalidToken(reason),
-        })
-    }
-
-    fn judge(&self, token: &[u8], header: &Header) -> Result<Grant, &'static str> {
-        let generation = self.generation();
-        let mut reason = UNKNOWN_SIGNER;
-        for issuer in &self.list {
-            match issuer.judge(token, header) {
-                Ok(grant) => {
-                    self.verified.insert(token.into(), (grant.clone(), generation));
-                    return Ok(grant);
-                }
-                Err(UNKNOWN_SIGNER) => {}
-                Err(specific) => reason = specific,
-            }
+            Rejection::KeysUnavailable => Self::IssuerUnavailable,
+            Rejection::Invalid(reason) | Rejection::Mismatch(reason, _) => Self::InvalidToken(reason),
         }
-        Err(reason)
-    }
-
-    fn remotes(&self) -> impl Iterator<Item = &Arc<RemoteKeys>> {
-        self.list.iter().filter_map(|issuer| match &issuer.keys {
-            KeySource::Url(remote) => Some(remote),
-            KeySource::File(_) => None,
-        })
     }
 }
 
-impl fmt::Debug for Issuers {
-    /// Leaves out the cache, which holds tokens.
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(&self.list).finish()
-    }
+/// One part of a JWT, unverified: 0 is its header and 1 its claims.
+pub fn part_of(token: &[u8], index: usize) -> Option<Claims> {
+    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split(|byte| *byte == b'.').nth(index)?).ok()?).ok()
 }
 
-#[derive(Deserialize)]
-struct Claims {
-    exp: f64,
-    mcptt_id: Option<String>,
-    mcvideo_id: Option<String>,
-    mcdata_id: Option<String>,
-    scope: Option<Scope>,
+pub(super) fn header_of(token: &[u8]) -> Result<Header, Rejection> {
+    let is_ours =
+        |header: &Header| !matches!(header.alg, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512);
+    jsonwebtoken::decode_header(token).ok().filter(is_ours).ok_or_else(|| {
+        let header = part_of(token, 0).unwrap_or_default();
+        match header.get("alg") {
+            _ if header.contains_key("enc") => {
+                Rejection::Invalid("the token is encrypted, and must only be signed")
+            }
+            Some(Value::String(name))
+                if jsonwebtoken::decode_header(token).is_ok() || name.parse::<Algorithm>().is_err() =>
+            {
+                Rejection::Mismatch(
+                    "the token's signature algorithm is not supported",
+                    format!(
+                        "it is {}, and we take RS256 to RS512, PS256 to PS512, ES256, ES384 and EdDSA",
+                        quoted(header.get("alg"))
+                    ),
+                )
+            }
+            _ => Rejection::Invalid("the token is not a signed JWT"),
+        }
+    })
 }
 
-#[derive(Deserialize)]
-#[serde(untagged)]
-enum Scope {
-    Spaced(String),
-    Listed(Vec<String>),
+pub(super) fn quoted(value: Option<&Value>) -> String {
+    value.map_or("absent".into(), |value| value.to_string().chars().take(QUOTED).collect())
+}
+
+/// The scopes of a token, in either claim, as a list or with spaces between.
+pub fn scopes_in(claims: &Claims) -> impl Iterator<Item = &str> {
+    let values = ["scope", "scp"].into_iter().filter_map(|name| claims.get(name));
+    let items = values.flat_map(|value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice));
+    items.filter_map(Value::as_str).flat_map(|scopes| scopes.split(' '))
 }
 
 impl Issuer {
-    fn judge(&self, token: &[u8], header: &Header) -> Result<Grant, &'static str> {
-        let claims = self.claims(token, header)?;
-        let user = claims
-            .mcptt_id
-            .or(claims.mcvideo_id)
-            .or(claims.mcdata_id)
-            .ok_or("the token has no mcptt_id, mcvideo_id or mcdata_id")?;
-        let identity: Identity = user.parse().map_err(|_| "the token's user is not a valid URI")?;
-        if !self.users.contains(&identity) {
-            return Err("the token's issuer may not vouch for its user");
-        }
-        let scopes = match claims.scope {
-            Some(Scope::Spaced(scopes)) => scopes.split(' ').map(Into::into).collect(),
-            Some(Scope::Listed(scopes)) => scopes,
-            None => Vec::new(),
+    pub fn remote(&self) -> Option<&Arc<RemoteKeys>> {
+        if let KeySource::Url(remote) = &self.keys { Some(remote) } else { None }
+    }
+
+    pub(super) fn judge(&self, token: &[u8], header: &Header) -> Result<Grant, Rejection> {
+        let claims = match &self.keys {
+            KeySource::File(keys) => self.claims(token, header, keys, None)?,
+            KeySource::Url(remote) => {
+                let published = remote.current().ok_or(Rejection::UnknownSigner)?;
+                self.claims(token, header, &published.keys, published.iss.as_deref())?
+            }
         };
-        let expires = Timestamp(0) + Duration::try_from_secs_f64(claims.exp).unwrap_or_default() + CLOCK_SKEW;
+        let identity = self.user.identity_in(&claims)?;
+        if !self.users.contains(&identity) {
+            return Err(Rejection::Mismatch(
+                "the token's issuer may not vouch for its user",
+                format!("{identity} is not in users"),
+            ));
+        }
+        let lifetime =
+            claims.get("exp").and_then(Value::as_f64).and_then(|exp| Duration::try_from_secs_f64(exp).ok());
         Ok(Grant {
             identity,
-            has_group_scope: scopes.iter().any(|scope| self.scopes.contains(scope)),
-            expires,
+            has_group_scope: scopes_in(&claims).any(|scope| self.scopes.iter().any(|wanted| wanted == scope)),
+            expires: Timestamp(0) + lifetime.unwrap_or_default() + CLOCK_SKEW,
         })
     }
 
-    fn claims(&self, token: &[u8], header: &Header) -> Result<Claims, &'static str> {
-        let keys = match &self.keys {
-            KeySource::File(keys) => keys.clone(),
-            KeySource::Url(remote) => remote.current(),
-        };
-        let validation = self.validation(header);
-        for key in keys.matching(header) {
-            return match jsonwebtoken::decode(token, key, &validation)
-                .map_err(jsonwebtoken::errors::Error::into_kind)
-            {
-                Ok(decoded) => Ok(decoded.claims),
-                Err(ErrorKind::InvalidSignature) => continue,
-                Err(ErrorKind::ExpiredSignature) => Err("the token has expired"),
-                Err(ErrorKind::ImmatureSignature) => Err("the token is not valid yet"),
-                Err(ErrorKind::InvalidIssuer) => Err("the token's iss does not match"),
-                Err(ErrorKind::InvalidAudience) => Err("the token's aud does not match"),
-                Err(_) => Err("the token is malformed, or lacks exp, iss or aud"),
-            };
-        }
-        Err(UNKNOWN_SIGNER)
-    }
-
-    /// The library checks `iss` and `aud` only when present unless told that they are required.
-    fn validation(&self, header: &Header) -> Validation {
+    /// Tenants of one provider may share its keys, so a `discovered` issuer counts where none is set.
+    fn claims(
+        &self,
+        token: &[u8],
+        header: &Header,
+        keys: &Keys,
+        discovered: Option<&str>,
+    ) -> Result<Claims, Rejection> {
         let mut validation = Validation::new(header.alg);
-        validation.leeway = CLOCK_SKEW.as_secs();
-        validation.validate_nbf = true;
-        validation.validate_aud = self.aud.is_some();
-        if let Some(iss) = &self.iss {
-            validation.set_issuer(&[iss]);
-            validation.required_spec_claims.insert("iss".into());
+        (validation.leeway, validation.validate_nbf, validation.validate_aud) =
+            (CLOCK_SKEW.as_secs(), true, false);
+        let decoded =
+            keys.matching(header).map(|key| jsonwebtoken::decode::<Claims>(token, key, &validation));
+        let mut decoded = decoded.map(|outcome| outcome.map_err(jsonwebtoken::errors::Error::into_kind));
+        let claims = match decoded.find(|outcome| !matches!(outcome, Err(ErrorKind::InvalidSignature))) {
+            None => return Err(Rejection::UnknownSigner),
+            Some(Ok(decoded)) => decoded.claims,
+            Some(Err(ErrorKind::ExpiredSignature)) => {
+                return Err(Rejection::Invalid("the token has expired"));
+            }
+            Some(Err(ErrorKind::ImmatureSignature)) => {
+                return Err(Rejection::Invalid("the token is not valid yet"));
+            }
+            Some(Err(_)) => return Err(Rejection::Invalid("the token is malformed, or lacks exp")),
+        };
+        for (name, wanted, reason) in [
+            ("iss", self.iss.as_deref().or(discovered), "the token's iss does not match"),
+            ("aud", self.aud.as_deref(), "the token's aud does not match"),
+        ] {
+            let (Some(wanted), found) = (wanted, claims.get(name)) else { continue };
+            let has_it = |found: &Value| {
+                found == wanted || found.as_array().is_some_and(|all| all.iter().any(|one| one == wanted))
+            };
+            if !found.is_some_and(has_it) {
+                return Err(Rejection::Mismatch(
+                    reason,
+                    format!("it is {}, and we expect {wanted:?}", quoted(found)),
+                ));
+            }
         }
-        if let Some(aud) = &self.aud {
-            validation.set_audience(&[aud]);
-            validation.required_spec_claims.insert("aud".into());
-        }
-        validation
+        Ok(claims)
     }
 }

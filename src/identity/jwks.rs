@@ -1,124 +1,126 @@
 //! Keys that an issuer publishes at a URL. The last good set is kept while the issuer is down.
 
+use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use http::{Method, Uri};
+use arc_swap::ArcSwapOption;
 use tokio::sync::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until};
 
-use super::Keys;
+use super::discovery::{Location, Published};
 use crate::tls::Authority;
-use crate::upstream::{Call, Link, LinkLimits, LinkSettings};
+use crate::upstream::{Health, Monitor};
 
-/// How soon a key that the issuer withdraws stops being accepted.
-const REFRESH: Duration = Duration::from_mins(1);
+/// At the latest after this, a key that the issuer withdraws stops being accepted.
+const LONGEST_REFRESH: Duration = Duration::from_mins(1);
 /// The least time between two fetches that tokens cause.
 const RATE_LIMIT: Duration = Duration::from_secs(3);
-const LIMITS: LinkLimits = LinkLimits {
-    timeout: Duration::from_secs(3),
-    connect_timeout: Duration::from_secs(3),
-    response_bytes: 1 << 20,
-    in_flight: 1,
-};
 
-#[derive(Debug)]
 pub struct RemoteKeys {
-    link: Arc<Link>,
-    target: String,
-    keys: ArcSwap<Keys>,
-    /// Counts changes of `keys`, so that tokens verified before one are verified again.
+    location: Location,
+    published: ArcSwapOption<Published>,
+    monitor: Monitor,
+    /// Counts changes of `published`, so that tokens verified before one are verified again.
     generation: AtomicU64,
-    /// Held during a fetch. It is when a token last caused one.
-    fetching: Mutex<Option<Instant>>,
-    started: std::sync::Once,
+    /// Held during a fetch.
+    fetches: Mutex<Fetches>,
+}
+
+/// When the last one ended.
+#[derive(Default)]
+struct Fetches {
+    for_token: Option<Instant>,
+    on_timer: Option<Instant>,
 }
 
 impl RemoteKeys {
     pub fn new(url: &str, authority: Option<Authority>) -> Result<Self, String> {
-        let uri: Uri = url.parse().map_err(|_| "it is not a URL")?;
-        let host = uri
-            .authority()
-            .filter(|_| uri.scheme_str() == Some("https"))
-            .ok_or("a JWKS URL must start with https://")?;
-        let roots = vec![format!("https://{host}").parse()?];
-        let link =
-            Link::renew(LinkSettings { name: "issuer".into(), roots, authority, credentials: None }, None)
-                .map_err(|error| error.to_string())?;
-        let target = uri.path_and_query().map_or("", |path| path.as_str().trim_start_matches('/')).to_owned();
+        let location = Location::new(url, authority)?;
         Ok(Self {
-            link,
-            target,
-            keys: ArcSwap::default(),
+            monitor: Monitor::new("issuer", location.to_string()),
+            location,
+            published: ArcSwapOption::empty(),
             generation: AtomicU64::new(0),
-            fetching: Mutex::new(None),
-            started: std::sync::Once::new(),
+            fetches: Mutex::default(),
         })
     }
 
-    pub(super) fn current(&self) -> Arc<Keys> {
-        self.keys.load_full()
+    /// `None` until a fetch has succeeded.
+    pub(super) fn current(&self) -> Option<Arc<Published>> {
+        self.published.load_full()
     }
 
     pub(super) fn generation(&self) -> u64 {
         self.generation.load(Ordering::Acquire)
     }
 
-    /// Fetches now and then regularly, for as long as the issuer is configured.
-    pub(super) fn keep_fresh(self: &Arc<Self>) {
-        let weak = Arc::downgrade(self);
-        self.started.call_once(|| {
-            tokio::spawn(async move {
-                while let Some(remote) = weak.upgrade() {
-                    let held = remote.fetching.lock().await;
-                    remote.fetch().await;
-                    drop(held);
-                    drop(remote);
-                    tokio::time::sleep(REFRESH).await;
-                }
-            });
-        });
+    pub fn health(&self) -> Arc<Health> {
+        self.monitor.now().clone()
+    }
+
+    /// Fetches regularly, for as long as it is polled. Keys are fetched even if the `interval` is never.
+    pub(super) async fn keep_fresh(&self, interval: Option<Duration>) {
+        let pause = interval.unwrap_or(LONGEST_REFRESH).min(LONGEST_REFRESH);
+        loop {
+            let last = self.fetches.lock().await.on_timer;
+            sleep_until(last.map_or_else(Instant::now, |last| last + pause)).await;
+            let mut fetches = self.fetches.lock().await;
+            self.fetch(interval.is_some() && last.is_some()).await;
+            fetches.on_timer = Some(Instant::now());
+        }
     }
 
     /// Fetches because a token's key is not among those of generation `seen`.
     pub(super) async fn look_again(&self, seen: u64) {
-        let mut last = self.fetching.lock().await;
+        let last = &mut self.fetches.lock().await.for_token;
         if self.generation() == seen && last.is_none_or(|last| last.elapsed() >= RATE_LIMIT) {
             // Noted before as well, in case the client hangs up and this future is dropped.
             *last = Some(Instant::now());
-            self.fetch().await;
+            self.fetch(false).await;
             *last = Some(Instant::now());
         }
     }
 
-    async fn fetch(&self) {
-        let fetched = match self.link.send(&Call::new(Method::GET, &self.target), &LIMITS).await {
-            Ok(answer) if answer.response.status().is_success() => {
-                Keys::parse(&String::from_utf8_lossy(answer.response.body()))
+    /// The outcome shows in its health.
+    pub async fn fetch(&self, is_check: bool) {
+        let known = self.current();
+        match self.location.fetch(known.as_deref(), is_check).await {
+            Ok(published) => {
+                if published.keys.is_empty() {
+                    self.monitor
+                        .note_down("it publishes no key that we can use, so its tokens are refused".into());
+                } else {
+                    self.monitor.note_up();
+                }
+                if known.as_deref() != Some(&published) {
+                    self.published.store(Some(published.into()));
+                    self.generation.fetch_add(1, Ordering::Release);
+                }
             }
-            Ok(answer) => Err(format!("the issuer answered {}", answer.response.status())),
-            Err(failure) => Err(failure.to_string()),
-        };
-        match fetched {
-            Ok(keys) if keys == **self.keys.load() => {}
-            Ok(keys) => {
-                self.keys.store(Arc::new(keys));
-                self.generation.fetch_add(1, Ordering::Release);
+            Err(cause) => {
+                let effect = if known.is_some() { "its last keys stay in use" } else { "its users get 503" };
+                self.monitor.note_down(format!("cannot fetch its keys, and {effect}: {cause}"));
             }
-            Err(cause) => tracing::warn!(
-                issuer =
-                    self.link.settings().roots.first().map(super::super::xcap::root::XcapRoot::authority),
-                cause,
-                "cannot fetch the JWKS; its last keys stay in use"
-            ),
         }
     }
 }
 
 impl PartialEq for RemoteKeys {
     fn eq(&self, other: &Self) -> bool {
-        self.link.settings() == other.link.settings() && self.target == other.target
+        self.location == other.location
+    }
+}
+
+impl fmt::Display for RemoteKeys {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.location.fmt(f)
+    }
+}
+
+impl fmt::Debug for RemoteKeys {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
     }
 }

@@ -4,19 +4,19 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::Algorithm::{self, ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
 use jsonwebtoken::{DecodingKey, Header};
-use serde::Deserialize;
 use x509_parser::oid_registry::{
     OID_KEY_TYPE_EC_PUBLIC_KEY, OID_PKCS1_RSAENCRYPTION, OID_PKCS1_RSASSAPSS, OID_SIG_ED25519,
 };
-use x509_parser::pem::Pem;
 use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo, X509Certificate};
+
+use crate::tls::Contents;
 
 const RSA: &[Algorithm] = &[RS256, RS384, RS512, PS256, PS384, PS512];
 
 #[derive(Debug, Default)]
 pub struct Keys {
     keys: Vec<Key>,
-    source: String,
+    source: Vec<u8>,
 }
 
 #[derive(Debug)]
@@ -27,13 +27,15 @@ struct Key {
 }
 
 impl Keys {
-    /// Reads a JWKS, or any number of PEM public keys and certificates.
-    pub fn parse(text: &str) -> Result<Self, String> {
-        let keys = if text.trim_start().starts_with('{') { from_jwks(text)? } else { from_pem(text)? };
-        if keys.is_empty() {
-            return Err("it holds no RSA, P-256, P-384 or Ed25519 public key for signatures".into());
-        }
-        Ok(Self { keys, source: text.to_owned() })
+    pub const NONE: &str = "it holds no RSA, P-256, P-384 or Ed25519 public key for signatures";
+
+    /// Reads a JWKS, or any number of public keys and certificates. A JWKS may have none that we can use:
+    /// that is how an issuer withdraws its last.
+    pub fn parse(file: &[u8]) -> Result<Self, String> {
+        let text = crate::text::decode(file).unwrap_or_default();
+        let keys =
+            if text.trim_start().starts_with('{') { from_jwks(&text)? } else { from_certificates(file)? };
+        Ok(Self { keys, source: file.to_owned() })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -60,36 +62,39 @@ impl PartialEq for Keys {
     }
 }
 
-fn from_pem(text: &str) -> Result<Vec<Key>, String> {
-    let read = |block: Pem| match block.label.as_str() {
-        "PUBLIC KEY" => Ok(SubjectPublicKeyInfo::from_der(&block.contents)
-            .ok()
-            .and_then(|(_, info)| Key::from_info(&info))),
-        "CERTIFICATE" => Ok(X509Certificate::from_der(&block.contents)
-            .ok()
-            .and_then(|(_, certificate)| Key::from_info(certificate.public_key()))),
-        "RSA PUBLIC KEY" => Ok(Some(Key::new(RSA, DecodingKey::from_rsa_der(&block.contents)))),
-        label if label.contains("PRIVATE") => {
-            Err("it holds a private key; give the issuer's public key".to_owned())
-        }
-        _ => Ok(None),
-    };
-    Pem::iter_from_buffer(text.as_bytes())
-        .filter_map(|block| {
-            block.map_err(|_| "it is neither PEM nor a JWKS".to_owned()).and_then(read).transpose()
-        })
-        .collect()
+fn from_certificates(file: &[u8]) -> Result<Vec<Key>, String> {
+    let bare = |der| SubjectPublicKeyInfo::from_der(der).ok().and_then(|(_, info)| Key::from_info(&info));
+    if let Some(key) = bare(file) {
+        return Ok(vec![key]);
+    }
+    let is_pem = memchr::memmem::find(file, b"-----").is_some();
+    let contents = Contents::read(file, None).map_err(|cause| {
+        if is_pem { cause } else { "it is not JSON, and neither a certificate nor a public key".into() }
+    })?;
+    if !contents.keys.is_empty() {
+        return Err("it holds a private key; give the issuer's public key".into());
+    }
+    let certified = contents
+        .certificates
+        .iter()
+        .map(|der| Key::from_info(X509Certificate::from_der(der).ok()?.1.public_key()));
+    let others = contents.others.iter().map(|(label, der)| match label.as_str() {
+        "RSA PUBLIC KEY" => Some(Key::new(RSA, DecodingKey::from_rsa_der(der))),
+        _ => SubjectPublicKeyInfo::from_der(der).ok().and_then(|(_, info)| Key::from_info(&info)),
+    });
+    let keys: Vec<_> = certified.chain(others).flatten().collect();
+    if keys.is_empty() { Err(Keys::NONE.into()) } else { Ok(keys) }
 }
 
 fn from_jwks(text: &str) -> Result<Vec<Key>, String> {
-    #[derive(Deserialize)]
-    struct Set {
-        keys: Vec<serde_json::Value>,
-    }
-    let set: Set =
-        serde_json::from_str(text).map_err(|error| format!("it is not a JWKS (line {})", error.line()))?;
+    let set: serde_json::Value =
+        serde_json::from_str(text).map_err(|error| format!("it is not JSON (line {})", error.line()))?;
+    let keys = set
+        .get("keys")
+        .and_then(serde_json::Value::as_array)
+        .ok_or("it is not a JWKS: it has no list of keys")?;
     // RFC 7517 section 5: a key that is not understood is ignored, and the others stay usable.
-    Ok(set.keys.iter().filter_map(Key::from_jwk).collect())
+    Ok(keys.iter().filter_map(Key::from_jwk).collect())
 }
 
 impl Key {

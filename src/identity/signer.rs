@@ -45,6 +45,9 @@ pub struct TokenTerms {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub aud: Option<String>,
     pub scope: String,
+    /// A claim that names the user in an issuer's own way.
+    #[serde(skip)]
+    pub user_claim: Option<(String, serde_json::Value)>,
 }
 
 #[derive(Serialize)]
@@ -109,11 +112,18 @@ impl SigningKey {
             ..Header::new(self.algorithm)
         };
         let (iat, exp) = (now.seconds() - BACKDATING, (now + lifetime).seconds());
-        jsonwebtoken::encode(
-            &header,
-            &Claims { mcptt_id: user, sub: user, client_id: "xcap-gateway", iat, exp, terms },
-            &self.private,
-        )
+        let mut claims = serde_json::json!(Claims {
+            mcptt_id: user,
+            sub: user,
+            client_id: "xcap-gateway",
+            iat,
+            exp,
+            terms
+        });
+        if let Some(claims) = claims.as_object_mut() {
+            claims.extend(terms.user_claim.clone());
+        }
+        jsonwebtoken::encode(&header, &claims, &self.private)
     }
 }
 
@@ -181,7 +191,11 @@ mod tests {
     #[test]
     fn a_token_is_replaced_before_it_expires() {
         let key = SigningKey::from_pem(&KeyPair::generate().unwrap().serialize_pem()).unwrap();
-        let signer = Signer::renew(key, TokenTerms { iss: None, aud: None, scope: "s".into() }, None);
+        let signer = Signer::renew(
+            key,
+            TokenTerms { user_claim: None, iss: None, aud: None, scope: "s".into() },
+            None,
+        );
         let ana: Identity = "sip:ana@north.example".parse().unwrap();
         let first = signer.authorization(&ana).unwrap();
         assert_eq!(signer.authorization(&ana).unwrap(), first);

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::header::CONNECTION;
+use http::header::{CONNECTION, HOST};
 use http::{HeaderValue, Request, Response, Version};
 use http_body_util::Full;
 use hyper::body::Incoming;
@@ -57,7 +57,7 @@ struct Settings {
 
 pub async fn serve(
     site: Arc<Site>,
-    listener: Listener,
+    listener: &Listener,
     stream: Socket,
     address: SocketAddr,
     is_admitted: bool,
@@ -81,7 +81,7 @@ pub async fn serve(
 /// Shakes hands under the configuration of the moment, which is not kept any longer than that.
 async fn greet(
     site: &Site,
-    listener: Listener,
+    listener: &Listener,
     stream: Socket,
     address: SocketAddr,
     is_admitted: bool,
@@ -209,9 +209,13 @@ impl hyper::service::Service<Request<Incoming>> for Requests {
                 .extend(is_http1.then_some((CONNECTION, HeaderValue::from_static("close"))));
             response
         };
-        if !self.is_admitted {
-            let response = as_last(Refusal::Overloaded("too many connections").to_response().map(Full::new));
-            return Box::pin(std::future::ready(Ok(response)));
+        let refusal = if self.is_admitted {
+            check_host(&request).err()
+        } else {
+            Some(Refusal::Overloaded("too many connections"))
+        };
+        if let Some(refusal) = refusal {
+            return Box::pin(std::future::ready(Ok(as_last(refusal.to_response().map(Full::new)))));
         }
         if let Some(tap) = &self.site.tap {
             tap(&request);
@@ -223,5 +227,26 @@ impl hyper::service::Service<Request<Incoming>> for Requests {
             drop(busy);
             Ok(if site.connections.is_closed() { as_last(response) } else { response })
         })
+    }
+}
+
+/// RFC 9112 section 3.2. We never use the host, but a server in front of us may have.
+fn check_host(request: &Request<Incoming>) -> Result<(), Refusal> {
+    let is_allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b"-.:[]_~%!$&'()*+,;=".contains(byte);
+    let has_good_port = |host: &[u8]| {
+        let after_literal = host.rsplit(|byte| *byte == b']').next().unwrap_or_default();
+        after_literal
+            .splitn(2, |byte| *byte == b':')
+            .nth(1)
+            .is_none_or(|port| port.iter().all(u8::is_ascii_digit))
+    };
+    match request.headers().get(HOST).map(HeaderValue::as_bytes) {
+        None if request.version() == Version::HTTP_11 => {
+            Err(Refusal::bad_request("the header Host is missing"))
+        }
+        Some(host) if !(host.iter().all(is_allowed) && has_good_port(host)) => {
+            Err(Refusal::bad_request("the header Host is not a host and port"))
+        }
+        _ => Ok(()),
     }
 }

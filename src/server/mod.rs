@@ -2,9 +2,10 @@
 
 mod activity;
 mod connection;
+mod proxy;
 
 use std::io;
-
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use futures_util::future::OptionFuture;
@@ -19,8 +20,9 @@ use crate::admin::Admin;
 use crate::config::{Limits, Listener, Live};
 use crate::gateway::GatewayService;
 use crate::node::Gateway;
-use crate::quota::Quota;
+use crate::quota::{Quota, Share};
 use crate::sip::Sip;
+use crate::socket::Socket;
 
 /// How many connections over the limit are told so with a 503. Any more are just closed.
 const TURNED_AWAY_AT_ONCE: usize = 64;
@@ -45,6 +47,8 @@ struct Site {
     tap: Option<Tap>,
     census: Census,
     turned_away: Quota,
+    /// Connections from a balancer that has yet to say whose they are.
+    unannounced: Quota,
     draining: CancellationToken,
     connections: TaskTracker,
 }
@@ -53,14 +57,15 @@ impl Server {
     pub async fn start(gateway: Gateway, tap: Option<Tap>) -> io::Result<Self> {
         let live = gateway.shared().live.clone();
         let snapshot = live.snapshot();
+        let all = snapshot.startup.addresses(false);
         let sockets = snapshot
             .startup
             .listeners
             .iter()
-            .map(|listener| accept::bind(listener.address))
+            .map(|listener| accept::bind(listener.address, &all))
             .collect::<io::Result<Vec<_>>>()?;
         let addresses = sockets.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
-        let admin_socket = snapshot.startup.admin.map(accept::bind).transpose()?;
+        let admin_socket = snapshot.startup.admin.map(|address| accept::bind(address, &all)).transpose()?;
         let sip = Sip::start(live.clone(), gateway.shared().gms.clone()).await?;
         let site = Arc::new(Site {
             live,
@@ -68,6 +73,7 @@ impl Server {
             tap,
             census: Census::default(),
             turned_away: Quota::default(),
+            unannounced: Quota::default(),
             draining: CancellationToken::new(),
             connections: TaskTracker::new(),
         });
@@ -76,7 +82,9 @@ impl Server {
         {
             tracing::info!(provider = snapshot.provider.name, %address, tls = listener.tls, "listening");
             site.connections.spawn(
-                site.draining.clone().run_until_cancelled_owned(site.clone().listen(socket, *listener)),
+                site.draining
+                    .clone()
+                    .run_until_cancelled_owned(site.clone().listen(socket, listener.clone().into())),
             );
         }
         let admin = Admin::new(gateway.clone(), sip.clone(), site.census.clone());
@@ -119,17 +127,36 @@ impl Server {
 }
 
 impl Site {
-    async fn listen(self: Arc<Self>, socket: TcpListener, listener: Listener) {
+    async fn listen(self: Arc<Self>, socket: TcpListener, listener: Arc<Listener>) {
         loop {
             let (stream, address) = accept::next(&socket).await;
-            let seat = self.census.admit(address.ip(), &self.live.snapshot().limits);
-            let Some(place) = seat.map(Ok).or_else(|| self.turned_away.take(1, TURNED_AWAY_AT_ONCE).map(Err))
-            else {
-                continue;
-            };
-            let site = self.clone();
-            self.connections.spawn(async move {
-                connection::serve(site, listener, stream, address, place.is_ok()).await;
+            let (site, listener) = (self.clone(), listener.clone());
+            if !listener.proxy_from.iter().any(|range| range.contains(&address.ip())) {
+                site.admit(listener, stream, address);
+            } else if let Some(place) = self.unannounced.take(1, self.live.snapshot().limits.connections) {
+                self.connections.spawn(site.admit_announced(listener, stream, address, place));
+            }
+        }
+    }
+
+    async fn admit_announced(
+        self: Arc<Self>,
+        listener: Arc<Listener>,
+        mut stream: Socket,
+        balancer: SocketAddr,
+        _place: Share,
+    ) {
+        let patience = self.live.snapshot().limits.handshake_timeout;
+        if let Some(client) = proxy::client(&mut stream.0, balancer, patience).await {
+            self.admit(listener, stream, client);
+        }
+    }
+
+    fn admit(self: Arc<Self>, listener: Arc<Listener>, stream: Socket, address: SocketAddr) {
+        let seat = self.census.admit(address.ip(), &self.live.snapshot().limits);
+        if let Some(place) = seat.map(Ok).or_else(|| self.turned_away.take(1, TURNED_AWAY_AT_ONCE).map(Err)) {
+            self.connections.clone().spawn(async move {
+                connection::serve(self, &listener, stream, address, place.is_ok()).await;
                 drop(place);
             });
         }

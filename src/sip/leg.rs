@@ -17,11 +17,11 @@ use super::message::{EVENT, Headers, Rejection};
 use super::registry::{Mailbox, Registration};
 use super::transport::{Incoming, Outgoing, SendError};
 use super::{Sip, body};
-use crate::group::Identity;
+use crate::group::{Identity, Resource};
 use crate::hop::Hop;
 use crate::routing::Partner;
 use crate::xcap::diff::{self, States};
-use crate::xcap::xml;
+use crate::xcap::{XcapUri, xml};
 
 const EXPIRES: u32 = 3600;
 /// Over UDP, or beyond a proxy, nothing tells of a partner's crash but a refresh that it does not know.
@@ -147,7 +147,23 @@ impl Keeper {
 
     fn report(&self, change: impl FnOnce(&mut Report)) {
         self.reporter.send_modify(change);
+        if self.order.partner.stale.is_some() {
+            self.withdraw_what_is_gone();
+        }
         self.subscriber.post(|mail| mail.has_news = true);
+    }
+
+    /// A group that the partner no longer shows to the user must not be served to that user in an outage.
+    fn withdraw_what_is_gone(&self) {
+        let (Order { partner, user, uris, .. }, report) = (&*self.order, self.reporter.borrow());
+        let is_gone = |uri: &&String| match &*report {
+            Report::Known(states) => !states.contains_key(&diff::key(uri)),
+            Report::Refused => true,
+            Report::Asking | Report::Unreachable => false,
+        };
+        for uri in uris.iter().filter(is_gone).filter_map(|uri| XcapUri::parse(uri).ok()) {
+            Resource::of(&uri).group_id().inspect(|id| partner.withdraw(id, Some(user)));
+        }
     }
 
     /// Subscribes, and stays subscribed until that fails.

@@ -6,7 +6,7 @@
 //! that never renews the lease has every hit checked against the database's ETag.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -41,6 +41,24 @@ pub(super) struct Cache {
     origin: Instant,
     lease_end_ms: AtomicU64,
     events: broadcast::Sender<Event>,
+    /// When every change that was committed before it was last known here.
+    confirmed: Mutex<Option<Instant>>,
+    is_down: AtomicBool,
+}
+
+/// Changes that are being committed. Unless that is seen to end, their documents are forgotten.
+pub struct Doubt<'a>(&'a Cache, &'a [Change]);
+
+impl Doubt<'_> {
+    pub fn dispel(mut self) {
+        self.1 = &[];
+    }
+}
+
+impl Drop for Doubt<'_> {
+    fn drop(&mut self) {
+        self.1.iter().for_each(|change| self.0.forget_unless(&change.id, None));
+    }
 }
 
 #[derive(Clone)]
@@ -67,6 +85,8 @@ impl Cache {
             origin: Instant::now(),
             lease_end_ms: AtomicU64::new(0),
             events: broadcast::Sender::new(1024),
+            confirmed: Mutex::new(None),
+            is_down: AtomicBool::new(false),
         }
     }
 
@@ -117,6 +137,46 @@ impl Cache {
                 None => Event::Removed(change.id.clone()),
             });
         }
+    }
+
+    /// Forgets a version that a read has found to be no longer there.
+    pub fn forget(&self, outdated: &Document) {
+        self.documents.remove_if(outdated.id(), |cached| cached.etag == outdated.etag);
+    }
+
+    /// Forgets a document unless it has this ETag.
+    pub fn forget_unless(&self, id: &GroupId, etag: Option<&str>) {
+        let mut epoch = self.epoch.lock();
+        if self.documents.peek(id).is_none_or(|cached| Some(cached.etag.as_str()) != etag) {
+            *epoch += 1;
+            self.documents.remove(id);
+        }
+    }
+
+    pub fn doubt<'a>(&'a self, changes: &'a [Change]) -> Doubt<'a> {
+        Doubt(self, changes)
+    }
+
+    pub fn ids(&self) -> Vec<GroupId> {
+        self.documents.iter().map(|(id, _)| id).collect()
+    }
+
+    pub fn confirm(&self, checked: Instant) {
+        *self.confirmed.lock() = Some(checked);
+    }
+
+    /// For how long changes may have gone unnoticed.
+    pub fn age(&self) -> Option<Duration> {
+        self.confirmed.lock().map(|checked| checked.elapsed())
+    }
+
+    pub fn is_down(&self) -> bool {
+        self.is_down.load(Ordering::Relaxed)
+    }
+
+    /// Notes whether the database is known to be down, and says whether it was.
+    pub fn set_down(&self, is_down: bool) -> bool {
+        self.is_down.swap(is_down, Ordering::Relaxed)
     }
 
     /// Forgets everything, because somebody else has changed something.

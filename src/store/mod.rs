@@ -14,12 +14,13 @@ mod sqlite;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tokio::sync::broadcast;
 
 pub use cache::Event;
-pub use postgres::PostgresSettings;
+pub use postgres::{Host, PostgresSettings};
 pub use record::{
     Change, Document, Intent, Kind, Marks, Pending, Placement, Placements, Record, Removal, Site, Stage,
 };
@@ -28,6 +29,7 @@ pub use sql::Select;
 use crate::group::{Address, GroupId};
 use crate::offload::offload;
 use crate::refusal::Refusal;
+use crate::stale::StaleReads;
 use crate::xcap::ETag;
 use cache::Cache;
 use record::Row;
@@ -84,6 +86,8 @@ trait Backend: Send + Sync {
     fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>>;
     /// Makes all of the changes durable or none, and tells the cache.
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>>;
+    /// Ends what it does in the background.
+    fn close(&self) {}
 }
 
 #[derive(Clone)]
@@ -91,6 +95,15 @@ pub struct Store {
     backend: Arc<dyn Backend>,
     cache: Arc<Cache>,
     is_shared: bool,
+    stale_for: Option<Duration>,
+    stale_reads: Arc<StaleReads>,
+}
+
+/// A document for a reader.
+pub struct Reading {
+    pub document: Option<Arc<Document>>,
+    /// How old it may be, if it comes from the cache because the database is down.
+    pub age: Option<Duration>,
 }
 
 impl Store {
@@ -105,7 +118,9 @@ impl Store {
                 (Arc::new(postgres::Postgres::open(database, access, cache.clone()).await?), true)
             }
         };
-        Ok(Self { backend, cache, is_shared })
+        let stale_for =
+            if let Location::Postgres(database) = &settings.location { database.stale_for } else { None };
+        Ok(Self { backend, cache, is_shared, stale_for, stale_reads: Arc::default() })
     }
 
     /// Opens the store only if it exists and has today's format, so that nothing is created or changed.
@@ -145,6 +160,40 @@ impl Store {
         }
     }
 
+    /// Likewise, but with `stale_for`, what is cached will do while the database is down.
+    pub async fn document_to_read(&self, address: &Address) -> Result<Reading, StoreError> {
+        let stale = || {
+            let age =
+                self.stale_for.and_then(|stale_for| self.cache.age().filter(|age| *age <= stale_for))?;
+            Some(Reading { document: Some(self.cache.get(address)?), age: Some(age) })
+        };
+        if let Some(reading) = self.cache.is_down().then(stale).flatten() {
+            return Ok(reading);
+        }
+        match self.document(address).await {
+            Ok(document) => Ok(Reading { document, age: None }),
+            Err(failure) => stale().ok_or(failure),
+        }
+    }
+
+    pub fn stale_for(&self) -> Option<Duration> {
+        self.stale_for
+    }
+
+    pub fn stale_reads(&self) -> &StaleReads {
+        &self.stale_reads
+    }
+
+    /// How long a request may wait for it in all, if it may fall silent.
+    pub fn patience(&self) -> Option<Duration> {
+        self.is_shared.then_some(postgres::DEADLINE)
+    }
+
+    /// Ends its background work.
+    pub fn close(&self) {
+        self.backend.close();
+    }
+
     /// Whatever holds a group ID.
     pub async fn record(&self, id: &GroupId) -> Result<Option<Record>, StoreError> {
         let cached = self.cache.get(&Address::Id(id.clone()));
@@ -169,10 +218,15 @@ impl Store {
     ) -> Result<Option<Record>, StoreError> {
         let epoch = self.cache.epoch();
         let known = cached.as_ref().map(|document| document.etag.clone());
-        let Some(row) = self.backend.select(select(known)).await?.pop() else { return Ok(None) };
-        if let Some(unchanged) = cached.filter(|document| document.etag.as_str() == row.etag) {
-            return Ok(Some(Record::Document(unchanged)));
+        let row = self.backend.select(select(known)).await?.pop();
+        match cached {
+            Some(unchanged) if row.as_ref().is_some_and(|row| unchanged.etag.as_str() == row.etag) => {
+                return Ok(Some(Record::Document(unchanged)));
+            }
+            Some(outdated) => self.cache.forget(&outdated),
+            None => {}
         }
+        let Some(row) = row else { return Ok(None) };
         let record = decode(vec![row]).await?.pop();
         if let Some(Record::Document(document)) = &record {
             self.cache.fill(document, epoch);

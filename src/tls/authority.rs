@@ -49,10 +49,6 @@ impl Authority {
         Self { revocations: lists.into_iter().filter_map(RevocationList::parse).collect(), ..self }
     }
 
-    pub fn certificates(&self) -> &[CertificateDer<'static>] {
-        &self.certificates
-    }
-
     /// What an operator should know of its revocation lists.
     pub fn doubts_of_lists(&self) -> Vec<String> {
         let issuers: Vec<_> = self.certificates.iter().filter_map(parse).collect();

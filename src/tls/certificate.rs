@@ -11,8 +11,9 @@ use x509_parser::parse_x509_certificate;
 use x509_parser::prelude::X509Certificate;
 use x509_parser::public_key::PublicKey;
 
-use super::PROVIDER;
+use super::{Flaw, PROVIDER};
 use crate::clock::Timestamp;
+use crate::xcap::XcapRoot;
 
 /// What a certificate is shown as.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -82,6 +83,21 @@ impl Credentials {
         let leaf = self.0.cert.first().and_then(|leaf| EndEntityCert::try_from(leaf).ok());
         leaf.zip(ServerName::try_from(host).ok())
             .is_some_and(|(leaf, host)| leaf.verify_is_valid_for_subject_name(&host).is_ok())
+    }
+
+    /// Why any client of a root would refuse it.
+    pub fn flaw_as_server(&self, root: &XcapRoot) -> Option<Flaw> {
+        if let Some(expiry) = self.expiry().filter(|expiry| *expiry < Timestamp::now()) {
+            Some(Flaw::Expired(expiry))
+        } else if !self.suits(Purpose::Server) {
+            Some(Flaw::NotFor(Purpose::Server))
+        } else if !self.has_names() {
+            Some(Flaw::Nameless)
+        } else {
+            let hosts = self.0.cert.first().map(hosts).unwrap_or_default();
+            (root.is_https() && !self.is_for_host(root.host()))
+                .then(|| Flaw::OtherHost { hosts, wanted: root.host().into() })
+        }
     }
 
     pub(super) fn resolver(&self) -> Arc<SingleCertAndKey> {

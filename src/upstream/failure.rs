@@ -1,5 +1,8 @@
 //! Why a call failed, and whether the server may have acted on it.
 
+use bytes::Bytes;
+use http::{Response, StatusCode};
+
 use crate::refusal::Refusal;
 
 #[derive(Debug, thiserror::Error)]
@@ -18,6 +21,11 @@ pub enum Cause {
     Tls(std::io::Error),
     #[error("the connection broke: {}", crate::tls::in_words(.0))]
     Broken(std::io::Error),
+    /// A connection that had been idle, which says nothing of the server.
+    #[error("the connection closed as it was used again: {0}")]
+    Closed(std::io::Error),
+    #[error("it refuses our certificate: {0}")]
+    Refused(String),
     #[error("no answer in time")]
     Timeout,
     #[error("the response is over limits.upstream_response_bytes")]
@@ -29,6 +37,11 @@ pub enum Cause {
 }
 
 impl Cause {
+    /// An error of a connection is a refusal of our certificate, or `otherwise`.
+    pub(super) fn of(error: std::io::Error, otherwise: fn(std::io::Error) -> Self) -> Self {
+        crate::tls::refusal_in(&error).map_or_else(|| otherwise(error), |said| Self::Refused(said.into()))
+    }
+
     pub(super) fn unsent(self) -> Failure {
         Failure { cause: self, sent: false }
     }
@@ -36,10 +49,15 @@ impl Cause {
     pub(super) fn sent(self) -> Failure {
         Failure { cause: self, sent: true }
     }
+}
 
-    /// Whether it says something about the server's health, and not just about this request.
-    pub(super) fn is_outage(&self) -> bool {
-        matches!(self, Self::Connect(_) | Self::Tls(_) | Self::Broken(_) | Self::Timeout)
+/// Whether a write with this outcome may have changed anything.
+pub fn may_have_written(outcome: Result<&Response<Bytes>, &Failure>) -> bool {
+    match outcome {
+        Ok(response) => {
+            !response.status().is_client_error() && response.status() != StatusCode::SERVICE_UNAVAILABLE
+        }
+        Err(failure) => failure.sent,
     }
 }
 
@@ -48,7 +66,10 @@ impl From<Failure> for Refusal {
         match failure.cause {
             Cause::Connect(_) => Self::BadGateway("the server that holds this document cannot be reached"),
             Cause::Tls(_) => Self::BadGateway("TLS with the server that holds this document failed"),
-            Cause::Broken(_) => {
+            Cause::Refused(_) => Self::BadGateway(
+                "the server that holds this document refuses this gateway; tell its operator",
+            ),
+            Cause::Broken(_) | Cause::Closed(_) => {
                 Self::BadGateway("the server that holds this document gave no complete answer")
             }
             Cause::TooLarge => {

@@ -2,17 +2,19 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use http::header::{ALT_SVC, CONTENT_LOCATION, LOCATION};
 use http::{HeaderMap, HeaderValue, Method, Response};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
 
-use super::endpoint::{Budget, Endpoint};
-use super::{Cause, Failure, Health};
+use super::endpoint::{Endpoint, Errand};
+use super::{Cause, Check, Failure, Health, failover};
 use crate::quota::Quota;
 use crate::tls::{self, Authority, Credentials};
 use crate::xcap::XcapRoot;
@@ -34,7 +36,7 @@ pub struct LinkSettings {
 pub struct LinkLimits {
     /// For the whole call, over all roots.
     pub timeout: Duration,
-    /// For TCP and TLS, when there is another root to try.
+    /// For TCP and TLS, before another root is tried too.
     pub connect_timeout: Duration,
     pub response_bytes: usize,
     pub in_flight: usize,
@@ -66,7 +68,7 @@ impl<'a> Call<'a> {
         Self { method, target, headers: HeaderMap::new(), body: Bytes::new() }
     }
 
-    fn is_read(&self) -> bool {
+    pub(super) fn is_read(&self) -> bool {
         matches!(self.method, Method::GET | Method::HEAD)
     }
 
@@ -103,7 +105,7 @@ impl Answer<'_> {
 pub struct Link {
     settings: LinkSettings,
     tls: Option<TlsConnector>,
-    endpoints: Vec<Arc<Endpoint>>,
+    endpoints: Vec<Endpoint>,
     in_flight: Quota,
     turns: Semaphore,
 }
@@ -117,8 +119,11 @@ impl Link {
         let config = || tls::client_config(settings.authority.as_ref(), settings.credentials.as_ref());
         let needs_tls = settings.authority.is_some() || settings.roots.iter().any(XcapRoot::is_https);
         let tls = needs_tls.then(config).transpose()?.map(|config| TlsConnector::from(Arc::new(config)));
-        let endpoints =
-            settings.roots.iter().map(|root| Arc::new(Endpoint::new(root.clone(), tls.clone()))).collect();
+        let endpoints = settings
+            .roots
+            .iter()
+            .map(|root| Endpoint::new(&settings.name, root.clone(), tls.clone()))
+            .collect();
         Ok(Arc::new(Self {
             settings,
             tls,
@@ -137,8 +142,8 @@ impl Link {
         self.tls.as_ref()
     }
 
-    pub fn health(&self) -> impl Iterator<Item = (&XcapRoot, Health)> {
-        self.endpoints.iter().map(|endpoint| (&endpoint.root, endpoint.health()))
+    pub fn health(&self) -> impl Iterator<Item = (&XcapRoot, Arc<Health>)> {
+        self.endpoints.iter().map(|endpoint| (&endpoint.root, endpoint.monitor.now().clone()))
     }
 
     /// Sends a call of our own, of which one request can cause dozens. Together they take at most half
@@ -153,46 +158,43 @@ impl Link {
             .await
     }
 
-    /// Sends a call to the first root that takes it. Roots that are down are skipped, unless all are.
+    /// Sends a call to the first root that takes it.
     pub async fn send(&self, call: &Call<'_>, limits: &LinkLimits) -> Result<Answer<'_>, Failure> {
         let _place = self.in_flight.take(1, limits.in_flight).ok_or_else(|| Cause::Busy.unsent())?;
-        let mut start = Instant::now();
-        let deadline = start + limits.timeout;
-        let all_down = self.endpoints.iter().all(|endpoint| endpoint.is_down());
-        let is_candidate = |endpoint: &&Arc<Endpoint>| all_down || !endpoint.is_down();
-
-        let mut last_failure = Cause::Connect(std::io::ErrorKind::NotConnected.into()).unsent();
-        for (index, endpoint) in
-            self.endpoints.iter().enumerate().filter(|(_, endpoint)| is_candidate(endpoint))
-        {
-            let spares = self.endpoints.iter().skip(index + 1).filter(is_candidate).count();
-            // A root that hangs must leave time for the next, where the call could go on to one.
-            let share = start + (deadline - start) / u32::try_from(spares + 1).unwrap_or(1);
-            let budget = Budget {
-                start,
-                connected_by: if spares == 0 { deadline } else { share.min(start + limits.connect_timeout) },
-                answered_by: if call.is_read() { share } else { deadline },
-                response_bytes: limits.response_bytes,
-            };
-            last_failure = match endpoint.call(call, budget).await {
-                Ok(response) => {
-                    endpoint.note_answer(&self.settings.name);
-                    return Ok(Answer { response, root: &endpoint.root });
-                }
-                Err(failure) => failure,
-            };
-            if !last_failure.cause.is_outage() {
-                break;
-            }
-            if endpoint.note_outage(&self.settings.name, &last_failure) && self.endpoints.len() > 1 {
-                endpoint.watch_for_recovery(self.settings.name.clone());
-            }
-            if !call.may_repeat_after(&last_failure) {
-                break;
-            }
-            start = Instant::now();
+        let errand = Errand { call, start: Instant::now(), limits, is_sent: None };
+        match &*self.endpoints {
+            [only] => Ok(Answer {
+                response: only.attempt(&errand, &AtomicBool::new(false)).await?,
+                root: &only.root,
+            }),
+            several => Box::pin(failover::send(several, errand)).await,
         }
-        Err(last_failure)
+    }
+
+    /// Asks one root on a new connection, and draws no conclusion about its health.
+    pub async fn ask(
+        &self,
+        root: &XcapRoot,
+        call: &Call<'_>,
+        limits: &LinkLimits,
+    ) -> Result<Response<Bytes>, Failure> {
+        let endpoint = self.endpoints.iter().find(|endpoint| endpoint.root == *root);
+        endpoint.ok_or_else(|| Cause::BadTarget.unsent())?.ask(call, limits).await
+    }
+
+    /// Checks each root for as long as this is polled.
+    pub async fn keep_checking(&self, check: Check<'_>) {
+        let check = Check { is_avoided: check.is_avoided || self.endpoints.len() > 1, ..check };
+        join_all(self.endpoints.iter().map(|endpoint| check.keep_making(endpoint))).await;
+    }
+
+    /// Whether a call would probably get no answer at any root.
+    pub fn is_silent(&self) -> bool {
+        self.endpoints.iter().all(|endpoint| endpoint.monitor.now().is_silent())
+    }
+
+    pub fn close_idle(&self) {
+        self.endpoints.iter().for_each(Endpoint::close_idle);
     }
 }
 

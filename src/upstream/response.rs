@@ -5,6 +5,7 @@
 
 use std::io;
 use std::mem::MaybeUninit;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
@@ -17,6 +18,12 @@ use super::hop_by_hop::{is_hop_by_hop, items};
 const MAX_HEADERS: usize = 100;
 /// For a head, a chunk's size line, or the trailers.
 const MAX_METADATA: usize = 64 << 10;
+
+pub struct Whole {
+    pub response: Response<Bytes>,
+    /// For how long the server says that it keeps the connection, if that can be used again.
+    pub keep_alive: Option<Duration>,
+}
 
 pub struct Decoder {
     is_head_request: bool,
@@ -31,6 +38,7 @@ struct Head {
     headers: HeaderMap,
     framing: Framing,
     keeps_alive: bool,
+    idle_timeout: Duration,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -45,9 +53,8 @@ impl Decoder {
         Self { is_head_request, max_bytes, unread: BytesMut::new(), head: None, chunks: BytesMut::new() }
     }
 
-    /// Takes the next bytes, of which none means the end. Once the response is whole, gives it and
-    /// says whether the connection can be used again.
-    pub fn take(&mut self, bytes: &[u8]) -> Result<Option<(Response<Bytes>, bool)>, Cause> {
+    /// Takes the next bytes, of which none means the end. Once the response is whole, gives it.
+    pub fn take(&mut self, bytes: &[u8]) -> Result<Option<Whole>, Cause> {
         self.unread.extend_from_slice(bytes);
         while self.head.as_ref().is_none_or(|head| head.status.is_informational()) {
             self.head = self.next_head()?;
@@ -69,20 +76,17 @@ impl Decoder {
         };
         let mut response = Response::new(body.freeze());
         (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers);
-        Ok(Some((
-            response,
-            head.keeps_alive && head.framing != Framing::UntilClose && self.unread.is_empty(),
-        )))
+        let is_reusable = head.keeps_alive && head.framing != Framing::UntilClose && self.unread.is_empty();
+        Ok(Some(Whole { response, keep_alive: is_reusable.then_some(head.idle_timeout) }))
     }
 
     fn next_head(&mut self) -> Result<Option<Head>, Cause> {
         let (mut fields, mut parsed) =
             ([const { MaybeUninit::uninit() }; MAX_HEADERS], httparse::Response::new(&mut []));
-        let status = httparse::ParserConfig::default().parse_response_with_uninit_headers(
-            &mut parsed,
-            &self.unread,
-            &mut fields,
-        );
+        // A proxy must take such spaces out (RFC 9112 section 5.1).
+        let status = httparse::ParserConfig::default()
+            .allow_spaces_after_header_name_in_responses(true)
+            .parse_response_with_uninit_headers(&mut parsed, &self.unread, &mut fields);
         let Status::Complete(length) = status.map_err(|_| malformed("its head"))? else { return Ok(None) };
         let head = Head::read(&parsed, self.is_head_request)
             .ok_or_else(|| malformed("its status, a header or its framing"))?;
@@ -134,6 +138,7 @@ impl Head {
             headers: HeaderMap::with_capacity(parsed.headers.len() + 2),
             framing: Framing::UntilClose,
             keeps_alive: parsed.version == Some(1),
+            idle_timeout: Duration::MAX,
         };
         let mut named = Vec::new();
         for field in &*parsed.headers {
@@ -152,6 +157,11 @@ impl Head {
                 CONNECTION => {
                     head.keeps_alive &= !items(field.value).any(|item| item.eq_ignore_ascii_case(b"close"));
                     named.extend(items(field.value).filter(|item| !item.eq_ignore_ascii_case(b"keep-alive")));
+                    None
+                }
+                _ if name == "keep-alive" => {
+                    head.idle_timeout =
+                        items(field.value).filter_map(timeout_in).fold(head.idle_timeout, Duration::min);
                     None
                 }
                 _ => None,
@@ -174,6 +184,12 @@ impl Head {
         }
         Some(head)
     }
+}
+
+fn timeout_in(parameter: &[u8]) -> Option<Duration> {
+    let (name, seconds) = str::from_utf8(parameter).ok()?.split_once('=')?;
+    let seconds = seconds.trim().trim_matches('"').parse().ok()?;
+    name.trim().eq_ignore_ascii_case("timeout").then(|| Duration::from_secs(seconds))
 }
 
 /// Asks for more, unless the connection has ended or what is missing is already too long.
@@ -205,7 +221,7 @@ mod tests {
                 .chunks(size)
                 .chain([&[][..]])
                 .find_map(|piece| decoder.take(piece).transpose());
-            outcome.unwrap().ok().map(|(response, is_reusable)| (response.into_body(), is_reusable))
+            outcome.unwrap().ok().map(|whole| (whole.response.into_body(), whole.keep_alive.is_some()))
         };
         assert_eq!(in_pieces(1).map(|(body, _)| body), in_pieces(text.len()).map(|(body, _)| body));
         in_pieces(text.len())
@@ -221,6 +237,7 @@ mod tests {
                 "hi",
                 true,
             ),
+            ("HTTP/1.1 200 OK\r\nContent-Length : 2\r\n\r\nhi", "hi", true),
             ("HTTP/1.1 304 Not Modified\r\n\r\n", "", true),
             ("HTTP/1.1 304 Not Modified\r\nContent-Length: 2\r\n\r\n", "", true),
             ("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi there", "hi", false),

@@ -1,5 +1,7 @@
 //! An XCAP server in this process, which takes the place of `[upstream]`.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::{CONTENT_LENGTH, HOST};
@@ -16,9 +18,23 @@ use crate::xcap::XcapRoot;
 /// A body of any type.
 pub type AnyBody = UnsyncBoxBody<Bytes, BoxError>;
 
-pub struct Wrapped(pub BoxCloneSyncService<Request<Full<Bytes>>, Response<AnyBody>, BoxError>);
+type AnyService = BoxCloneSyncService<Request<Full<Bytes>>, Response<AnyBody>, BoxError>;
+
+pub struct Wrapped {
+    service: Arc<AnyService>,
+    /// Those of the request that is being served, which a framework may need to find again.
+    pub extensions: Extensions,
+}
 
 impl Wrapped {
+    pub fn new(service: AnyService) -> Self {
+        Self { service: service.into(), extensions: Extensions::new() }
+    }
+
+    pub fn serving(&self, extensions: Extensions) -> Self {
+        Self { service: self.service.clone(), extensions }
+    }
+
     /// Makes a call below `root`, which the service shares with us.
     pub async fn send(
         &self,
@@ -53,7 +69,7 @@ impl Wrapped {
         request.headers_mut().extend(call.headers);
         *request.extensions_mut() = extensions;
         // Boxed, because the compiler cannot otherwise prove that these futures are `Send`.
-        let (mut head, body) = self.0.clone().oneshot(request).boxed().await?.into_parts();
+        let (mut head, body) = AnyService::clone(&self.service).oneshot(request).boxed().await?.into_parts();
         let body = Limited::new(body, response_bytes).collect().boxed().await?;
         remove_hop_by_hop(&mut head.headers, |_| false);
         Ok(Response::from_parts(head, body.to_bytes()))

@@ -16,6 +16,10 @@ pub struct XcapRoot {
     path: String,
 }
 
+pub fn is_loopback(host: &str) -> bool {
+    host == "localhost" || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback())
+}
+
 impl XcapRoot {
     pub fn is_https(&self) -> bool {
         self.uri.scheme() == Some(&http::uri::Scheme::HTTPS)
@@ -24,6 +28,10 @@ impl XcapRoot {
     /// The host, without the brackets of an IPv6 address.
     pub fn host(&self) -> &str {
         self.uri.host().unwrap_or_default().trim_matches(['[', ']'])
+    }
+
+    pub fn is_on_loopback(&self) -> bool {
+        is_loopback(self.host())
     }
 
     pub fn port(&self) -> u16 {

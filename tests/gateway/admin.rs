@@ -6,7 +6,7 @@ use crate::support::*;
 
 #[test]
 fn metrics_and_status_count_what_happened_and_no_label_comes_from_a_client() {
-    let (mut north, south, mock) = with_mock_partner("", "");
+    let (mut north, south, mock) = with_mock_partner("check_interval = '0s'", "");
     let fire = north.with_admin().with_sip("").start().create("fire", &[BO], "");
     assert_eq!(north.status()["partners"][0]["health"], "unknown");
     north.visitor(&south, "bo").get(&fire).is(200);

@@ -82,7 +82,7 @@ fn roots_fail_over_in_order_and_one_that_is_down_is_skipped_until_it_recovers() 
     ana.put(&by_id(EMS), "x").is(200);
     assert_eq!(second.count("PUT"), 1);
 
-    let first = Mock::on_port(port, None);
+    let first = Mock::on_port(port, None).with_scripted_checks();
     first.script(|_| reply(200, &[], "first"));
     eventually("the first root is used again", || ana.get(&by_id(EMS)).is(200).body == "first");
 

@@ -38,7 +38,7 @@ fn a_user_with_the_right_edits_a_partners_group_under_conditions() {
 
 #[test]
 fn the_partner_sees_one_identity_no_credentials_and_the_bytes_of_the_path() {
-    let (north, _, mock) = with_mock_partner("directory = 'groupIDs'", "");
+    let (north, _, mock) = with_mock_partner("check_interval = '0s'\ndirectory = 'groupIDs'", "");
     let rest = "sip%3aems%40south.example/%7E%7e/group/*[@a=\"x/../y//+%2F%25\"]/%41?xmlns(a=urn:%41+b)";
     let sly = north
         .user("ana")

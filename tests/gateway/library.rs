@@ -71,3 +71,32 @@ async fn a_wrapped_service_gets_our_groups_and_a_partner_gets_its_own() {
     }
     gateway.shutdown().await;
 }
+
+#[allow(dead_code, reason = "its main is not run")]
+#[path = "../../examples/axum.rs"]
+mod axum_example;
+
+#[test]
+fn the_axum_example_serves_and_shutdown_ends_every_task() {
+    let (mut north, south) = (Provider::new("north"), Provider::new("south"));
+    let (mock, idms) = (north.route_to_mock(&south, "check_interval = '20ms'"), Mock::start(None));
+    north.add(
+        "[[issuer]]",
+        &format!("[[issuer]]\nkeys = '{}'\nusers = ['tel:*']\ncheck_interval = '20ms'", idms.root()),
+    );
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let gateway = runtime.block_on(Gateway::open(north.remove("[store]").path("gateway.toml"))).unwrap();
+    let listener = runtime.block_on(tokio::net::TcpListener::bind(("127.0.0.1", north.port))).unwrap();
+    let serving = runtime.spawn(axum::serve(listener, axum_example::router(&gateway)).into_future());
+
+    let ana = Client { tls: None, ..north.user("ana") };
+    ana.get(&by_id(FIRE)).is(200).has(&format!("{ANA} asked for {FIRE}"));
+    ana.get(&by_id(EMS)).is(200).has("mock");
+    ana.get(&node(&by_id(EMS), "list")).is(200).has("mock");
+    Client { headers: Vec::new(), ..ana }.get(&by_id(FIRE)).is(403);
+    eventually("both are checked", || !mock.checks().is_empty() && !idms.checks().is_empty());
+
+    serving.abort();
+    runtime.block_on(gateway.shutdown());
+    eventually("no task is left", || runtime.metrics().num_alive_tasks() == 0);
+}

@@ -16,12 +16,16 @@ mod support;
 
 mod admin;
 mod architecture;
+mod certificates;
 mod commands;
 mod faults;
 mod forwarding;
 mod fronting;
+mod health;
 mod holds_groups;
+mod http_rules;
 mod identity;
+mod issuers;
 mod library;
 mod limits;
 mod listeners;
@@ -31,6 +35,7 @@ mod reload;
 mod sip;
 mod sip_proxy;
 mod sqlite;
+mod stale;
 mod tokens;
 mod validation;
 

@@ -149,7 +149,13 @@ fn keys_at_a_url_rotate_with_few_fetches_and_outlast_an_outage() {
     let [old_token, new_token, unknown_token] =
         [&old, &new, &unknown].map(|signer| signer.token(ANA, &Value::Null));
     publish(&old);
-    north.replace("[[issuer]]", "'idms.pem'", &format!("'{}/keys?v=1'\nca = 'ca.crt'", idms.root())).start();
+    north
+        .replace(
+            "[[issuer]]",
+            "'idms.pem'",
+            &format!("'{}/keys?v=1'\nca = 'ca.crt'\ncheck_interval = '0s'", idms.root()),
+        )
+        .start();
     assert_eq!(status(&north, &old_token), 404);
     assert_eq!(idms.last().target(), "/mock/keys?v=1");
 

@@ -22,11 +22,13 @@ fn promtool_accepts_the_metrics_and_the_alerts_name_only_metrics_that_exist() {
     let (mut north, fronted) = (Provider::new("north"), Mock::start(None));
     north.write(
         "routes/a\"b\\c.toml",
-        "xcap_root = 'http://127.0.0.1:1'\npsi = 'sip:x@y'\ngroups = ['tel:*']",
+        "xcap_root = 'http://127.0.0.1:1'\npsi = 'sip:x@y'\ngroups = ['tel:*']\nstale_for = '1h'",
     );
+    north.add("[[issuer]]", "[[issuer]]\nkeys = 'http://127.0.0.1:1'\nusers = ['tel:*']");
     north.set("[upstream]", &format!("xcap_root = '{}'", fronted.root())).with_admin().start();
     north.user("ana").get(&by_id("tel:1")).is(502);
     north.user("ana").get("other").is(200);
+    north.awaits_log("cannot fetch");
     let metrics = north.admin().get("metrics").is(200).body;
     north.write("metrics", &metrics);
     Ran::of(

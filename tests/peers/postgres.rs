@@ -6,6 +6,8 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
+use std::sync::Arc;
+
 use crate::support::*;
 
 pub const PASSWORD: &str = "it's a p@ss/word";
@@ -16,7 +18,9 @@ const JANITOR: &str = r#"read -r _; "$0" stop -D "$1/data" -m immediate; rm -rf 
 
 pub struct Postgres {
     pub port: u16,
-    dir: PathBuf,
+    /// It has the socket, `ca.crt` and `password`.
+    pub dir: PathBuf,
+    ca: Arc<Ca>,
     janitor: Child,
 }
 
@@ -45,9 +49,9 @@ fn command(program: &Path, dir: &Path) -> Command {
 }
 
 impl Postgres {
-    pub fn start() -> Self {
-        let (dir, port, ca) = (tempfile::tempdir().unwrap().keep(), free_ports(), Ca::new("database"));
-        let cert = ca.issue("db.example");
+    /// Its folder, and nothing in it that runs yet.
+    fn prepare(ca: Arc<Ca>) -> Self {
+        let (dir, port, cert) = (tempfile::tempdir().unwrap().keep(), free_ports(), ca.issue("db.example"));
         for (name, content) in [
             ("password", PASSWORD.into()),
             ("ca.crt", ca.pem()),
@@ -69,8 +73,11 @@ impl Postgres {
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::null());
-        let server = Self { port, janitor: janitor.spawn().unwrap(), dir };
+        Self { port, janitor: janitor.spawn().unwrap(), dir, ca }
+    }
 
+    pub fn start() -> Self {
+        let server = Self::prepare(Ca::new("database").into());
         server.run(
             "initdb",
             &[
@@ -89,18 +96,41 @@ impl Postgres {
                 "--no-sync",
             ],
         );
-        // With commits that are not durable unless the gateway asks for it.
-        let settings = format!(
-            "listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = ''\nmax_connections = 400\n\
-             ssl = on\nssl_cert_file = '../db.crt'\nssl_key_file = '../db.key'\nsynchronous_commit = off\nwal_writer_delay = 10s\n"
+        server.launch()
+    }
+
+    /// A copy that follows this server, which from now on acknowledges no commit without it.
+    pub fn synchronous_standby(&self) -> Self {
+        let (standby, port) = (Self::prepare(self.ca.clone()), self.port.to_string());
+        standby.run(
+            "pg_basebackup",
+            &["-D", "data", "-R", "-N", "-c", "fast", "-h", "127.0.0.1", "-p", &port, "-U", "gateway"],
         );
-        std::io::Write::write_all(
-            &mut File::options().append(true).open(server.dir.join("data/postgresql.conf")).unwrap(),
-            settings.as_bytes(),
-        )
-        .unwrap();
-        server.resume();
-        server
+        let standby = standby.launch();
+        self.sql("postgres", "ALTER SYSTEM SET synchronous_standby_names = '*'");
+        self.sql("postgres", "SELECT pg_reload_conf()");
+        eventually("it is in step", || {
+            self.sql("postgres", "SELECT sync_state FROM pg_stat_replication") == "sync\n"
+        });
+        standby
+    }
+
+    pub fn promote(&self) {
+        self.run("pg_ctl", &["promote", "-D", "data"]);
+    }
+
+    /// With commits that are not durable unless the gateway asks for it.
+    fn launch(self) -> Self {
+        let settings = format!(
+            "listen_addresses = '127.0.0.1'\nport = {}\nunix_socket_directories = '{}'\nmax_connections = 400\n\
+             ssl = on\nssl_cert_file = '../db.crt'\nssl_key_file = '../db.key'\nsynchronous_commit = off\nwal_writer_delay = 10s\n",
+            self.port,
+            self.dir.display()
+        );
+        let mut file = File::options().append(true).open(self.dir.join("data/postgresql.conf")).unwrap();
+        std::io::Write::write_all(&mut file, settings.as_bytes()).unwrap();
+        self.resume();
+        self
     }
 
     fn run(&self, name: &str, arguments: &[&str]) -> String {

@@ -44,6 +44,8 @@ fn a_backup_of_format_1_is_restored_and_stays_as_it_is() {
     let mut north = Provider::new("north");
     let backup = include_bytes!("../stores/format-1-backup.db");
     north.write("old?#%/backup.db", backup);
+    let read_only = std::os::unix::fs::PermissionsExt::from_mode(0o444);
+    fs::set_permissions(north.path("old?#%/backup.db"), read_only).unwrap();
     assert!(north.run(&["restore", "old?#%/backup.db"]).ok().contains("5 groups and 1 unfinished regroup"));
     assert_eq!(fs::read(north.path("old?#%/backup.db")).unwrap(), backup);
     assert_eq!(fs::read_dir(north.path("old?#%")).unwrap().count(), 1);

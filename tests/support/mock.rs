@@ -29,6 +29,8 @@ pub struct Mock {
 struct State {
     script: Mutex<Script>,
     seen: Mutex<Vec<Message>>,
+    checks: Mutex<Vec<Message>>,
+    scripts_checks: AtomicBool,
     connections: AtomicUsize,
     is_stopped: AtomicBool,
 }
@@ -54,6 +56,8 @@ impl Mock {
         let state = Arc::new(State {
             script: script.into(),
             seen: Mutex::default(),
+            checks: Mutex::default(),
+            scripts_checks: false.into(),
             connections: 0.into(),
             is_stopped: false.into(),
         });
@@ -70,6 +74,17 @@ impl Mock {
 
     pub fn script(&self, script: impl Fn(&Message) -> Action + Send + Sync + 'static) {
         *self.state.script.lock().unwrap() = Arc::new(script);
+    }
+
+    /// Makes it treat the gateway's checks as its script says. Until then they get 404.
+    pub fn with_scripted_checks(self) -> Self {
+        self.state.scripts_checks.store(true, SeqCst);
+        self
+    }
+
+    /// They are not among what it has `seen`.
+    pub fn checks(&self) -> Vec<Message> {
+        self.state.checks.lock().unwrap().clone()
     }
 
     pub fn root(&self) -> String {
@@ -103,9 +118,14 @@ impl State {
         });
         loop {
             let request = Message::read(&mut stream, true)?;
-            self.seen.lock().unwrap().push(request.clone());
+            let is_check = request.header("user-agent") == Some("xcap-gateway-check");
+            if is_check { &self.checks } else { &self.seen }.lock().unwrap().push(request.clone());
             let script = self.script.lock().unwrap().clone();
-            let action = script(&request);
+            let action = if is_check && !self.scripts_checks.load(SeqCst) {
+                reply(404, &[], "")
+            } else {
+                script(&request)
+            };
             if let Action::Send(bytes) | Action::SendAndClose(bytes) = &action {
                 stream.get_mut().write_all(bytes.as_bytes())?;
                 stream.get_mut().flush()?;

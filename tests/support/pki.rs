@@ -44,11 +44,19 @@ fn new_key() -> KeyPair {
 
 impl Ca {
     pub fn new(name: &str) -> Self {
+        Self(CertifiedIssuer::self_signed(Self::parameters(name), new_key()).unwrap())
+    }
+
+    pub fn intermediate(&self, name: &str) -> Self {
+        Self(CertifiedIssuer::signed_by(Self::parameters(name), new_key(), &self.0).unwrap())
+    }
+
+    fn parameters(name: &str) -> CertificateParams {
         let mut parameters = CertificateParams::default();
         parameters.distinguished_name.push(rcgen::DnType::CommonName, format!("{name} CA"));
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        Self(CertifiedIssuer::self_signed(parameters, new_key()).unwrap())
+        parameters
     }
 
     pub fn pem(&self) -> String {
@@ -61,6 +69,10 @@ impl Ca {
     }
 
     pub fn issue_until(&self, names: &[&str], not_after: time::OffsetDateTime) -> Cert {
+        self.issue_with(names, |parameters| parameters.not_after = not_after)
+    }
+
+    pub fn issue_with(&self, names: &[&str], change: impl FnOnce(&mut CertificateParams)) -> Cert {
         let (uris, hosts): (Vec<String>, Vec<String>) =
             names.iter().map(ToString::to_string).partition(|name| name.contains(':'));
         let mut parameters = CertificateParams::new(hosts).unwrap();
@@ -68,13 +80,18 @@ impl Ca {
             .subject_alt_names
             .extend(uris.into_iter().map(|uri| rcgen::SanType::URI(uri.try_into().unwrap())));
         let (key, serial) = (new_key(), fastrand::u64(1 << 56..1 << 62));
-        (parameters.not_after, parameters.serial_number) = (not_after, Some(serial.into()));
+        parameters.serial_number = Some(serial.into());
+        change(&mut parameters);
         Cert { pem: parameters.signed_by(&key, &self.0).unwrap().pem(), key: key.serialize_pem(), serial }
     }
 
     /// A revocation list in PEM.
     pub fn revoke(&self, cert: &Cert) -> String {
-        let revoked = rcgen::RevokedCertParams {
+        self.list(1, &[cert])
+    }
+
+    pub fn list(&self, number: u64, revoked: &[&Cert]) -> String {
+        let entry = |cert: &&Cert| rcgen::RevokedCertParams {
             serial_number: cert.serial.into(),
             revocation_time: date_time_ymd(2020, 1, 1),
             reason_code: None,
@@ -83,9 +100,9 @@ impl Ca {
         let list = rcgen::CertificateRevocationListParams {
             this_update: date_time_ymd(2020, 1, 1),
             next_update: date_time_ymd(2200, 1, 1),
-            crl_number: 1.into(),
+            crl_number: number.into(),
             issuing_distribution_point: None,
-            revoked_certs: vec![revoked],
+            revoked_certs: revoked.iter().map(entry).collect(),
             key_identifier_method: rcgen::KeyIdMethod::Sha256,
         };
         list.signed_by(&self.0).unwrap().pem().unwrap()
@@ -107,7 +124,20 @@ impl Ca {
     }
 }
 
+/// As public authorities issue them.
+pub fn for_servers_only(parameters: &mut CertificateParams) {
+    parameters.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ServerAuth];
+}
+
 impl Cert {
+    /// It says that it is an authority, as one from `openssl req -x509` does.
+    pub fn self_signed(name: &str) -> Self {
+        let (mut parameters, key) =
+            (CertificateParams::new([name.into(), "127.0.0.1".into()]).unwrap(), new_key());
+        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        Self { pem: parameters.self_signed(&key).unwrap().pem(), key: key.serialize_pem(), serial: 0 }
+    }
+
     pub fn chain(&self) -> Vec<CertificateDer<'static>> {
         vec![CertificateDer::from_pem_slice(self.pem.as_bytes()).unwrap()]
     }

@@ -153,6 +153,14 @@ impl Provider {
         serde_json::from_str(&self.admin().get("status").is(200).body).unwrap()
     }
 
+    /// Waits until a root of its first partner is in a state, and gives that root's status.
+    #[track_caller]
+    pub fn awaits_state(&self, root: usize, state: &str) -> Value {
+        let look = || self.status()["partners"][0]["roots"][root].take();
+        eventually(&format!("root {root} is {state}"), || look()["state"] == state);
+        look()
+    }
+
     pub fn root(&self) -> String {
         format!("https://127.0.0.1:{}/xcap-root", self.port)
     }

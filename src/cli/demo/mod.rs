@@ -32,7 +32,7 @@ pub async fn run(Arguments { dir, port }: &Arguments) -> Result<()> {
     } else {
         let (north, south) = (Party::new("north", *port)?, Party::new("south", port + 1)?);
         for port in [north.port, south.port, north.admin_port, south.admin_port] {
-            accept::bind(([127, 0, 0, 1], port).into()).context(
+            accept::bind(([127, 0, 0, 1], port).into(), &[]).context(
                 "the demo needs a port that is busy; stop what uses it, or choose others with --port",
             )?;
         }

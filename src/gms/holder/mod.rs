@@ -173,7 +173,7 @@ impl Holder<'_> {
         match self {
             Self::Partner(partner) => partner::has_member(actor, partner, id).await,
             Self::Own(Own::Stored(stored)) => {
-                let document = stored.store.document(&Address::Id(id.id.clone())).await?;
+                let document = stored.store.document_to_read(&Address::Id(id.id.clone())).await?.document;
                 Ok(document.is_some_and(|document| document.group.has_member(&actor.sender.identity)))
             }
             Self::Own(Own::Fronted(fronted)) => Ok(fronted

@@ -15,7 +15,7 @@ use crate::identity::header::{self, ASKING_FOR, ASSERTED_IDENTITY};
 use crate::offload::offload;
 use crate::refusal::Refusal;
 use crate::routing::Partner;
-use crate::upstream::Call;
+use crate::upstream::{self, Answer, Call, Failure};
 use crate::xcap::media::MediaType;
 use crate::xcap::xml::{self, Excerpt};
 
@@ -30,7 +30,11 @@ pub(super) async fn propose(
     let mut call = call(snapshot, Method::POST, &target, &snapshot.provider.psi);
     call.body = proposal.request(phase).into();
     call.headers.insert(CONTENT_TYPE, HeaderValue::from_static(partner.gmop_media_type.0));
-    match partner.link.send_in_turn(&call, &snapshot.limits.link).await.map(|answer| answer.response) {
+    let answer = partner.link.send_in_turn(&call, &snapshot.limits.link).await;
+    if phase == Phase::Notification {
+        withdraw_if_changed(partner, id, &answer);
+    }
+    match answer.map(|answer| answer.response) {
         Ok(response) if response.status().is_success() => Ok(Receipt::default()),
         // A 5xx may come from a proxy that gave up on a GMS that is still at work.
         Ok(response) => Err(Objection {
@@ -50,12 +54,19 @@ pub(super) async fn unmark(
         partner.directory.selector_as_written(unmarking.constituent) + &Mark::address(unmarking.temporary);
     let call = call(snapshot, Method::DELETE, &target, &snapshot.provider.psi);
     let answer = partner.link.send_in_turn(&call, &unmarking.limits).await;
+    withdraw_if_changed(partner, unmarking.constituent, &answer);
     let response = answer.map_err(|failure| Refusal::ByPartner(failure.to_string()))?.response;
     match response.status() {
         status if status.is_success() => Ok(Receipt::default()),
         // A gateway that gives one of its coded refusals has not looked for the mark.
         StatusCode::NOT_FOUND if Refusal::in_response(&response).is_none() => Err(Refusal::NO_NODE),
         _ => Err(Refusal::ByPartner(describe(&response))),
+    }
+}
+
+fn withdraw_if_changed(partner: &Partner, id: &WrittenId, answer: &Result<Answer<'_>, Failure>) {
+    if upstream::may_have_written(answer.as_ref().map(|answer| &answer.response)) {
+        partner.withdraw(&id.id, None);
     }
 }
 

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::{Instant, timeout_at};
 
 use super::Unmarking;
 use crate::gms::regroup::constituent::{self, Verdict};
@@ -22,6 +23,8 @@ use crate::refusal::Refusal;
 use crate::store::{Change, Document, Record, Store, StoreError};
 
 const ATTEMPTS: u64 = 200;
+/// A commit that is cut short is in doubt, so one that begins late gets this much more.
+const COMMIT_GRACE: Duration = Duration::from_millis(750);
 
 pub struct Stored {
     pub store: Store,
@@ -105,16 +108,17 @@ impl Stored {
     where
         D: Fn(Option<&Document>) -> Result<Decision, Refusal> + Send + Sync + 'static,
     {
-        let decide = Arc::new(decide);
+        let (decide, deadline) =
+            (Arc::new(decide), self.store.patience().map(|patience| Instant::now() + patience));
         let _turn = match address {
-            Address::Id(id) => self.turns.take(id).await,
+            Address::Id(id) => by(deadline, self.turns.take(id)).await?,
             Address::Home(_) => match self.store.document(address).await? {
-                Some(document) => self.turns.take(document.id()).await,
+                Some(document) => by(deadline, self.turns.take(document.id())).await?,
                 None => None,
             },
         };
         for attempt in 0..ATTEMPTS {
-            let current = self.store.document(address).await?;
+            let current = by(deadline, self.store.document(address)).await??;
             let bytes = input_bytes + current.as_ref().map_or(0, |document| document.group.bytes().len());
             let (decide, seen) = (decide.clone(), current.clone());
             let mut beside = None;
@@ -140,7 +144,9 @@ impl Stored {
             if current.is_none() && !actor.snapshot.routes.is_ours(&change.id) {
                 naming::require_free(&self.store, None, &actor.snapshot, &change.id.clone().into()).await?;
             }
-            match self.store.commit([change.clone()].into_iter().chain(beside).collect()).await {
+            let committing = self.store.commit([change.clone()].into_iter().chain(beside).collect());
+            match by(deadline.map(|deadline| deadline.max(Instant::now()) + COMMIT_GRACE), committing).await?
+            {
                 Ok(()) => {
                     audit::record(
                         &actor.snapshot,
@@ -163,6 +169,14 @@ impl Stored {
             }
         }
         Err(StoreError::Raced.into())
+    }
+}
+
+async fn by<T>(deadline: Option<Instant>, work: impl Future<Output = T>) -> Result<T, Refusal> {
+    match deadline {
+        Some(deadline) if deadline <= Instant::now() => Err(Refusal::StoreUnavailable),
+        Some(deadline) => timeout_at(deadline, work).await.map_err(|_| Refusal::StoreUnavailable),
+        None => Ok(work.await),
     }
 }
 

@@ -239,7 +239,7 @@ impl Subscription {
         let actor = match self.credentials.authenticate(self.sip.live.snapshot()).await {
             Ok(actor) => actor,
             // A new token may well be accepted.
-            Err(Refusal::InvalidToken(_) | Refusal::Overloaded(_)) => return Err(Reason::Deactivated),
+            Err(Refusal::InvalidToken(_) | Refusal::IssuerUnavailable) => return Err(Reason::Deactivated),
             Err(_) => return Err(Reason::Rejected),
         };
         if self.wish.part_refused_lists() || has_new_trust {

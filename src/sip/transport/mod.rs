@@ -56,11 +56,12 @@ impl Transport {
     ) -> io::Result<Arc<Self>> {
         let (mut listeners, mut datagrams, mut sockets, mut streams) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for SipListener { transport, mut address } in live.snapshot().startup.sip.clone() {
+        // IPv4 first, so that it is sent from a socket of its own wherever there is one.
+        let mut wanted = live.snapshot().startup.sip.clone();
+        wanted.sort_by_key(|listener| listener.address.is_ipv6());
+        for SipListener { transport, mut address } in wanted {
             if transport == SipTransport::Udp {
-                let socket = Arc::new(
-                    UdpSocket::bind(address).await.map_err(|error| accept::cannot_listen(address, &error))?,
-                );
+                let socket = Arc::new(accept::bind_udp(address, &live.snapshot().startup.addresses(true))?);
                 let _ = rustix::net::sockopt::set_socket_recv_buffer_size(&*socket, RECEIVE_BUFFER);
                 address = socket.local_addr()?;
                 let connection: SipConnection = UdpConnection::attach(
@@ -73,7 +74,7 @@ impl Transport {
                 datagrams.push((address, connection.clone()));
                 sockets.push((socket, address, connection));
             } else {
-                let socket = accept::bind(address)?;
+                let socket = accept::bind(address, &live.snapshot().startup.addresses(false))?;
                 address = socket.local_addr()?;
                 streams.push((socket, transport));
             }

@@ -134,7 +134,7 @@ impl Transport {
         if hop.transport != SipTransport::Udp {
             return Box::pin(self.connect(hop, tls)).await;
         }
-        for remote in Box::pin(tokio::net::lookup_host((&*hop.host, hop.port))).await? {
+        for remote in Box::pin(crate::dial::resolve(&hop.host, hop.port)).await? {
             for (local, connection) in &self.datagrams {
                 let remote = match (local.ip(), remote.ip()) {
                     (IpAddr::V6(any), IpAddr::V4(address)) if any.is_unspecified() => {
@@ -178,7 +178,7 @@ impl Transport {
         if hop.transport == SipTransport::Tls && tls.is_none() {
             return Err(io::Error::other("no authority is known that could verify the far end"));
         }
-        let stream = upstream::dial((&*hop.host, hop.port)).await?;
+        let stream = crate::dial::host(&hop.host, hop.port).await?;
         let (mut local, remote) = (stream.0.local_addr()?, stream.0.peer_addr()?);
         let listens = |address: SocketAddr| address.ip().is_unspecified() || address.ip() == local.ip();
         if let Some(listener) = self

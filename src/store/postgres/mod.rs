@@ -3,82 +3,71 @@
 //! No lease is ever granted here, so every read asks the database and sees every acknowledged
 //! write. Every call has a deadline, and the database may be down at any time, even at the start.
 
-mod listen;
+mod connect;
+mod follow;
 mod schema;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use deadpool_postgres::{Client, GenericClient, Hook, HookError, Manager, Object, Pool, PoolError};
+use deadpool::managed::{Object, PoolError};
+use deadpool_postgres::ClientWrapper;
 use futures_util::future::{BoxFuture, join_all};
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, Semaphore};
 use tokio::time::timeout;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
-use tokio_postgres_rustls::MakeRustlsConnect;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::sync::CancellationToken;
+
+pub use connect::{Host, PostgresSettings};
 
 use super::cache::Cache;
 use super::format::{self, Found};
 use super::sql::{self, Parameter, Statement};
 use super::{Access, Backend, Change, Row, Select, StoreError};
-use crate::tls::{self, Authority};
+use crate::throttle::Throttle;
+use connect::Connector;
+use follow::Follower;
 
-const DEADLINE: Duration = Duration::from_secs(4);
+pub const DEADLINE: Duration = Duration::from_secs(4);
 /// For an import, an export, a backup or a migration.
 const BULK_DEADLINE: Duration = Duration::from_mins(30);
 /// A commit of more changes than any request makes is given that long.
 const BULK_CHANGES: usize = 2;
 /// Statements sent ahead of their answers in one transaction.
 const PIPELINE: usize = 256;
-/// A statement that we have given up on must not wait for a lock and commit much later. A server
-/// that is set to acknowledge before it syncs is overruled; stricter settings stay.
-const SESSION: &str = "
-    SET lock_timeout = '3s';
-    SET idle_in_transaction_session_timeout = '1min';
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+/// The connections that writes leave free, so that reads go on while commits wait for a standby.
+const FOR_READS: usize = 2;
 
-/// Its `Debug` leaves the password out.
-#[derive(Debug, Clone, PartialEq)]
-pub struct PostgresSettings {
-    pub config: tokio_postgres::Config,
-    pub authority: Option<Authority>,
-    pub connections: usize,
-}
+type Pool = deadpool::managed::Pool<Connector>;
 
 pub struct Postgres {
     pool: Pool,
-    access: Access,
-    schema: Arc<OnceCell<()>>,
+    writers: Semaphore,
+    schema: Schema,
     cache: Arc<Cache>,
-    is_down: AtomicBool,
-    _listening: DropGuard,
+    stop: CancellationToken,
 }
 
-impl PostgresSettings {
-    async fn connect(&self) -> Result<tokio_postgres::Client, StoreError> {
-        let (client, connection) = self.config.connect(self.tls()?).await?;
-        tokio::spawn(connection);
-        Ok(client)
-    }
-
-    fn tls(&self) -> Result<MakeRustlsConnect, StoreError> {
-        Ok(MakeRustlsConnect::new(tls::client_config(self.authority.as_ref(), None).map_err(unavailable)?))
-    }
+#[derive(Clone)]
+struct Schema {
+    pool: Pool,
+    access: Access,
+    is_current: Arc<OnceCell<()>>,
 }
 
 /// Whether the database has the tables of today's format.
 pub async fn is_current(settings: &PostgresSettings) -> Result<bool, StoreError> {
-    let examining = async { Ok(schema::examine(&settings.connect().await?).await? == Found::Current) };
+    let examining =
+        async { Ok(schema::examine(&*Connector::new(settings)?.connect().await?).await? == Found::Current) };
     timeout(DEADLINE, examining).await.map_err(|_| too_slow())?
 }
 
 /// Every row of a database, which is neither migrated nor changed in any other way.
 pub async fn read_all(settings: &PostgresSettings) -> Result<Vec<Row>, StoreError> {
-    let client = timeout(DEADLINE, settings.connect()).await.map_err(|_| too_slow())??;
+    let client = Connector::new(settings)?.connect().await?;
     let reading = async {
-        let sql = match schema::examine(&client).await? {
+        let sql = match schema::examine(&*client).await? {
             Found::Nothing => return Ok(Vec::new()),
             Found::Format1 => format::ALL_OF_1,
             Found::Current => Select::All.statement().0,
@@ -106,73 +95,83 @@ impl Postgres {
         access: Access,
         cache: Arc<Cache>,
     ) -> Result<Self, StoreError> {
-        let tls = settings.tls()?;
-        let set_up = Hook::async_fn(|client, _| {
-            Box::pin(async move { client.batch_execute(SESSION).await.map_err(HookError::Backend) })
-        });
-        let pool = Pool::builder(Manager::new(settings.config.clone(), tls.clone()))
-            .max_size(settings.connections)
-            .post_create(set_up);
-        let stop = CancellationToken::new();
-        let this = Self {
-            pool: pool.build().map_err(unavailable)?,
-            access,
-            schema: Arc::default(),
-            cache,
-            is_down: AtomicBool::new(false),
-            _listening: stop.clone().drop_guard(),
-        };
-        match this.run(BULK_DEADLINE, async |_| Ok(())).await {
+        let connector = Connector::new(settings)?;
+        let pool =
+            Pool::builder(connector.clone()).max_size(settings.connections).build().map_err(unavailable)?;
+        let schema = Schema { pool: pool.clone(), access, is_current: Arc::default() };
+        match schema.clone().require().await {
             // Partners can be served meanwhile. A mistake in the settings would not go away by itself.
             Err(StoreError::Unavailable(_)) if access == Access::Server => {}
             other => other?,
         }
+        let stop = CancellationToken::new();
         if access == Access::Server {
-            tokio::spawn(stop.run_until_cancelled_owned(listen::follow(
-                settings.config.clone(),
-                tls,
-                this.cache.clone(),
-            )));
+            let follower = Follower {
+                connector,
+                pool: pool.clone(),
+                cache: cache.clone(),
+                serves_stale: settings.stale_for.is_some(),
+            };
+            let schema = schema.clone();
+            tokio::spawn(
+                stop.clone().run_until_cancelled_owned(follower.run(move || schema.clone().require())),
+            );
         }
-        Ok(this)
+        let writers = Semaphore::new(
+            settings.connections.saturating_sub(FOR_READS).max(settings.connections.div_ceil(2)),
+        );
+        Ok(Self { pool, writers, schema, cache, stop })
     }
 
     async fn run<T>(
         &self,
-        deadline: Duration,
-        work: impl AsyncFnOnce(&mut Client) -> Result<T, StoreError>,
+        work: impl AsyncFnOnce(&ClientWrapper) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
-        let mut lent = Lent(None);
-        let attempt = async {
-            if !self.schema.initialized() {
-                self.migrate().await?;
-            }
-            work(lent.borrow(&self.pool).await?).await
-        };
-        let result = timeout(deadline, attempt).await.unwrap_or_else(|_| Err(too_slow()));
-        if !matches!(result, Err(StoreError::Unavailable(_))) {
-            drop(lent.0.take());
+        static THROTTLE: Throttle = Throttle::new(3);
+        if !self.schema.is_current.initialized() {
+            self.schema.clone().require().await?;
         }
+        let mut lent = Lent(None);
+        let result = work(lent.borrow(&self.pool).await?).await;
         match &result {
-            Ok(_) if self.is_down.swap(false, Ordering::Relaxed) => {
-                tracing::info!("the database is available again");
-            }
-            Ok(_) | Err(StoreError::Raced) => {}
-            Err(cause) if !self.is_down.swap(true, Ordering::Relaxed) => {
-                tracing::error!(%cause, "the database is unavailable");
+            Ok(_) | Err(StoreError::Raced) => lent.give_back(),
+            Err(cause) if !self.cache.is_down() && THROTTLE.allows(cause.to_string()) => {
+                tracing::error!(%cause, "the database failed a request");
             }
             Err(_) => {}
         }
         result
     }
 
+    async fn within<T>(
+        &self,
+        deadline: Duration,
+        work: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<T, StoreError> {
+        let result = timeout(deadline, work).await.unwrap_or_else(|_| Err(too_slow()));
+        if matches!(result, Err(StoreError::Unavailable(_))) {
+            // The idle ones have probably gone the same way, and each would cost a request its deadline.
+            self.pool.retain(|_, _| false);
+        }
+        result
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Schema {
     /// In a task of its own, as a migration may take longer than the request that began it can wait.
-    async fn migrate(&self) -> Result<(), StoreError> {
-        let (pool, schema, access) = (self.pool.clone(), self.schema.clone(), self.access);
+    async fn require(self) -> Result<(), StoreError> {
         let migrating = async move {
             let mut lent = Lent(None);
-            schema.get_or_try_init(async || schema::migrate(lent.borrow(&pool).await?, access).await).await?;
-            drop(lent.0.take());
+            self.is_current
+                .get_or_try_init(async || schema::migrate(lent.borrow(&self.pool).await?, self.access).await)
+                .await?;
+            lent.give_back();
             Ok(())
         };
         tokio::spawn(timeout(BULK_DEADLINE, migrating)).await.map_err(unavailable)?.map_err(|_| too_slow())?
@@ -180,54 +179,94 @@ impl Postgres {
 }
 
 /// A connection that is closed, rather than used again, unless its work is seen to end.
-struct Lent(Option<Client>);
+struct Lent(Option<Object<Connector>>);
 
 impl Lent {
-    async fn borrow(&mut self, pool: &Pool) -> Result<&mut Client, StoreError> {
-        Ok(self.0.insert(timeout(DEADLINE, pool.get()).await.map_err(|_| too_slow())??))
+    async fn borrow(&mut self, pool: &Pool) -> Result<&mut ClientWrapper, StoreError> {
+        Ok(self.0.insert(pool.get().await?))
+    }
+
+    fn give_back(mut self) {
+        self.0 = None;
     }
 }
 
 impl Drop for Lent {
     fn drop(&mut self) {
-        drop(self.0.take().map(Object::take));
+        let Some(client) = self.0.take() else { return };
+        // A session whose commit waits for a standby would never notice that we have gone.
+        if let Some(pool) = Object::pool(&client).filter(|_| !client.is_closed()) {
+            pool.manager().cancel(client.cancel_token());
+        }
+        drop(Object::take(client));
     }
 }
 
 impl Backend for Postgres {
     fn select(&self, select: Select) -> BoxFuture<'_, Result<Vec<Row>, StoreError>> {
         let deadline = if matches!(select, Select::All) { BULK_DEADLINE } else { DEADLINE };
-        Box::pin(self.run(deadline, async move |client| {
+        let selecting = self.run(async move |client| {
             let (sql, parameters) = select.statement();
-            let rows = client.query(&client.prepare_cached(sql).await?, &values(&parameters)).await?;
-            rows.iter().map(read_row).collect()
-        }))
+            client
+                .query(&client.prepare_cached(sql).await?, &values(&parameters))
+                .await?
+                .iter()
+                .map(read_row)
+                .collect()
+        });
+        Box::pin(self.within(deadline, selecting))
     }
 
     fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>> {
-        Box::pin(self.run(DEADLINE, async |client| Ok(client.query_one(sql::COUNT, &[]).await?.try_get(0)?)))
+        Box::pin(self.within(
+            DEADLINE,
+            self.run(async |client| Ok(client.query_one(sql::COUNT, &[]).await?.try_get(0)?)),
+        ))
     }
 
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>> {
         let deadline = if changes.len() > BULK_CHANGES { BULK_DEADLINE } else { DEADLINE };
-        Box::pin(self.run(deadline, async move |client| {
-            let statements: Vec<_> = changes.iter().flat_map(Change::statements).collect();
-            if statements.len() == 1 {
-                execute(&*client, &statements).await?;
-            } else {
-                let transaction = client.transaction().await?;
-                for batch in statements.chunks(PIPELINE) {
-                    execute(&transaction, batch).await?;
+        Box::pin(self.within(deadline, async move {
+            let _turn = self.writers.acquire().await;
+            self.run(async |client| {
+                let doubt = self.cache.doubt(&changes);
+                let outcome = commit(client, &changes).await;
+                if matches!(outcome, Ok(()) | Err(StoreError::Raced)) {
+                    doubt.dispel();
                 }
-                transaction.commit().await?;
-            }
-            self.cache.apply(&changes);
-            Ok(())
+                outcome.inspect(|()| self.cache.apply(&changes))
+            })
+            .await
         }))
+    }
+
+    fn close(&self) {
+        self.stop.cancel();
+        self.pool.retain(|_, _| false);
     }
 }
 
-async fn execute(client: &impl GenericClient, statements: &[Statement<'_>]) -> Result<(), StoreError> {
+/// COMMIT is sent only when all else is answered, so a write that we give up on while the database
+/// is silent is never made when it wakes.
+async fn commit(client: &ClientWrapper, changes: &[Change]) -> Result<(), StoreError> {
+    let statements: Vec<_> = changes.iter().flat_map(Change::statements).collect();
+    let executing = async {
+        for batch in statements.chunks(PIPELINE) {
+            execute(client, batch).await?;
+        }
+        Ok(())
+    };
+    match tokio::try_join!(biased; async { Ok(client.batch_execute("BEGIN").await?) }, executing) {
+        Ok(_) => Ok(client.batch_execute("COMMIT").await?),
+        Err(StoreError::Raced) => {
+            client.batch_execute("ROLLBACK").await.map_err(Into::into).and(Err(StoreError::Raced))
+        }
+        // Its connection is closed, which rolls it back.
+        Err(failure) => Err(failure),
+    }
+}
+
+async fn execute(client: &ClientWrapper, statements: &[Statement<'_>]) -> Result<(), StoreError> {
     // All are prepared first, so that they are then sent in their order.
     let mut prepared = Vec::with_capacity(statements.len());
     for (sql, parameters) in statements {
@@ -291,10 +330,10 @@ impl From<tokio_postgres::Error> for StoreError {
     }
 }
 
-impl From<PoolError> for StoreError {
-    fn from(error: PoolError) -> Self {
+impl From<PoolError<Self>> for StoreError {
+    fn from(error: PoolError<Self>) -> Self {
         match error {
-            PoolError::Backend(error) => error.into(),
+            PoolError::Backend(error) => error,
             other => unavailable(other),
         }
     }

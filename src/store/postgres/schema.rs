@@ -1,22 +1,19 @@
 //! The tables, made or migrated once however many nodes start together.
 
-use deadpool_postgres::Client;
+use deadpool_postgres::ClientWrapper;
 use tokio_postgres::GenericClient;
 
 use crate::store::format::{self, FORMAT, Found};
 use crate::store::{Access, StoreError};
 
-pub const CHANNEL: &str = "xcap_gateway";
-
-/// In the database, so that a change is announced exactly when it commits, whoever makes it.
+/// In the database, so that a change is announced exactly when it commits, whoever makes it. After a
+/// crash or a failover the table is empty, and every node looks at everything again.
 const ANNOUNCE: &str = "
-    CREATE OR REPLACE FUNCTION xcap_gateway_announce() RETURNS trigger LANGUAGE plpgsql AS $$
+    CREATE UNLOGGED TABLE changes (transaction BIGINT NOT NULL, id TEXT NOT NULL);
+    CREATE INDEX changes_transaction ON changes (transaction);
+    CREATE OR REPLACE FUNCTION xcap_gateway_announce() RETURNS trigger LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
     BEGIN
-        IF NEW.id IS NOT NULL THEN
-            PERFORM pg_notify('xcap_gateway', NEW.id);
-        ELSIF OLD.id IS NOT NULL THEN
-            PERFORM pg_notify('xcap_gateway', '-' || OLD.id);
-        END IF;
+        INSERT INTO changes SELECT DISTINCT txid_current(), id FROM (VALUES (OLD.id), (NEW.id)) AS ids (id) WHERE id IS NOT NULL;
         RETURN NULL;
     END $$;
     CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON documents FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();
@@ -33,7 +30,7 @@ const HAS_OTHER_NODES: &str = "
     SELECT EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database()
         AND application_name = current_setting('application_name') AND pid <> pg_backend_pid())";
 
-pub async fn migrate(client: &mut Client, access: Access) -> Result<(), StoreError> {
+pub async fn migrate(client: &mut ClientWrapper, access: Access) -> Result<(), StoreError> {
     let transaction = client.transaction().await?;
     transaction.batch_execute(ONE_AT_A_TIME).await?;
     let found = examine(&*transaction).await?;

@@ -12,7 +12,7 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, IF_MATCH, VIA};
-use http::{Extensions, HeaderMap, Method, Response, StatusCode};
+use http::{HeaderMap, Method, Response, StatusCode};
 
 pub use read::Opened;
 
@@ -70,7 +70,8 @@ impl<'a> Fronted<'a> {
     async fn call(&self, mut call: Call<'_>, origin: Origin<'_>) -> Outcome {
         let (root, limits) = (&self.snapshot.provider.xcap_root, &self.snapshot.limits.link);
         if let Some(service) = self.wrapped {
-            let mut extensions = Extensions::new();
+            let mut extensions = service.extensions.clone();
+            extensions.remove::<Sender>();
             if let Some(sender) = origin.sender() {
                 extensions.insert(sender.clone());
             }

@@ -1,6 +1,8 @@
-//! Logs with one record a line: the access log and the audit log.
+//! Logs with one record a line: the access log, the audit log and the main log.
 //!
 //! The file is opened for each batch of lines, so it can be rotated by renaming it, with no signal.
+
+mod queue;
 
 use std::fmt::Write as _;
 use std::fs::{self, OpenOptions};
@@ -10,6 +12,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use serde_json::Value;
+
+pub use queue::{ACCESS, ALL, AUDIT, MainLog, flush};
 
 use crate::clock::Timestamp;
 
@@ -23,6 +27,7 @@ pub enum Format {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Sink {
     Stdout,
+    Stderr,
     File(Arc<Path>),
 }
 
@@ -50,17 +55,12 @@ impl Format {
 }
 
 impl Sink {
-    /// Appends whole lines. A failure is logged, and stops nothing.
-    pub async fn append(&self, lines: String) {
-        let sink = self.clone();
-        let written = tokio::task::spawn_blocking(move || sink.write(lines.as_bytes())).await;
-        if let Err(cause) = written.unwrap_or_else(|error| Err(error.into())) {
-            tracing::error!(log = ?self, %cause, "cannot write a log");
-        }
-    }
-
     fn write(&self, lines: &[u8]) -> io::Result<()> {
-        let Self::File(path) = self else { return io::stdout().lock().write_all(lines) };
+        let path = match self {
+            Self::Stdout => return io::stdout().lock().write_all(lines),
+            Self::Stderr => return io::stderr().lock().write_all(lines),
+            Self::File(path) => path,
+        };
         let open = || OpenOptions::new().append(true).create(true).mode(0o640).open(path);
         open()
             .or_else(|_| fs::create_dir_all(path.parent().unwrap_or(path)).and_then(|()| open()))?

@@ -1,0 +1,214 @@
+//! What is known of one server's health. Everything that asks, or learns something, comes here.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::{ArcSwap, Guard};
+use bytes::Bytes;
+use http::{Response, StatusCode};
+use parking_lot::Mutex;
+
+use super::Cause;
+use crate::clock::Timestamp;
+use crate::refusal::Refusal;
+use crate::throttle::Throttle;
+use crate::tls::Flaw;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum State {
+    /// It has been neither called nor checked.
+    #[default]
+    Unknown,
+    Up,
+    Down,
+    /// It answers, but does not accept us.
+    Refusing,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Health {
+    pub state: State,
+    pub since: Option<Timestamp>,
+    /// Why it is not up, or else why it last was not.
+    pub last_error: Option<String>,
+    pub certificate_expiry: Option<Timestamp>,
+    /// When it last refused our certificate.
+    pub last_refused: Option<Instant>,
+    ground: Ground,
+}
+
+/// What a state rests on.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+enum Ground {
+    #[default]
+    Answer,
+    Silence,
+    /// An answer to a check that may be only this server's way with a made-up request.
+    Doubt(StatusCode, Bytes),
+    /// It has since served a request, so that status means nothing here.
+    DoubtDispelled(StatusCode),
+}
+
+pub struct Monitor {
+    link: String,
+    url: String,
+    health: ArcSwap<Health>,
+    changing: Mutex<()>,
+    /// A server that flaps under load must not flood the log.
+    log: Throttle,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unknown => "unknown",
+            Self::Up => "up",
+            Self::Down => "down",
+            Self::Refusing => "refusing",
+        }
+    }
+}
+
+impl Health {
+    /// Whether it is down or refusing beyond doubt.
+    pub fn has_failed(&self) -> bool {
+        matches!(self.state, State::Down | State::Refusing) && !matches!(self.ground, Ground::Doubt(..))
+    }
+
+    /// Whether a request would probably get no answer at all.
+    pub fn is_silent(&self) -> bool {
+        self.ground == Ground::Silence
+    }
+}
+
+/// Whether an answer says that the server, or the one behind it, is out of service.
+pub fn is_outage(response: &Response<Bytes>) -> bool {
+    matches!(response.status().as_u16(), 502..=504) && Refusal::in_response(response).is_none()
+}
+
+impl Monitor {
+    pub fn new(link: &str, url: String) -> Self {
+        Self {
+            link: link.into(),
+            url,
+            health: ArcSwap::default(),
+            changing: Mutex::new(()),
+            log: Throttle::new(10),
+        }
+    }
+
+    pub fn now(&self) -> Guard<Arc<Health>> {
+        self.health.load()
+    }
+
+    /// What an answer says, if it is a refusal of our certificate. A proxy that checks certificates
+    /// after the handshake gives every request the same 400 as it gave the check.
+    pub(super) fn refusal_in(&self, response: &Response<Bytes>) -> Option<Cause> {
+        let is_refusal = match response.status().as_u16() {
+            400 => {
+                matches!(&self.now().ground, Ground::Doubt(StatusCode::BAD_REQUEST, body) if body == response.body() && !body.is_empty())
+            }
+            403 => Refusal::in_response(response) == Some(Refusal::UnknownPeer),
+            495 | 496 => true,
+            _ => false,
+        };
+        is_refusal.then(|| {
+            Cause::Refused(format!(
+                "it answers {} to a client that it does not know",
+                response.status().as_u16()
+            ))
+        })
+    }
+
+    /// Takes in the answer to a request.
+    pub(super) fn note_answer(&self, response: &Response<Bytes>) {
+        let (health, status) = (self.now(), response.status());
+        match health.ground {
+            _ if is_outage(response) => {
+                self.note(State::Down, Ground::Answer, Some(format!("it answers {status}")));
+            }
+            _ if health.state == State::Up => {}
+            Ground::Doubt(doubted, _) if status.is_success() => {
+                self.note(State::Up, Ground::DoubtDispelled(doubted), None);
+            }
+            Ground::Doubt(..) => {}
+            _ => self.note_up(),
+        }
+    }
+
+    /// Takes in the answer to a check, and the state that it suggests.
+    pub(super) fn note_check(&self, response: &Response<Bytes>, suggested: State) {
+        let status = response.status();
+        let cause = || match Refusal::in_response(response) {
+            Some(refusal) => Some(format!("it answers {status}: {refusal}")),
+            None => Some(format!("it answers {status}")),
+        };
+        if is_outage(response) {
+            self.note(State::Down, Ground::Answer, cause());
+        } else if suggested == State::Up {
+            self.note_up();
+        } else if self.now().ground != Ground::DoubtDispelled(status) {
+            self.note(suggested, Ground::Doubt(status, response.body().clone()), cause());
+        }
+    }
+
+    /// Takes in a failure, and says whether it is the server's and not just this request's.
+    pub(super) fn note_failure(&self, cause: &Cause) -> bool {
+        if let Cause::Tls(error) = cause
+            && let Some(Flaw::Expired(expiry)) = Flaw::in_error(error)
+        {
+            self.note_certificate(Some(*expiry));
+        }
+        match cause {
+            Cause::Refused(_) => {
+                // A refusal that only the check's answer shows must stay recognisable.
+                let doubt =
+                    Some(self.now().ground.clone()).filter(|ground| matches!(ground, Ground::Doubt(..)));
+                self.note(State::Refusing, doubt.unwrap_or_default(), Some(cause.to_string()));
+            }
+            Cause::Connect(_) | Cause::Tls(_) | Cause::Broken(_) | Cause::Timeout => {
+                self.note_down(cause.to_string());
+            }
+            Cause::Closed(_) | Cause::TooLarge | Cause::Busy | Cause::BadTarget => return false,
+        }
+        true
+    }
+
+    pub fn note_up(&self) {
+        self.note(State::Up, Ground::Answer, None);
+    }
+
+    pub fn note_down(&self, cause: String) {
+        self.note(State::Down, Ground::Silence, Some(cause));
+    }
+
+    pub fn note_certificate(&self, certificate_expiry: Option<Timestamp>) {
+        if self.now().certificate_expiry != certificate_expiry {
+            let _changing = self.changing.lock();
+            self.health.store(Health { certificate_expiry, ..Health::clone(&self.now()) }.into());
+        }
+    }
+
+    fn note(&self, state: State, ground: Ground, cause: Option<String>) {
+        let (_changing, old) = (self.changing.lock(), self.health.load_full());
+        let since = if old.state == state { old.since } else { Some(Timestamp::now()) };
+        let last_error = cause.or_else(|| old.last_error.clone());
+        let is_refusal = state == State::Refusing
+            && !matches!(ground, Ground::Doubt(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, _));
+        let last_refused = is_refusal.then(Instant::now).or(old.last_refused);
+        self.health.store(
+            Health { state, since, last_error: last_error.clone(), last_refused, ground, ..*old }.into(),
+        );
+        let is_news = old.state != state && (old.state, state) != (State::Unknown, State::Up);
+        if is_news && self.log.allows((since.map(|since| since.0), state.name())) {
+            let (link, root) = (&self.link, tracing::field::display(&self.url));
+            match state {
+                State::Down => tracing::warn!(link, root, state = "down", cause = last_error, "unreachable"),
+                State::Refusing => {
+                    tracing::warn!(link, root, state = "refusing", cause = last_error, "refusing us");
+                }
+                _ => tracing::info!(link, root, state = "up", "reachable again"),
+            }
+        }
+    }
+}

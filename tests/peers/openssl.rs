@@ -1,0 +1,69 @@
+//! Certificates and keys in the forms that OpenSSL writes.
+
+use std::process::Command;
+
+use crate::support::*;
+
+fn run(north: &Provider, program: &str, words: &str) -> String {
+    Ran::of(Command::new(program).args(words.split(' ')).current_dir(north.path(""))).ok()
+}
+
+#[test]
+fn every_form_of_our_certificate_our_key_and_an_authority_is_read() {
+    let [mut north, _south] = federation(["north", "south"]);
+    north.write("pass", "open sesame\r\n");
+    north.write("out", "open sesame\n");
+    let (key, bundle) = (
+        "pkey -in gms.key -out made",
+        "pkcs12 -export -in gms.crt -inkey gms.key -certfile ca.crt -out made",
+    );
+    let (as_key, as_both) = ("cert = 'gms.crt'\nkey = 'made'", "cert = 'made'");
+    for (words, keys, is_encrypted) in [
+        ("x509 -in gms.crt -outform DER -out made".into(), "cert = 'made'\nkey = 'gms.key'", false),
+        (format!("{key} -outform DER"), as_key, false),
+        (format!("{key} -aes256 -passout file:out"), as_key, true),
+        (format!("{key} -traditional -aes128 -passout file:out"), as_key, true),
+        (format!("{key} -traditional -des3 -passout file:out"), as_key, true),
+        (format!("{bundle} -passout file:out"), as_both, true),
+        (format!("{bundle} -legacy -passout file:out"), as_both, true),
+        (format!("{bundle} -passout pass:"), "cert = 'made'\nkey = 'made'", false),
+    ] {
+        run(&north, "openssl", &words);
+        north.set("[tls]", keys);
+        if is_encrypted {
+            north.run(&["check"]).fails("passphrase_file");
+            north.add("[tls]", "passphrase_file = 'ca.crt'").run(&["check"]).fails("does not open it");
+            north.replace("[tls]", "'ca.crt'", "'pass'");
+        }
+        north.start().user("ana").get(&by_id(EMS)).is(404);
+    }
+    north.write("south.pem", north.read("routes/south.crt"));
+    for words in ["x509 -in", "crl2pkcs7 -nocrl -certfile"] {
+        run(&north, "openssl", &format!("{words} south.pem -outform DER -out routes/south.crt"));
+        north.start().user("ana").get(&by_id(EMS)).is(404);
+    }
+}
+
+#[test]
+fn a_phones_own_certificate_is_ignored_whatever_it_is() {
+    let north = Provider::new("north").started();
+    north.write("token", format!("Authorization: Bearer {}", north.token("ana")));
+    north.write("asserted", format!("{ASSERTED}: \"{ANA}\""));
+    run(
+        &north,
+        "openssl",
+        "req -new -newkey rsa:2048 -nodes -subj /CN=mcptt.north.example -keyout phone.key -out phone.csr",
+    );
+    run(&north, "openssl", "x509 -req -in phone.csr -key phone.key -out phone.crt");
+    for version in ["--tls-max 1.2", "--tlsv1.3"] {
+        let status = |headers: &str| {
+            let options = "-s -o /dev/null -w %{http_code} --noproxy * --cacert ca.crt --cert phone.crt --key phone.key";
+            run(
+                &north,
+                "curl",
+                &format!("{options} {version} -H @{headers} {}/{}", north.root(), by_id(FIRE)),
+            )
+        };
+        assert_eq!([status("token"), status("asserted")], ["404", "403"]);
+    }
+}
