@@ -84,6 +84,7 @@ pub fn judge_fronted(fronted: &Fronted, response: &Response<Bytes>) -> State {
     match response.status() {
         StatusCode::UNAUTHORIZED if fronted.auth.signer().is_some() => State::Refusing,
         StatusCode::BAD_REQUEST if fronted.link.tls().is_some() => State::Refusing,
+        StatusCode::INTERNAL_SERVER_ERROR | StatusCode::LOOP_DETECTED => State::Down,
         _ => State::Up,
     }
 }

@@ -8,8 +8,8 @@ use tokio_postgres::Config;
 
 use crate::store::Host;
 
-/// Where the usual builds of the server put their sockets.
-const SOCKET_FOLDERS: [&str; 2] = ["/var/run/postgresql", "/tmp"];
+/// Where packaged servers put their sockets. Some use `/tmp`, but anybody could put one there.
+const SOCKET_FOLDER: &str = "/var/run/postgresql";
 const FROM_ENVIRONMENT: [(&str, &str); 5] = [
     ("host", "PGHOST"),
     ("port", "PGPORT"),
@@ -35,8 +35,9 @@ pub struct Parameters(BTreeMap<String, String>);
 impl Parameters {
     pub fn parse(url: &str) -> Result<Self, String> {
         let rest = url.split_once("://").map_or(url, |(_, rest)| rest);
+        let (credentials, rest) =
+            rest.split_once('@').filter(|(before, _)| are_credentials(before)).unwrap_or(("", rest));
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
-        let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
         let (hosts, dbname) = rest.split_once('/').unwrap_or((rest, ""));
         let (hosts, ports): (Vec<_>, Vec<_>) = hosts.split(',').map(host_and_port).unzip();
@@ -49,9 +50,14 @@ impl Parameters {
             ("port", &ports),
             ("dbname", dbname),
         ];
+        let mut queried = BTreeMap::<_, String>::new();
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-            pairs.push(pair.split_once('=').ok_or("a parameter has no =")?);
+            let (key, value) = pair.split_once('=').ok_or("a parameter has no =")?;
+            // libpq would keep only the last of these, which would lose a host without a word.
+            let earlier = queried.get(key).filter(|_| ["host", "hostaddr", "port"].contains(&key));
+            queried.insert(key, earlier.map_or(value.into(), |earlier| format!("{earlier},{value}")));
         }
+        pairs.extend(queried.iter().map(|(key, value)| (*key, value.as_str())));
         let decode =
             |text| percent_decode_str(text).decode_utf8().map(String::from).map_err(|_| "it is not UTF-8");
         let from_environment = FROM_ENVIRONMENT
@@ -94,7 +100,7 @@ impl Parameters {
                     hosts.push(Host::Socket { folder: folder.into(), port });
                 }
                 (None, None) => {
-                    hosts.extend(SOCKET_FOLDERS.map(|folder| Host::Socket { folder: folder.into(), port }));
+                    hosts.push(Host::Socket { folder: SOCKET_FOLDER.into(), port });
                 }
                 (Some(name), None) if name.contains(|c: char| c.is_whitespace() || "/@[]".contains(c)) => {
                     return Err(
@@ -145,6 +151,12 @@ impl Parameters {
             std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string)
         })
     }
+}
+
+/// Whether the text before an `@` is a user and a password, and not hosts and a part of what follows them.
+fn are_credentials(text: &str) -> bool {
+    let is_host = |host| host_and_port(host).1.bytes().all(|byte| byte.is_ascii_digit());
+    text.split_once('/').is_none_or(|(hosts, _)| !hosts.split(',').all(is_host))
 }
 
 fn host_and_port(text: &str) -> (&str, &str) {

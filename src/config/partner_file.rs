@@ -147,12 +147,8 @@ impl Database {
                 asserts,
             });
         }
-        let answers =
-            previous.filter(|previous| previous.psi == psi).and_then(|previous| previous.stale.as_ref());
-        let stale = stale_for.map(|stale_for| LastAnswers {
-            terms: Terms { stale_for, bytes: home.stale_bytes },
-            answers: answers.map(|stale| stale.answers.clone()).unwrap_or_default(),
-        });
+        let terms = stale_for.map(|stale_for| Terms { stale_for, bytes: home.stale_bytes });
+        let stale = terms.map(|terms| last_answers(terms, previous.filter(|previous| previous.psi == psi)));
         let partner = Arc::new(Partner {
             stale,
             name: name.clone(),
@@ -186,6 +182,16 @@ impl Database {
                 table.error_at(line, "groups", message);
             }
         }
+    }
+}
+
+/// They outlast a reload, and so does a refusal that has withdrawn them.
+fn last_answers(terms: Terms, previous: Option<&Arc<Partner>>) -> LastAnswers {
+    let kept = previous.and_then(|previous| previous.stale.as_ref().map(|stale| (&previous.link, stale)));
+    LastAnswers {
+        terms,
+        answers: kept.map(|(_, stale)| stale.answers.clone()).unwrap_or_default(),
+        last_refused: kept.and_then(|(link, stale)| link.last_refused().max(stale.last_refused)),
     }
 }
 

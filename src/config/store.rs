@@ -33,8 +33,8 @@ fn postgres(table: &Table<'_>, url: &str) -> Option<PostgresSettings> {
     let complain = |cause| table.error("url", cause);
     let mut parameters = Parameters::parse(url).map_err(complain).ok()?;
     let hosts = parameters.take_hosts().map_err(complain).ok()?;
-    let (of_url, credentials) = tls_files(table, &mut parameters)?;
-    let (authority, mut config) = (authority.or(of_url), parameters.into_config().map_err(complain).ok()?);
+    let (authority, credentials) = tls_files(table, &mut parameters, authority)?;
+    let mut config = parameters.into_config().map_err(complain).ok()?;
 
     if config.get_password().is_some() {
         table.warn("url", "it holds a password; use password_file or password_env instead");
@@ -55,10 +55,11 @@ fn postgres(table: &Table<'_>, url: &str) -> Option<PostgresSettings> {
     Some(PostgresSettings { hosts, config, authority, credentials, connections, stale_for })
 }
 
-/// The authority and the client certificate that the URL names.
+/// The authority and the client certificate, with what the URL adds to the `configured` authority.
 fn tls_files(
     table: &Table<'_>,
     parameters: &mut Parameters,
+    configured: Option<Authority>,
 ) -> Option<(Option<Authority>, Option<Credentials>)> {
     let passphrase = parameters.take("sslpassword");
     let [roots, lists, certificate, key] = ["sslrootcert", "sslcrl", "sslcert", "sslkey"].map(|name| {
@@ -71,8 +72,16 @@ fn tls_files(
                 .file_at("url", &table.resolve(&path), |file| Contents::read(file, passphrase.as_deref())),
         })
     });
-    let lists = lists.flatten().unwrap_or_default().revocation_lists;
-    let authority = roots.flatten().map(|roots| Authority::new(roots.certificates).with_revocations(lists));
+    let mut authority = configured.or(roots
+        .flatten()
+        .map(|roots| Authority::new(roots.certificates).with_revocations(roots.revocation_lists)));
+    if let Some(Contents { revocation_lists, .. }) = lists.flatten() {
+        if authority.is_none() || revocation_lists.is_empty() {
+            table.error("url", "sslcrl needs a revocation list, and an authority in sslrootcert or store.ca");
+        }
+        authority = authority.map(|authority| authority.with_revocations(revocation_lists));
+        authority.iter().flat_map(Authority::doubts_of_lists).for_each(|doubt| table.warn("url", doubt));
+    }
     let Some(Contents { certificates, keys, .. }) = certificate.flatten() else {
         return Some((authority, None));
     };

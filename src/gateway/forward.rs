@@ -2,39 +2,39 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+use http::Response;
 use http::header::SET_COOKIE;
 
 use super::exchange::Exchange;
 use super::outage::Forwarding;
+use crate::config::Snapshot;
 use crate::refusal::Outcome;
 use crate::routing::Partner;
-use crate::upstream::Call;
+use crate::upstream::{Call, Failure};
 
 pub async fn to_partner(exchange: &mut Exchange, partner: Arc<Partner>) -> Outcome {
     let (headers, snapshot) = (std::mem::take(&mut exchange.head.headers), &exchange.snapshot);
     let target = partner.directory.respell(&exchange.uri);
     let call =
         Call { method: exchange.head.method.clone(), target: &target, headers, body: exchange.body.clone() };
-    let send = async || {
-        let mut response =
-            partner.link.send(&call, &snapshot.limits.link).await?.under(&snapshot.provider.xcap_root);
-        response.headers_mut().remove(SET_COOKIE);
-        Ok(response)
+    let Some((last, group)) = partner.stale.as_ref().zip(exchange.resource.group_id()) else {
+        return Ok(send(snapshot, &partner, &call).await?);
     };
-    match partner.stale.as_ref().zip(exchange.resource.group_id()) {
-        Some((last, group)) => {
-            let forwarding = Forwarding {
-                last,
-                link: &partner.link,
-                group,
-                call: &call,
-                exchange_start: exchange.started,
-                is_node: exchange.uri.node_selector().is_some(),
-            };
-            Ok(Box::pin(forwarding.run(send())).await?)
-        }
-        None => Ok(send().await?),
-    }
+    let forwarding =
+        Forwarding { snapshot, partner: &partner, last, group, call: &call, asked: exchange.started };
+    Ok(Box::pin(forwarding.run()).await?)
+}
+
+pub async fn send(
+    snapshot: &Snapshot,
+    partner: &Partner,
+    call: &Call<'_>,
+) -> Result<Response<Bytes>, Failure> {
+    let mut response =
+        partner.link.send(call, &snapshot.limits.link).await?.under(&snapshot.provider.xcap_root);
+    response.headers_mut().remove(SET_COOKIE);
+    Ok(response)
 }
 
 pub async fn to_fronted(exchange: &mut Exchange) -> Outcome {

@@ -1,92 +1,115 @@
 //! Forwarding with `stale_for`: what is kept, what withdraws it, and when it is given instead of a failure.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::header::RANGE;
-use http::{Method, Response};
+use http::header::{ACCEPT, RANGE};
+use http::{HeaderValue, Response};
 
+use super::forward::send;
+use crate::config::Snapshot;
 use crate::group::GroupId;
-use crate::group::gmop::Operation;
 use crate::identity::header::{ASKING_FOR, ASSERTED_IDENTITY};
+use crate::routing::Partner;
 use crate::stale::{Answers, LastAnswers, Question};
-use crate::upstream::{Call, Cause, Failure, Link, is_outage, may_have_written};
-use crate::xcap::Conditions;
-use crate::xcap::xml::XmlLimits;
-
-/// A POST that only reads is far shorter than this.
-const LONGEST_READ: usize = 4096;
+use crate::upstream::{Call, Cause, Failure, is_outage, may_have_written};
+use crate::xcap::{Conditions, XcapUri};
 
 type Sent = Result<Response<Bytes>, Failure>;
 
 pub struct Forwarding<'a> {
+    pub snapshot: &'a Arc<Snapshot>,
+    pub partner: &'a Arc<Partner>,
     pub last: &'a LastAnswers,
-    pub link: &'a Link,
     pub group: &'a GroupId,
     pub call: &'a Call<'a>,
-    pub exchange_start: Instant,
-    pub is_node: bool,
+    pub asked: Instant,
 }
 
 impl Forwarding<'_> {
-    pub async fn run(&self, sending: impl Future<Output = Sent>) -> Sent {
-        let Call { method, body, .. } = self.call;
-        let without_list = method == Method::POST
-            && body.len() <= LONGEST_READ
-            && matches!(Operation::parse(body, XmlLimits::default()), Ok(Operation::GetExcludingMemberList));
-        let mut write =
-            (!method.is_safe() && !without_list).then(|| Write(Some((&self.last.answers, self.group))));
-        let question = self.question(without_list);
-        let recall = || {
-            // A check may have found out, and the root may have fallen silent since.
-            let refused = self.link.health().filter_map(|(_, health)| health.last_refused).max();
-            self.last.recall(question.as_ref()?, &Conditions::of(&self.call.headers), refused)
-        };
-        if let Some(stale) = self.link.is_silent().then(recall).flatten() {
+    pub async fn run(&self) -> Sent {
+        if !self.call.is_read() && !self.call.method.is_safe() {
+            return Box::pin(self.write()).await;
+        }
+        if let Some(stale) = self.partner.link.is_silent().then(|| self.recall()).flatten() {
+            self.try_in_background();
             return Ok(stale);
         }
-        let outcome = sending.await;
-        if let Some(write) = write.as_mut().filter(|_| !may_have_written(outcome.as_ref())) {
-            write.0 = None;
-        }
-        match &outcome {
-            Ok(response) if is_outage(response) => return recall().map_or(outcome, Ok),
-            Ok(response) => self.learn(question.as_ref(), response),
-            Err(Failure { cause: Cause::Refused(_), .. }) => {}
-            Err(Failure { cause: Cause::TooLarge | Cause::BadTarget, .. }) => self.withdraw_from_reader(),
-            Err(_) => return recall().map_or(outcome, Ok),
-        }
+        let outcome = send(self.snapshot, self.partner, self.call).await;
+        if self.learn(&outcome) { outcome } else { self.recall().map_or(outcome, Ok) }
+    }
+
+    async fn write(&self) -> Sent {
+        let (mut write, was_down) =
+            (Write(Some((&self.last.answers, self.group))), self.partner.link.has_failed());
+        let outcome = send(self.snapshot, self.partner, self.call).await;
+        write.0.take_if(|_| !may_have_written(outcome.as_ref(), was_down));
+        self.learn(&outcome);
         outcome
     }
 
-    /// `None` if it is no read, or has a header that makes its answer another one.
-    fn question(&self, without_list: bool) -> Option<Question<'_>> {
-        let Call { method, headers, target, .. } = self.call;
-        let is_read = without_list || matches!(*method, Method::GET | Method::HEAD);
-        let reader = headers.get(ASSERTED_IDENTITY)?.as_bytes();
-        (is_read && !headers.contains_key(ASKING_FOR) && !headers.contains_key(RANGE)).then_some(Question {
-            group: self.group,
-            reader,
-            target,
-            without_list,
-            asked: self.exchange_start,
-        })
-    }
-
-    fn learn(&self, question: Option<&Question<'_>>, response: &Response<Bytes>) {
-        match (response.status().as_u16(), question) {
-            (200, Some(_)) if self.call.method == Method::HEAD => {}
-            (200 | 304, Some(question)) => self.last.keep(question, response),
-            (404 | 410, _) if !self.is_node => self.last.answers.withdraw(self.group, None),
-            (401 | 403 | 404 | 410 | 451, Some(_)) => self.withdraw_from_reader(),
-            (401 | 403, None) if self.call.method.is_safe() => self.withdraw_from_reader(),
-            _ => {}
+    /// A check may hang, or be all that fails. So now and then the partner gets a read that nobody waits for.
+    fn try_in_background(&self) {
+        if !self.last.answers.is_trial_due() {
+            return;
         }
+        let (snapshot, partner, group) = (self.snapshot.clone(), self.partner.clone(), self.group.clone());
+        let (Call { method, target, headers, body }, asked) = (self.call.clone(), self.asked);
+        let target = target.to_owned();
+        tokio::spawn(async move {
+            let (call, last) = (&Call { method, target: &target, headers, body }, partner.stale.as_ref()?);
+            let outcome = send(&snapshot, &partner, call).await;
+            Some(
+                Forwarding { snapshot: &snapshot, partner: &partner, last, group: &group, call, asked }
+                    .learn(&outcome),
+            )
+        });
     }
 
-    fn withdraw_from_reader(&self) {
-        let reader = self.call.headers.get(ASSERTED_IDENTITY);
-        self.last.answers.withdraw(self.group, reader.map(http::HeaderValue::as_bytes));
+    fn recall(&self) -> Option<Response<Bytes>> {
+        self.last.recall(
+            &self.question()?,
+            &Conditions::of(&self.call.headers),
+            self.partner.link.last_refused(),
+        )
+    }
+
+    /// `None` if it is no read, or has a header that makes its answer another one.
+    fn question(&self) -> Option<Question<'_>> {
+        let Call { method, headers, target, .. } = self.call;
+        let (reader, accept) =
+            (headers.get(ASSERTED_IDENTITY)?.as_bytes(), headers.get(ACCEPT).map(HeaderValue::as_bytes));
+        (self.call.is_read() && !headers.contains_key(ASKING_FOR) && !headers.contains_key(RANGE)).then_some(
+            Question {
+                group: self.group,
+                reader,
+                target,
+                accept: accept.unwrap_or_default(),
+                method,
+                asked: self.asked,
+            },
+        )
+    }
+
+    /// Keeps or withdraws answers by an outcome, and says whether the partner gave it.
+    fn learn(&self, outcome: &Sent) -> bool {
+        let is_node = || XcapUri::parse(self.call.target).is_ok_and(|uri| uri.node_selector().is_some());
+        let reader = || self.call.headers.get(ASSERTED_IDENTITY).map(HeaderValue::as_bytes);
+        match outcome {
+            Ok(response) if is_outage(response) => return false,
+            Ok(response) => match response.status().as_u16() {
+                200 | 304 => self.question().iter().for_each(|question| self.last.keep(question, response)),
+                404 | 410 if !is_node() => self.last.answers.withdraw(self.group, None),
+                401 | 403 | 404 | 410 | 451 if self.call.is_read() => {
+                    self.last.answers.withdraw(self.group, reader());
+                }
+                _ => {}
+            },
+            Err(Failure { cause: Cause::TooLarge, .. }) => self.last.answers.withdraw(self.group, reader()),
+            Err(_) => return false,
+        }
+        true
     }
 }
 

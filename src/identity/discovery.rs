@@ -61,10 +61,17 @@ impl Location {
     /// What was `known` before says which kind of URL this is.
     pub async fn fetch(&self, known: Option<&Published>, is_check: bool) -> Result<Published, String> {
         let well_known = async || {
-            let url = format!("{}{WELL_KNOWN}", self.to_string().trim_end_matches('/'));
+            let issuer = self.to_string().trim_end_matches('/').to_owned();
+            let url = format!("{issuer}{WELL_KNOWN}");
             let published =
                 Self::new(&url, self.authority.clone()).map_err(Miss::Other)?.read(is_check).await?;
-            Ok(Published { is_well_known: true, ..published })
+            // The document must be this issuer's own (OpenID Discovery section 4.3).
+            let is_own = |iss: &String| iss.trim_end_matches('/') == issuer;
+            Ok(Published {
+                is_well_known: true,
+                iss: published.iss.filter(is_own).or(Some(issuer)),
+                ..published
+            })
         };
         let fetched = match known {
             Some(known) if known.is_well_known => well_known().await,

@@ -18,11 +18,7 @@ pub struct UserClaim {
 impl UserClaim {
     pub(super) fn identity_in(&self, claims: &Claims) -> Result<Identity, Rejection> {
         let found = match self.name.as_deref() {
-            // A name with dots, if no claim has it, leads into objects.
-            Some(name) => claims.get(name).or_else(|| {
-                let (first, rest) = name.split_once('.')?;
-                rest.split('.').try_fold(claims.get(first)?, |value, step| value.get(step))
-            }),
+            Some(name) => claim(claims, name),
             None => USUAL.iter().find_map(|name| claims.get(*name).filter(|value| !value.is_null())),
         };
         let name = self.name.as_deref().unwrap_or("mcptt_id, mcvideo_id or mcdata_id");
@@ -37,8 +33,8 @@ impl UserClaim {
                 _ => return Err(mismatch("the token lacks the claim that names its user")),
             };
         // Anybody can type somebody else's address or number into a profile.
-        let is_verified = claims.get(&format!("{name}_verified"));
-        if is_verified.is_some_and(|flag| *flag == false || *flag == "false") {
+        let is_verified = claim(claims, &format!("{name}_verified"));
+        if is_verified.is_some_and(|flag| *flag != true && *flag != "true") {
             return Err(mismatch("the token's issuer has not verified its user"));
         }
         let text = match &self.template {
@@ -61,4 +57,12 @@ impl UserClaim {
         let value = user.as_str().strip_prefix(&before)?.strip_suffix(&after)?;
         Some((self.name.clone().unwrap_or("mcptt_id".into()), value.into()))
     }
+}
+
+/// A name with dots, if no claim has it, leads into objects.
+fn claim<'c>(claims: &'c Claims, name: &str) -> Option<&'c Value> {
+    claims.get(name).or_else(|| {
+        let (first, rest) = name.split_once('.')?;
+        rest.split('.').try_fold(claims.get(first)?, |value, step| value.get(step))
+    })
 }

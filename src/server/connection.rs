@@ -232,21 +232,22 @@ impl hyper::service::Service<Request<Incoming>> for Requests {
 
 /// RFC 9112 section 3.2. We never use the host, but a server in front of us may have.
 fn check_host(request: &Request<Incoming>) -> Result<(), Refusal> {
-    let is_allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b"-.:[]_~%!$&'()*+,;=".contains(byte);
-    let has_good_port = |host: &[u8]| {
-        let after_literal = host.rsplit(|byte| *byte == b']').next().unwrap_or_default();
-        after_literal
-            .splitn(2, |byte| *byte == b':')
-            .nth(1)
-            .is_none_or(|port| port.iter().all(u8::is_ascii_digit))
+    let is_good = |host: &[u8]| {
+        let (name, port) = match host.strip_prefix(b"[") {
+            Some(literal) => memchr::memchr(b']', literal)
+                .map_or((host, host), |end| (literal.split_at(end).0, literal.split_at(end + 1).1)),
+            None => host.split_at(memchr::memchr(b':', host).unwrap_or(host.len())),
+        };
+        name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-.:_~%!$&'()*+,;=".contains(byte))
+            && port
+                .split_first()
+                .is_none_or(|(colon, digits)| *colon == b':' && digits.iter().all(u8::is_ascii_digit))
     };
     match request.headers().get(HOST).map(HeaderValue::as_bytes) {
         None if request.version() == Version::HTTP_11 => {
             Err(Refusal::bad_request("the header Host is missing"))
         }
-        Some(host) if !(host.iter().all(is_allowed) && has_good_port(host)) => {
-            Err(Refusal::bad_request("the header Host is not a host and port"))
-        }
+        Some(host) if !is_good(host) => Err(Refusal::bad_request("the header Host is not a host and port")),
         _ => Ok(()),
     }
 }

@@ -15,6 +15,8 @@ use crate::throttle::Throttle;
 const LONGEST_V1: usize = 107;
 /// Up to and including the length of the rest.
 const FIXED_V2: usize = 16;
+/// The version and command of a balancer's own connection. All that follows them is to be ignored.
+const LOCAL_V2: u8 = 0x20;
 
 /// The client's address, or the balancer's if the connection is its own. Without a header there is neither.
 pub async fn client(stream: &mut TcpStream, balancer: SocketAddr, patience: Duration) -> Option<SocketAddr> {
@@ -49,9 +51,10 @@ async fn source(stream: &mut TcpStream) -> io::Result<Option<SocketAddr>> {
     extend_to(stream, &mut header, FIXED_V2).await?;
     let rest = header.last_chunk().map_or(0, |length| u16::from_be_bytes(*length));
     extend_to(stream, &mut header, FIXED_V2 + usize::from(rest)).await?;
-    let parsed = v2::Header::try_from(header.as_slice()).map_err(invalid)?;
-    Ok(match parsed.addresses {
-        _ if parsed.command == v2::Command::Local => None,
+    if header.strip_prefix(v2::PROTOCOL_PREFIX).and_then(<[u8]>::first) == Some(&LOCAL_V2) {
+        return Ok(None);
+    }
+    Ok(match v2::Header::try_from(header.as_slice()).map_err(invalid)?.addresses {
         v2::Addresses::IPv4(ends) => Some((ends.source_address, ends.source_port).into()),
         v2::Addresses::IPv6(ends) => Some((ends.source_address, ends.source_port).into()),
         v2::Addresses::Unspecified | v2::Addresses::Unix(_) => None,

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
-use http::header::{AGE, CACHE_CONTROL, CONTENT_TYPE, ETAG};
-use http::{HeaderValue, Response, StatusCode};
+use http::header::{AGE, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, ETAG};
+use http::{HeaderValue, Method, Response, StatusCode};
 use parking_lot::Mutex;
 
 use super::StaleReads;
@@ -21,6 +21,7 @@ use crate::xcap::{Conditions, ETag};
 const REQUESTS: usize = 16;
 /// Groups and readers share so many notes of their last withdrawal.
 const SLOTS: usize = 1024;
+const TRIALS_APART: Duration = Duration::from_secs(1);
 /// Roughly what the maps and headers add to an answer.
 const OVERHEAD: usize = 640;
 
@@ -29,6 +30,8 @@ const OVERHEAD: usize = 640;
 pub struct LastAnswers {
     pub terms: Terms,
     pub answers: Arc<Answers>,
+    /// When the partner last began to refuse us, under earlier configurations.
+    pub last_refused: Option<Instant>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -43,8 +46,9 @@ pub struct Question<'a> {
     /// The identity that we assert, as it goes on the wire.
     pub reader: &'a [u8],
     pub target: &'a str,
-    /// Whether it is the POST that leaves the list out.
-    pub without_list: bool,
+    pub accept: &'a [u8],
+    /// A POST leaves the list out.
+    pub method: &'a Method,
     pub asked: Instant,
 }
 
@@ -52,6 +56,7 @@ pub struct Question<'a> {
 pub struct Answers {
     kept: Mutex<Kept>,
     pub reads: StaleReads,
+    last_trial: Mutex<Option<Instant>>,
 }
 
 type Readers = HashMap<Box<[u8]>, Vec<Answer>>;
@@ -67,12 +72,13 @@ struct Kept {
 
 struct Answer {
     target: Box<str>,
+    accept: Box<[u8]>,
     without_list: bool,
     asked: Instant,
     /// How old it was when it came.
     age: Duration,
     etag: Option<HeaderValue>,
-    /// `None` if the reader has it, and we only saw a 304.
+    /// `None` if the reader has it, and we only saw a 304 or the answer to a HEAD.
     content: Option<(Option<HeaderValue>, Bytes)>,
     bytes: usize,
 }
@@ -84,12 +90,17 @@ impl LastAnswers {
         let forbids = |line: &HeaderValue| {
             line.as_bytes().windows(8).any(|word| word.eq_ignore_ascii_case(b"no-store"))
         };
-        let may_keep = !kept.was_withdrawn(question) && !headers.get_all(CACHE_CONTROL).iter().any(forbids);
+        let may_keep = !kept.was_withdrawn(question)
+            && !headers.contains_key(CONTENT_ENCODING)
+            && !headers.get_all(CACHE_CONTROL).iter().any(forbids);
         let age = Duration::from_secs(
             headers.get(AGE).and_then(|age| age.to_str().ok()?.parse::<u32>().ok()).unwrap_or(0).into(),
         );
-        let (etag, body) =
-            (headers.get(ETAG), Some(response.body()).filter(|_| response.status() == StatusCode::OK));
+        let (etag, body) = (
+            headers.get(ETAG),
+            Some(response.body())
+                .filter(|_| response.status() == StatusCode::OK && question.method != Method::HEAD),
+        );
 
         if let Some(answers) =
             kept.groups.get_mut(question.group).and_then(|readers| readers.get_mut(question.reader))
@@ -110,6 +121,7 @@ impl LastAnswers {
         }
         let bytes = OVERHEAD
             + question.reader.len()
+            + question.accept.len()
             + 2 * question.target.len()
             + body.map_or(0, Bytes::len)
             + [etag, headers.get(CONTENT_TYPE)].into_iter().flatten().map(HeaderValue::len).sum::<usize>();
@@ -129,7 +141,8 @@ impl LastAnswers {
         answers.reserve_exact(1);
         answers.push(Answer {
             target: question.target.into(),
-            without_list: question.without_list,
+            accept: question.accept.into(),
+            without_list: question.method == Method::POST,
             asked: question.asked,
             age,
             etag: etag.cloned(),
@@ -155,12 +168,13 @@ impl LastAnswers {
             .get(question.reader)?
             .iter()
             .find(|answer| answer.is_to(question))?;
-        let age = Some(answer.age + answer.asked.elapsed())
-            .filter(|age| *age <= self.terms.stale_for && Some(answer.asked) > refused)?;
+        let age = Some(answer.age + answer.asked.elapsed()).filter(|age| {
+            *age <= self.terms.stale_for && Some(answer.asked) > refused.max(self.last_refused)
+        })?;
         let mut response = Response::new(Bytes::new());
         response.headers_mut().extend(answer.etag.clone().map(|etag| (ETAG, etag)));
         match conditions.check(ETag::of(response.headers()).as_ref()) {
-            Err(Unmet::IfNoneMatch) if !question.without_list => {
+            Err(Unmet::IfNoneMatch) if question.method != Method::POST => {
                 *response.status_mut() = StatusCode::NOT_MODIFIED;
             }
             Err(_) => return None,
@@ -192,6 +206,16 @@ impl Answers {
         };
         kept.bytes -= gone.iter().map(|answer| answer.bytes).sum::<usize>();
         kept.tidy(group, reader.unwrap_or_default());
+    }
+
+    /// Whether it is time for a read that was answered from here to be tried at the partner too.
+    pub fn is_trial_due(&self) -> bool {
+        let mut last = self.last_trial.lock();
+        let is_due = last.is_none_or(|last| last.elapsed() >= TRIALS_APART);
+        if is_due {
+            *last = Some(Instant::now());
+        }
+        is_due
     }
 
     pub fn bytes(&self) -> usize {
@@ -247,7 +271,9 @@ impl Kept {
 
 impl Answer {
     fn is_to(&self, question: &Question<'_>) -> bool {
-        *self.target == *question.target && self.without_list == question.without_list
+        *self.target == *question.target
+            && *self.accept == *question.accept
+            && self.without_list == (question.method == Method::POST)
     }
 }
 

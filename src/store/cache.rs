@@ -5,6 +5,7 @@
 //! after its commit, so once it reports success no reader can see what was there before. A backend
 //! that never renews the lease has every hit checked against the database's ETag.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -44,20 +45,37 @@ pub(super) struct Cache {
     /// When every change that was committed before it was last known here.
     confirmed: Mutex<Option<Instant>>,
     is_down: AtomicBool,
+    /// A hash of the version that was last heard of, in slots that groups share.
+    heard: Box<[AtomicU64]>,
+    hasher: foldhash::fast::RandomState,
 }
 
 /// Changes that are being committed. Unless that is seen to end, their documents are forgotten.
-pub struct Doubt<'a>(&'a Cache, &'a [Change]);
+pub struct Doubt<'a> {
+    cache: &'a Cache,
+    /// Each with what had last been heard of its group.
+    changes: Vec<(&'a Change, u64)>,
+}
 
 impl Doubt<'_> {
+    /// Keeps the documents, except where another node's later write was heard of while we waited.
     pub fn dispel(mut self) {
-        self.1 = &[];
+        let cache = self.cache;
+        self.changes.retain(|(change, before)| {
+            let versions = [change.old.as_ref().map(|old| &old.etag), change.new.as_ref().map(Record::etag)];
+            let heard = cache.last_heard(&change.id);
+            heard != *before
+                && !versions
+                    .into_iter()
+                    .flatten()
+                    .any(|etag| heard == cache.hasher.hash_one(Some(etag.as_str())))
+        });
     }
 }
 
 impl Drop for Doubt<'_> {
     fn drop(&mut self) {
-        self.1.iter().for_each(|change| self.0.forget_unless(&change.id, None));
+        self.changes.iter().for_each(|(change, _)| self.cache.forget_unless(&change.id, None));
     }
 }
 
@@ -87,6 +105,8 @@ impl Cache {
             events: broadcast::Sender::new(1024),
             confirmed: Mutex::new(None),
             is_down: AtomicBool::new(false),
+            heard: (0..4096).map(|_| AtomicU64::new(0)).collect(),
+            hasher: foldhash::fast::RandomState::default(),
         }
     }
 
@@ -154,7 +174,31 @@ impl Cache {
     }
 
     pub fn doubt<'a>(&'a self, changes: &'a [Change]) -> Doubt<'a> {
-        Doubt(self, changes)
+        Doubt {
+            cache: self,
+            changes: changes.iter().map(|change| (change, self.last_heard(&change.id))).collect(),
+        }
+    }
+
+    /// Takes in that a group now has this ETag, or no document.
+    pub fn hear(&self, id: &GroupId, etag: Option<&str>) {
+        let version = etag.map_or_else(|| fastrand::u64(..), |etag| self.hasher.hash_one(Some(etag)));
+        self.slot(id).inspect(|slot| slot.store(version, Ordering::SeqCst));
+        self.forget_unless(id, etag);
+    }
+
+    /// Takes in that changes were missed, so that no read or write that is under way is kept.
+    pub fn hear_of_anything(&self) {
+        self.heard.iter().for_each(|slot| slot.store(fastrand::u64(..), Ordering::SeqCst));
+        *self.epoch.lock() += 1;
+    }
+
+    fn last_heard(&self, id: &GroupId) -> u64 {
+        self.slot(id).map_or(0, |slot| slot.load(Ordering::SeqCst))
+    }
+
+    fn slot(&self, id: &GroupId) -> Option<&AtomicU64> {
+        self.heard.get(usize::try_from(self.hasher.hash_one(id) % self.heard.len() as u64).ok()?)
     }
 
     pub fn ids(&self) -> Vec<GroupId> {

@@ -162,18 +162,23 @@ impl Store {
 
     /// Likewise, but with `stale_for`, what is cached will do while the database is down.
     pub async fn document_to_read(&self, address: &Address) -> Result<Reading, StoreError> {
-        let stale = || {
-            let age =
-                self.stale_for.and_then(|stale_for| self.cache.age().filter(|age| *age <= stale_for))?;
-            Some(Reading { document: Some(self.cache.get(address)?), age: Some(age) })
-        };
-        if let Some(reading) = self.cache.is_down().then(stale).flatten() {
+        if let Some(reading) = self.in_outage(address) {
             return Ok(reading);
         }
         match self.document(address).await {
             Ok(document) => Ok(Reading { document, age: None }),
-            Err(failure) => stale().ok_or(failure),
+            Err(failure) => self.stale(address).ok_or(failure),
         }
+    }
+
+    /// What a reader gets, if the database is known to be down.
+    pub fn in_outage(&self, address: &Address) -> Option<Reading> {
+        self.cache.is_down().then(|| self.stale(address))?
+    }
+
+    fn stale(&self, address: &Address) -> Option<Reading> {
+        let age = self.stale_for.and_then(|stale_for| self.cache.age().filter(|age| *age <= stale_for))?;
+        Some(Reading { document: Some(self.cache.get(address)?), age: Some(age) })
     }
 
     pub fn stale_for(&self) -> Option<Duration> {

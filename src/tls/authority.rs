@@ -44,9 +44,10 @@ impl Authority {
         &SYSTEM
     }
 
-    /// The same authority, refusing what these lists revoke.
+    /// The same authority, also refusing what these lists revoke.
     pub fn with_revocations(self, lists: Vec<Vec<u8>>) -> Self {
-        Self { revocations: lists.into_iter().filter_map(RevocationList::parse).collect(), ..self }
+        let known = self.revocations.iter().map(|list| list.der.clone());
+        Self { revocations: known.chain(lists).filter_map(RevocationList::parse).collect(), ..self }
     }
 
     /// What an operator should know of its revocation lists.
@@ -104,7 +105,11 @@ impl Authority {
         let has_signed = |issuer: &CertificateDer<'_>, issued: &CertificateDer<'_>| {
             certificate::names_as_issuer(issued, issuer)
                 && parse(issued).zip(parse(issuer)).is_some_and(|(issued, issuer)| {
-                    issued.verify_signature(Some(issuer.public_key())).is_ok()
+                    certificate::has_signed(
+                        &issuer,
+                        issued.tbs_certificate.as_ref(),
+                        &issued.signature_value.data,
+                    ) || issued.verify_signature(Some(issuer.public_key())).is_ok()
                 })
         };
         while let Some(issuer) = self

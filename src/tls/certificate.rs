@@ -138,6 +138,13 @@ pub fn names_as_issuer(certificate: &CertificateDer<'_>, issuer: &CertificateDer
         .is_some_and(|(issued, issuer)| issued.issuer().as_raw() == issuer.subject().as_raw())
 }
 
+/// Whether a certificate's key made a signature, by any algorithm that we take in a chain.
+pub(super) fn has_signed(signer: &X509Certificate<'_>, message: &[u8], signature: &[u8]) -> bool {
+    let key = &signer.public_key().subject_public_key.data;
+    let mut algorithms = PROVIDER.signature_verification_algorithms.all.iter();
+    algorithms.any(|algorithm| algorithm.verify_signature(key, message, signature).is_ok())
+}
+
 /// The name of a certificate's issuer, for people.
 pub fn issuer(certificate: &CertificateDer<'_>) -> String {
     parse(certificate).map(|parsed| parsed.issuer().to_string()).unwrap_or_default()

@@ -101,8 +101,8 @@ impl Contents {
                 let key =
                     encrypted.decrypt(passphrase.ok_or(NO_PASSPHRASE)?).map_err(|_| WRONG_PASSPHRASE)?;
                 self.keys.push(PrivateKeyDer::Pkcs8(key.as_bytes().to_vec().into()));
-            } else if let Some(certificates) = in_pkcs7(object) {
-                self.add_der(certificates, passphrase)?;
+            } else if let parts @ [_, ..] = in_pkcs7(object).as_slice() {
+                parts.iter().try_for_each(|part| self.add_der(part, passphrase))?;
             } else if is_pkcs12(object) {
                 self.add_pkcs12(object, passphrase)?;
             } else {
@@ -185,11 +185,14 @@ fn fields(object: &[u8]) -> impl Iterator<Item = &[u8]> {
     objects(Any::from_der(object).map_or(&[], |(_, outer)| outer.data))
 }
 
-/// The certificates in a bundle (RFC 2315 section 9.1), end to end.
-fn in_pkcs7(object: &[u8]) -> Option<&[u8]> {
-    let signed_data = fields(fields(object).nth(1)?).next()?;
-    let (_, certificates) = Any::from_der(fields(signed_data).nth(3)?).ok()?;
-    (certificates.class() == Class::ContextSpecific && certificates.tag().0 == 0).then_some(certificates.data)
+/// The certificates in a bundle, end to end, and likewise its revocation lists (RFC 2315 section 9.1).
+fn in_pkcs7(object: &[u8]) -> Vec<&[u8]> {
+    let signed_data = fields(object).nth(1).and_then(|content| fields(content).next()).unwrap_or_default();
+    let parts = fields(signed_data).skip(3).filter_map(|field| Some(Any::from_der(field).ok()?.1));
+    parts
+        .filter(|part| part.class() == Class::ContextSpecific && !part.data.is_empty())
+        .map(|part| part.data)
+        .collect()
 }
 
 /// It begins with its version, which is 3 (RFC 7292 section 4).

@@ -11,11 +11,12 @@ use x509_parser::oid_registry::{OID_X509_EXT_DELTA_CRL_INDICATOR, OID_X509_EXT_I
 use x509_parser::parse_x509_crl;
 use x509_parser::prelude::{ReasonCode, X509Certificate};
 
+use super::certificate::has_signed;
 use crate::clock::Timestamp;
 
 #[derive(Debug)]
 pub struct RevocationList {
-    der: Vec<u8>,
+    pub der: Vec<u8>,
     /// For people.
     pub issuer: String,
     pub next_update: Option<Timestamp>,
@@ -53,8 +54,11 @@ impl RevocationList {
 
     pub fn is_by(&self, issuer: &X509Certificate<'_>) -> bool {
         let is_signed = || {
-            parse_x509_crl(&self.der)
-                .is_ok_and(|(_, list)| list.verify_signature(issuer.public_key()).is_ok())
+            parse_x509_crl(&self.der).is_ok_and(|(_, list)| {
+                // The second knows SHA-1, which is good enough to refuse somebody by.
+                has_signed(issuer, list.tbs_cert_list.as_ref(), &list.signature_value.data)
+                    || list.verify_signature(issuer.public_key()).is_ok()
+            })
         };
         issuer.subject().as_raw() == self.issuer_der
             && *self.signers.lock().entry(issuer.public_key().raw.into()).or_insert_with(is_signed)

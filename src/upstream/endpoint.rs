@@ -126,8 +126,8 @@ impl Endpoint {
             .await
             .unwrap_or(Err(Cause::Timeout.sent()))
             .and_then(|whole| {
-                if let Some(refusal) = self.monitor.refusal_in(&whole.response) {
-                    return Err(refusal.unsent());
+                if let Some(refusal) = self.monitor.refusal_in(&whole.response, self.root.is_https()) {
+                    return Err(refusal);
                 }
                 if let Some(keep_alive) = whole.keep_alive.filter(|_| may_keep) {
                     self.pool.put(connection, errand.start, keep_alive);

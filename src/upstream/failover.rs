@@ -5,36 +5,42 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
+use http::Response;
 use tokio::time::{Instant, timeout_at};
 
 use super::endpoint::{Endpoint, Errand};
-use super::health::is_outage;
+use super::health::{Standing, is_outage};
 use super::link::Answer;
 use super::{Cause, Failure};
 
 struct Runner<'e> {
     endpoint: &'e Endpoint,
+    standing: Standing,
     is_connected: AtomicBool,
     has_ended: AtomicBool,
 }
 
-pub async fn send<'e>(endpoints: &'e [Endpoint], errand: Errand<'_>) -> Result<Answer<'e>, Failure> {
+type Outcome<'e> = Result<Answer<'e>, Failure>;
+
+pub async fn send<'e>(endpoints: &'e [Endpoint], errand: Errand<'_>) -> Outcome<'e> {
     let (is_sent, is_read) = (tokio::sync::Mutex::new(false), errand.call.is_read());
     let errand = &Errand { is_sent: (!is_read).then_some(&is_sent), ..errand };
-    let runner = |endpoint| Runner { endpoint, is_connected: false.into(), has_ended: false.into() };
-    let mut runners: Vec<_> = endpoints.iter().map(runner).collect();
-    // Those that have failed are the last resort.
-    runners.sort_by_cached_key(|runner| runner.endpoint.monitor.now().has_failed());
+    let mut runners: Vec<_> = endpoints.iter().map(Runner::new).collect();
+    runners.sort_by_key(|runner| runner.standing);
 
     let (mut running, mut best) = (FuturesUnordered::new(), None);
     for (index, latest) in runners.iter().enumerate() {
         running.push(
             async move { (index, latest, latest.endpoint.attempt(errand, &latest.is_connected).await) },
         );
-        let (start, is_last) = (Instant::now(), index + 1 == runners.len());
-        let share = (errand.deadline() - start) / u32::try_from(runners.len() - index).unwrap_or(1);
-        let mut next_at = (!is_last).then(|| start + share.min(errand.limits.connect_timeout));
+        // A root of a worse standing is tried only when these have all failed.
+        let equals =
+            runners.iter().skip(index).take_while(|runner| runner.standing == latest.standing).count();
+        let (start, has_next) = (Instant::now(), equals > 1);
+        let share = (errand.deadline() - start) / u32::try_from(equals).unwrap_or(1);
+        let mut next_at = has_next.then(|| start + share.min(errand.limits.connect_timeout));
         loop {
             let ended = match next_at {
                 Some(at) => timeout_at(at, running.next()).await,
@@ -55,22 +61,24 @@ pub async fn send<'e>(endpoints: &'e [Endpoint], errand: Errand<'_>) -> Result<A
                 }
             };
             runner.has_ended.store(true, Ordering::Relaxed);
-            let may_move_on = match &outcome {
-                Ok(response) => is_read && is_outage(response),
+            let outrun: Vec<_> =
+                runners.iter().take(place).filter(|other| !other.has_ended.load(Ordering::Relaxed)).collect();
+            let goes_on = match &outcome {
+                Ok(response) => {
+                    is_read && (is_outage(response) || (!outrun.is_empty() && may_be_its_own_fault(response)))
+                }
                 Err(Failure { cause: Cause::TooLarge | Cause::BadTarget, .. }) => false,
                 Err(failure) => errand.call.may_repeat_after(failure),
             };
             let outcome = outcome.map(|response| Answer { response, root: &runner.endpoint.root });
-            if !may_move_on {
-                for outrun in
-                    runners.iter().take(place).filter(|other| !other.has_ended.load(Ordering::Relaxed))
-                {
-                    outrun.endpoint.note_failure(&Cause::Timeout);
+            if !goes_on {
+                for other in outrun {
+                    other.endpoint.note_failure(&Cause::Timeout);
                 }
                 return outcome;
             }
             best = [best, Some(outcome)].into_iter().flatten().min_by_key(rank);
-            if place == index && !is_last {
+            if place == index && has_next {
                 break;
             }
         }
@@ -82,11 +90,26 @@ pub async fn send<'e>(endpoints: &'e [Endpoint], errand: Errand<'_>) -> Result<A
     best.unwrap_or(Err(Failure { cause: Cause::Timeout, sent: !is_read }))
 }
 
-/// Of the outcomes that a call moved on from, the lowest is its own.
-fn rank(outcome: &Result<Answer<'_>, Failure>) -> u8 {
+impl<'e> Runner<'e> {
+    fn new(endpoint: &'e Endpoint) -> Self {
+        Self {
+            endpoint,
+            standing: endpoint.monitor.now().standing(),
+            is_connected: false.into(),
+            has_ended: false.into(),
+        }
+    }
+}
+
+/// Such an answer from a spare counts only if the roots before it give none.
+fn may_be_its_own_fault(response: &Response<Bytes>) -> bool {
+    matches!(response.status().as_u16(), 400 | 401 | 403 | 429 | 500..)
+}
+
+/// Of the outcomes that a call went on from, the lowest is its own.
+fn rank(outcome: &Outcome<'_>) -> u8 {
     match outcome {
-        Err(Failure { cause: Cause::Refused(_), .. }) => 0,
-        Ok(_) => 1,
+        Ok(answer) => u8::from(is_outage(&answer.response)),
         Err(_) => 2,
     }
 }

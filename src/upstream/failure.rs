@@ -51,12 +51,11 @@ impl Cause {
     }
 }
 
-/// Whether a write with this outcome may have changed anything.
-pub fn may_have_written(outcome: Result<&Response<Bytes>, &Failure>) -> bool {
+/// Whether a write with this outcome may have changed anything. A 503 is believed only of a server that `was_down` before.
+pub fn may_have_written(outcome: Result<&Response<Bytes>, &Failure>, was_down: bool) -> bool {
     match outcome {
-        Ok(response) => {
-            !response.status().is_client_error() && response.status() != StatusCode::SERVICE_UNAVAILABLE
-        }
+        Ok(response) if response.status() == StatusCode::SERVICE_UNAVAILABLE => !was_down,
+        Ok(response) => !response.status().is_client_error(),
         Err(failure) => failure.sent,
     }
 }

@@ -1,6 +1,7 @@
 //! What is known of one server's health. Everything that asks, or learns something, comes here.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::Instant;
 
 use arc_swap::{ArcSwap, Guard};
@@ -8,11 +9,14 @@ use bytes::Bytes;
 use http::{Response, StatusCode};
 use parking_lot::Mutex;
 
-use super::Cause;
+use super::{Cause, Failure};
 use crate::clock::Timestamp;
 use crate::refusal::Refusal;
 use crate::throttle::Throttle;
 use crate::tls::Flaw;
+
+/// After so many requests that get what the check gets, the check is believed again.
+const ALIKE: u8 = 3;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum State {
@@ -32,7 +36,7 @@ pub struct Health {
     /// Why it is not up, or else why it last was not.
     pub last_error: Option<String>,
     pub certificate_expiry: Option<Timestamp>,
-    /// When it last refused our certificate.
+    /// When it last began to refuse our certificate.
     pub last_refused: Option<Instant>,
     ground: Ground,
 }
@@ -43,10 +47,19 @@ enum Ground {
     #[default]
     Answer,
     Silence,
+    RefusedCertificate,
     /// An answer to a check that may be only this server's way with a made-up request.
     Doubt(StatusCode, Bytes),
-    /// It has since served a request, so that status means nothing here.
+    /// It has since served a request, so that status means nothing here, unless requests keep getting it.
     DoubtDispelled(StatusCode),
+}
+
+/// The order in which roots are tried.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Standing {
+    Good,
+    Doubted,
+    Failed,
 }
 
 pub struct Monitor {
@@ -54,6 +67,8 @@ pub struct Monitor {
     url: String,
     health: ArcSwap<Health>,
     changing: Mutex<()>,
+    /// How many requests since the last that was served got the status of a dispelled doubt.
+    alike: AtomicU8,
     /// A server that flaps under load must not flood the log.
     log: Throttle,
 }
@@ -70,9 +85,12 @@ impl State {
 }
 
 impl Health {
-    /// Whether it is down or refusing beyond doubt.
-    pub fn has_failed(&self) -> bool {
-        matches!(self.state, State::Down | State::Refusing) && !matches!(self.ground, Ground::Doubt(..))
+    pub(super) fn standing(&self) -> Standing {
+        match self.state {
+            State::Unknown | State::Up => Standing::Good,
+            _ if matches!(self.ground, Ground::Doubt(..)) => Standing::Doubted,
+            _ => Standing::Failed,
+        }
     }
 
     /// Whether a request would probably get no answer at all.
@@ -93,6 +111,7 @@ impl Monitor {
             url,
             health: ArcSwap::default(),
             changing: Mutex::new(()),
+            alike: AtomicU8::new(0),
             log: Throttle::new(10),
         }
     }
@@ -101,23 +120,21 @@ impl Monitor {
         self.health.load()
     }
 
-    /// What an answer says, if it is a refusal of our certificate. A proxy that checks certificates
+    /// The failure that an answer is, if it is a refusal of our certificate. A proxy that checks certificates
     /// after the handshake gives every request the same 400 as it gave the check.
-    pub(super) fn refusal_in(&self, response: &Response<Bytes>) -> Option<Cause> {
-        let is_refusal = match response.status().as_u16() {
+    pub(super) fn refusal_in(&self, response: &Response<Bytes>, is_tls: bool) -> Option<Failure> {
+        let status = response.status().as_u16();
+        let is_refusal = match status {
             400 => {
-                matches!(&self.now().ground, Ground::Doubt(StatusCode::BAD_REQUEST, body) if body == response.body() && !body.is_empty())
+                is_tls
+                    && matches!(&self.now().ground, Ground::Doubt(StatusCode::BAD_REQUEST, body) if body == response.body() && !body.is_empty())
             }
             403 => Refusal::in_response(response) == Some(Refusal::UnknownPeer),
             495 | 496 => true,
             _ => false,
         };
-        is_refusal.then(|| {
-            Cause::Refused(format!(
-                "it answers {} to a client that it does not know",
-                response.status().as_u16()
-            ))
-        })
+        let cause = || Cause::Refused(format!("it answers {status} to a client that it does not know"));
+        is_refusal.then(|| Failure { cause: cause(), sent: status == 400 })
     }
 
     /// Takes in the answer to a request.
@@ -126,6 +143,14 @@ impl Monitor {
         match health.ground {
             _ if is_outage(response) => {
                 self.note(State::Down, Ground::Answer, Some(format!("it answers {status}")));
+            }
+            Ground::DoubtDispelled(_) if status.is_success() => self.alike.store(0, Ordering::Relaxed),
+            Ground::DoubtDispelled(doubted) if status == doubted => {
+                // The next check then brings the doubt back.
+                if self.alike.fetch_add(1, Ordering::Relaxed) + 1 >= ALIKE {
+                    self.alike.store(0, Ordering::Relaxed);
+                    self.note_up();
+                }
             }
             _ if health.state == State::Up => {}
             Ground::Doubt(doubted, _) if status.is_success() => {
@@ -164,9 +189,14 @@ impl Monitor {
                 // A refusal that only the check's answer shows must stay recognisable.
                 let doubt =
                     Some(self.now().ground.clone()).filter(|ground| matches!(ground, Ground::Doubt(..)));
-                self.note(State::Refusing, doubt.unwrap_or_default(), Some(cause.to_string()));
+                self.note(
+                    State::Refusing,
+                    doubt.unwrap_or(Ground::RefusedCertificate),
+                    Some(cause.to_string()),
+                );
             }
-            Cause::Connect(_) | Cause::Tls(_) | Cause::Broken(_) | Cause::Timeout => {
+            Cause::Broken(_) => self.note(State::Down, Ground::Answer, Some(cause.to_string())),
+            Cause::Connect(_) | Cause::Tls(_) | Cause::Timeout => {
                 self.note_down(cause.to_string());
             }
             Cause::Closed(_) | Cause::TooLarge | Cause::Busy | Cause::BadTarget => return false,
@@ -193,8 +223,8 @@ impl Monitor {
         let (_changing, old) = (self.changing.lock(), self.health.load_full());
         let since = if old.state == state { old.since } else { Some(Timestamp::now()) };
         let last_error = cause.or_else(|| old.last_error.clone());
-        let is_refusal = state == State::Refusing
-            && !matches!(ground, Ground::Doubt(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, _));
+        let is_refusal = ground != old.ground
+            && matches!(ground, Ground::RefusedCertificate | Ground::Doubt(StatusCode::BAD_REQUEST, _));
         let last_refused = is_refusal.then(Instant::now).or(old.last_refused);
         self.health.store(
             Health { state, since, last_error: last_error.clone(), last_refused, ground, ..*old }.into(),

@@ -14,14 +14,19 @@ use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
 
 use super::endpoint::{Endpoint, Errand};
+use super::health::Standing;
 use super::{Cause, Check, Failure, Health, failover};
+use crate::group::gmop::Operation;
 use crate::quota::Quota;
 use crate::tls::{self, Authority, Credentials};
 use crate::xcap::XcapRoot;
+use crate::xcap::xml::XmlLimits;
 
 /// The permits that calls of our own share. Each takes as many as keeps their number within today's limit.
 const TURNS: u32 = 1 << 16;
 const MOST_OWN_CALLS: u32 = 256;
+/// A POST that only reads is far shorter than this.
+const LONGEST_READ: usize = 4096;
 
 /// Everything that a link's connections depend on. While it stays the same, they are kept.
 #[derive(Debug, Clone, PartialEq)]
@@ -54,7 +59,7 @@ impl Default for LinkLimits {
 }
 
 /// A request to send.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Call<'a> {
     pub method: Method,
     /// The path and query below the root, as they go on the wire.
@@ -68,8 +73,14 @@ impl<'a> Call<'a> {
         Self { method, target, headers: HeaderMap::new(), body: Bytes::new() }
     }
 
-    pub(super) fn is_read(&self) -> bool {
+    pub fn is_read(&self) -> bool {
         matches!(self.method, Method::GET | Method::HEAD)
+            || (self.method == Method::POST
+                && self.body.len() <= LONGEST_READ
+                && matches!(
+                    Operation::parse(&self.body, XmlLimits::default()),
+                    Ok(Operation::GetExcludingMemberList)
+                ))
     }
 
     /// A replayed conditional PUT would turn a success into 412, so a write goes at most once.
@@ -191,6 +202,15 @@ impl Link {
     /// Whether a call would probably get no answer at any root.
     pub fn is_silent(&self) -> bool {
         self.endpoints.iter().all(|endpoint| endpoint.monitor.now().is_silent())
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.endpoints.iter().all(|endpoint| endpoint.monitor.now().standing() == Standing::Failed)
+    }
+
+    /// When any root last began to refuse our certificate.
+    pub fn last_refused(&self) -> Option<std::time::Instant> {
+        self.endpoints.iter().filter_map(|endpoint| endpoint.monitor.now().last_refused).max()
     }
 
     pub fn close_idle(&self) {

@@ -71,6 +71,9 @@ fn a_server_that_refuses_made_up_groups_is_up_once_it_has_served_a_real_one() {
     let checks = mock.checks().len();
     eventually("it is checked again", || mock.checks().len() > checks + 1);
     assert_eq!(north.status()["partners"][0]["health"], "up");
+    mock.script(|_| reply(403, &[], ""));
+    (0..3).for_each(|_| drop(north.user("ana").get(&by_id(EMS)).is(403)));
+    north.awaits_state(0, "refusing");
 }
 
 #[test]
@@ -90,18 +93,34 @@ fn a_read_moves_on_after_an_outage_status_and_a_write_does_not() {
 
 #[test]
 fn a_slow_root_is_not_given_up_for_a_spare() {
-    let [first, second] = [(); 2].map(|()| Mock::start(None));
-    second.script(|_| Action::Hang);
-    first.script(|_| {
-        sleep(Duration::from_millis(3300));
-        reply(200, &[], "slow")
-    });
-    with_roots([&first.root(), &second.root()], "upstream_timeout = '6s'")
-        .user("ana")
-        .get(&by_id(EMS))
-        .is(200)
-        .has("slow");
-    assert_eq!(second.count("GET"), 1);
+    let spares: [fn() -> Action; 2] = [|| Action::Hang, || reply(403, &[], "")];
+    for spare in spares {
+        let [first, second] = [(); 2].map(|()| Mock::start(None));
+        second.script(move |_| spare());
+        first.script(|_| {
+            sleep(Duration::from_millis(3300));
+            reply(200, &[], "slow")
+        });
+        with_roots([&first.root(), &second.root()], "upstream_timeout = '6s'")
+            .user("ana")
+            .get(&by_id(EMS))
+            .is(200)
+            .has("slow");
+        assert_eq!(second.count("GET"), 1);
+    }
+}
+
+#[test]
+fn a_root_that_refuses_the_check_is_left_for_one_that_does_not() {
+    let (mut north, south) = (Provider::new("north"), Provider::new("south"));
+    let (first, second) = (Mock::start(None).with_scripted_checks(), Mock::start(None));
+    first.script(|_| reply(403, &[], ""));
+    north.route_at(&south, &format!("{:?}", [first.root(), second.root()]), "");
+    north.with_admin().start().awaits_state(0, "refusing");
+    north.user("ana").put(&by_id(EMS), "x").is(200);
+    second.script(|_| reply(503, &[], ""));
+    first.script(|_| reply(200, &[], ""));
+    north.user("ana").post(&by_id(EMS), &gmop("get-excluding-memberlist", "")).is(200);
 }
 
 #[test]

@@ -32,6 +32,7 @@ fn a_request_whose_host_or_framing_is_in_doubt_goes_no_further() {
         (head.replace("Host: gms\r\n", ""), 400),
         (head.replace("Host: gms", "Host: a@b/c"), 400),
         (head.replace("Host: gms", "Host: gms:x"), 400),
+        (head.replace("Host: gms", "Host: ]a["), 400),
         (head.clone() + "Transfer-Encoding: gzip, chunked\r\n", 501),
         (head.clone() + "Transfer-Encoding: gzip\r\nTransfer-Encoding: chunked\r\n", 501),
         (head.clone() + "Transfer-Encoding: chunked, gzip\r\n", 400),

@@ -94,6 +94,7 @@ fn the_user_comes_from_any_claim_and_cannot_break_out_of_the_template() {
     );
     assert_eq!(sender_for(&north, json!({"staff": {"number": 7}})).as_deref(), Some("sip:7@north.example"));
     assert_eq!(sender_for(&north, json!({"staff": {"number": "chief@north.example?"}})), None);
+    assert_eq!(sender_for(&north, json!({"staff": {"number": 7, "number_verified": 0}})), None);
     north.replace("[[issuer]]", "sip:{}@", "sip:@").run(&["check"]).fails("user_template");
 }
 
@@ -120,4 +121,21 @@ fn scopes_may_be_in_scp_and_explain_gives_the_true_cause() {
         north.command(&["token", "--explain"]).stdin(std::fs::File::open(north.path("token")).unwrap()),
     );
     assert!(explained.ok().contains(&format!("accepted as {ANA}")));
+}
+
+#[test]
+fn a_discovery_document_cannot_name_another_issuer() {
+    let (mut north, idms) = with_provider("");
+    let (keys, discovery) = (
+        json!({"keys": [north.signer.jwk()]}),
+        json!({"issuer": "https://other.example", "jwks_uri": idms.root() + "/keys"}),
+    );
+    idms.script(move |request| match request.target() {
+        "/mock" => reply(404, &[], ""),
+        "/mock/keys" => reply(200, &[], &keys.to_string()),
+        _ => reply(200, &[], &discovery.to_string()),
+    });
+    let token = north.signer.token(ANA, &json!({"iss": "https://other.example"}));
+    assert_eq!(status(north.start(), &token), 401);
+    assert_eq!(status(north.add("[[issuer]]", "iss = 'https://other.example'").start(), &token), 404);
 }

@@ -61,7 +61,7 @@ fn nothing_is_stale_unless_it_is_asked_for_or_after_its_time() {
 
 #[test]
 fn a_refusal_a_removal_or_a_write_withdraws_an_answer() {
-    let (north, mock) = world("1h", "");
+    let (mut north, mock) = world("1h", "");
     let (ana, cy, ems) = (north.user("ana"), north.user("cy"), by_id(EMS));
     let name = node(&ems, "display-name");
     // What ana then does, what south answers, and what ana and cy get in the outage.
@@ -70,6 +70,7 @@ fn a_refusal_a_removal_or_a_write_withdraws_an_answer() {
         ("GET", &ems, 404, [503, 503]),
         ("DELETE", &name, 200, [503, 503]),
         ("DELETE", &name, 504, [503, 503]),
+        ("DELETE", &name, 503, [503, 503]),
         ("DELETE", &name, 403, [200, 200]),
     ] {
         serve(&mock);
@@ -83,6 +84,8 @@ fn a_refusal_a_removal_or_a_write_withdraws_an_answer() {
     mock.script(|_| reply(403, &[("Xcap-Gateway-Refusal", "unknown-peer")], ""));
     ana.get(&ems).is(502);
     fail(&mock);
+    cy.get(&ems).is(503);
+    north.reload(|north| north.write("routes/south.crt", north.read("routes/south.crt") + &north.ca.pem()));
     cy.get(&ems).is(503);
 }
 
@@ -112,10 +115,11 @@ fn a_partner_that_is_known_to_be_silent_is_not_waited_for() {
     let (north, mock) = world("1h", "upstream_timeout = '2s'");
     north.user("ana").get(&by_id(EMS)).is(200);
     mock.script(|_| Action::Hang);
-    for _ in 0..3 {
-        assert!(north.user("ana").get(&by_id(EMS)).is(200).has(ANA).header("age").is_some());
-    }
-    assert_eq!(mock.count("GET"), 2);
+    let is_stale = || north.user("ana").get(&by_id(EMS)).is(200).has(ANA).header("age").is_some();
+    assert!((0..20).all(|_| is_stale()) && mock.count("GET") < 12);
+    // Its checks still hang.
+    mock.script(|request| if request.target().contains(EMS) { reply(200, &[], ANA) } else { Action::Hang });
+    eventually("its return is noticed", || !is_stale());
 }
 
 #[test]

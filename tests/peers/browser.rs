@@ -75,7 +75,7 @@ fn users_text_stays_text() {
     let markup = "<img src=x onerror=alert(1)>";
     north.write(
         &format!("routes/{markup}.toml"),
-        "xcap_root = 'http://127.0.0.1:1'\npsi = 'sip:x@y'\ngroups = []",
+        "xcap_root = 'http://127.0.0.1:1'\npsi = 'sip:x@y'\ngroups = []\ncheck_interval = '0s'",
     );
     north.with_admin().start();
     north.write("routes/bad.toml", format!("'</script>{markup}' = 1"));

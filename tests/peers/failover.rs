@@ -72,10 +72,12 @@ fn a_failover_under_load_loses_no_acknowledged_write_and_gives_no_stale_read() {
     let (primary, mut first) = (Postgres::start(), Provider::new("north"));
     let (store, standby) = (primary.new_store(), primary.synchronous_standby());
     first.set("[store]", &at_ports(&store, &primary, &[standby.port, primary.port]));
-    let nodes = [first.sibling().started(), first.started()];
+    first.with_admin();
+    let nodes = [first.sibling(), first].map(Provider::started);
     let groups = ["fire", "boats"].map(|name| nodes[0].create(name, &[], ""));
     let (acknowledged, is_done, reads) =
         (Mutex::new(Vec::new()), AtomicBool::new(false), AtomicUsize::new(0));
+    let start = std::time::Instant::now();
     let both_go_on = || {
         let (writes, read) = (acknowledged.lock().unwrap().len() + 40, reads.load(SeqCst) + 40);
         eventually("both go on", || {
@@ -97,8 +99,9 @@ fn a_failover_under_load_loses_no_acknowledged_write_and_gives_no_stale_read() {
             let (clients, group) = (nodes.each_ref().map(|node| node.user("ana")), &groups[worker / 2]);
             let (acknowledged, is_done, read_all) = (&acknowledged, &is_done, &read_all);
             scope.spawn(move || {
-                for member in
-                    (0..2000).map(|n| format!("sip:{worker}-{n}@x")).take_while(|_| !is_done.load(SeqCst))
+                for member in (0..2000)
+                    .map(|n| format!("sip:{worker}-{n}@x"))
+                    .take_while(|_| !is_done.load(SeqCst) && start.elapsed() < 2 * PATIENCE)
                 {
                     match add_member(&clients[worker % 2], group, &member) {
                         201 => acknowledged.lock().unwrap().push((group, format!("'{member}'"))),
@@ -111,7 +114,9 @@ fn a_failover_under_load_loses_no_acknowledged_write_and_gives_no_stale_read() {
         }
         both_go_on();
         primary.crash();
-        eventually("the standby is passed over", || nodes[0].log().contains("only a primary is used"));
+        eventually("the standby is passed over", || {
+            nodes[1].status()["store"]["error"].to_string().contains("only a primary is used")
+        });
         standby.promote();
         both_go_on();
         is_done.store(true, SeqCst);
@@ -138,6 +143,13 @@ fn commits_wait_for_a_standby_side_by_side_and_its_loss_leaks_no_session() {
         north.user("ana").get(&groups[0]).is(200);
     });
     eventually("none is left", || waiting() == "0\n");
+
+    // PostgreSQL reports success for a wait that an administrator ends.
+    scope(|scope| {
+        scope.spawn(|| assert_eq!(add_member(&north.user("ana"), &groups[0], BO), 503));
+        let cancel = "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
+        eventually("it is cancelled", || primary.sql("north", cancel) == "t\n");
+    });
 }
 
 #[test]
@@ -209,6 +221,7 @@ fn a_url_that_libpq_takes_works_and_one_that_never_can_stops_the_start() {
         format!(
             "postgres://[::1]:1,127.0.0.1/?dbname={name}&port=1,{port}&sslmode=verify-ca&sslrootcert={dir}/ca.crt&keepalives_count=3"
         ),
+        format!("postgres:///{name}?host=127.0.0.1&port={port}&host=127.0.0.1&port=1&application_name=a@b"),
         format!(
             "postgres://gateway@/{name}?hostaddr=127.0.0.1&host=db.example&sslrootcert={dir}/ca.crt&target_session_attrs=primary"
         ),
@@ -230,4 +243,21 @@ fn a_url_that_libpq_takes_works_and_one_that_never_can_stops_the_start() {
     ] {
         north.set("[store]", &format!("url = 'postgres://{url}'")).run(&["serve"]).fails(cause);
     }
+}
+
+#[test]
+fn a_former_primary_that_is_kept_read_only_is_passed_over() {
+    let (former, mut north) = (Postgres::start(), Provider::new("north"));
+    let name = format!("moved{}", fastrand::u32(..));
+    north.set("[store]", &former.store_named(&name)).start().create("fire", &[], "");
+    former.sql("postgres", &format!("ALTER DATABASE {name} SET default_transaction_read_only = on"));
+    let store =
+        at_ports(&crate::SHARED.store_named(&name), &crate::SHARED, &[former.port, crate::SHARED.port]);
+    let in_the_clear: Vec<_> = store.lines().filter(|line| !line.starts_with("ca =")).collect();
+    north
+        .set("[store]", &in_the_clear.join("\n").replace("verify-full", "disable"))
+        .start()
+        .user("ana")
+        .get(&by_id(FIRE))
+        .is(404);
 }

@@ -67,3 +67,33 @@ fn a_phones_own_certificate_is_ignored_whatever_it_is() {
         assert_eq!([status("token"), status("asserted")], ["404", "403"]);
     }
 }
+
+#[test]
+fn a_revocation_list_counts_whatever_signed_it_and_wherever_it_is() {
+    let (mut north, south) = (Provider::new("north"), Provider::new("south"));
+    north.write("ca.cnf", "[ca]\ndefault_ca = it\n[it]\ndatabase = index\ncertificate = root.crt\nprivate_key = root.key\ndefault_crl_days = 9\n");
+    for (key, digest) in [
+        ("ec -pkeyopt ec_paramgen_curve:P-521", "sha512"),
+        ("ec -pkeyopt ec_paramgen_curve:P-384", "sha512"),
+        ("rsa:2048", "sha1"),
+    ] {
+        north.write("index", "");
+        for words in [
+            format!("req -x509 -newkey {key} -nodes -subj /CN=root -keyout root.key -out root.crt"),
+            "req -x509 -newkey ed25519 -nodes -subj /CN=gms -CA root.crt -CAkey root.key -keyout leaf.key -out leaf.crt \
+             -addext subjectAltName=DNS:gms.south.example -addext basicConstraints=CA:FALSE".into(),
+            format!("ca -config ca.cnf -md {digest} -revoke leaf.crt"),
+            format!("ca -config ca.cnf -md {digest} -gencrl -out root.crl"),
+            "crl2pkcs7 -in root.crl -certfile root.crt -out root.p7b".into(),
+        ] {
+            run(&north, "openssl", &words);
+        }
+        let mut leaf = south.cert.clone();
+        (leaf.pem, leaf.key) = (north.read("leaf.crt"), north.read("leaf.key"));
+        for (authority, status) in [("root.crt", 404), ("root.p7b", 403)] {
+            north.route(&south, "");
+            north.write("routes/south.crt", north.read(authority));
+            north.start().client(Some(&leaf)).asserting(BO).get(&by_id(FIRE)).is(status);
+        }
+    }
+}

@@ -82,6 +82,7 @@ async fn probe_fronted(snapshot: &Snapshot, fronted: &Fronted, root: &XcapRoot) 
         let response = prober.ask(root, &checks::call_to_fronted(snapshot, fronted)).await?;
         let fix = match checks::judge_fronted(fronted, &response) {
             _ if upstream::is_outage(&response) => "the link is sound, but the server is failing",
+            State::Down => "the link is sound, but the server is failing",
             State::Up => {
                 prober.report.pass("XCAP", format!("{} for xcap-caps", response.status()));
                 return Ok(());

@@ -79,6 +79,7 @@ impl Gms {
         let Some(store) = self.store() else { return Ok(Place::Fronted { may_be_marked: false }) };
         Ok(match address {
             _ if !snapshot.holds_groups() => Place::Store,
+            Some(address) if store.in_outage(address).is_some() => Place::Store,
             Some(Address::Id(id)) => Box::pin(self.place_of_marks(snapshot, id)).await?,
             Some(home) if store.document(home).await?.is_some() => Place::Store,
             _ => Place::Fronted { may_be_marked: true },

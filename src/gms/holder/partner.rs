@@ -65,7 +65,7 @@ pub(super) async fn unmark(
 }
 
 fn withdraw_if_changed(partner: &Partner, id: &WrittenId, answer: &Result<Answer<'_>, Failure>) {
-    if upstream::may_have_written(answer.as_ref().map(|answer| &answer.response)) {
+    if upstream::may_have_written(answer.as_ref().map(|answer| &answer.response), false) {
         partner.withdraw(&id.id, None);
     }
 }

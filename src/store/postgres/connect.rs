@@ -1,5 +1,6 @@
 //! Finding the primary among the hosts. A standby is never used, as it may lack acknowledged writes.
 
+use std::future::poll_fn;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,7 +9,7 @@ use deadpool::managed::{Manager, Metrics, RecycleError, RecycleResult};
 use deadpool_postgres::ClientWrapper;
 use tokio::time::timeout;
 use tokio_postgres::config::SslMode;
-use tokio_postgres::{CancelToken, Config};
+use tokio_postgres::{AsyncMessage, CancelToken, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -25,7 +26,7 @@ const SESSION: &str = "
     SET lock_timeout = '3s';
     SET idle_in_transaction_session_timeout = '1min';
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
-const IS_PRIMARY: &str = "SELECT NOT pg_is_in_recovery()";
+const ROLE: &str = "SELECT pg_is_in_recovery(), current_setting('transaction_read_only') = 'on'";
 
 /// Its `Debug` leaves the password out.
 #[derive(Debug, Clone, PartialEq)]
@@ -126,12 +127,19 @@ impl Connector {
     }
 
     async fn open(&self, config: Config) -> Result<ClientWrapper, StoreError> {
-        let (client, connection) = config.connect(self.tls.clone()).await?;
-        let task = AbortOnDropHandle::new(tokio::spawn(async { drop(connection.await) }));
-        let (is_primary, ()) =
-            tokio::try_join!(client.query_typed_one(IS_PRIMARY, &[]), client.batch_execute(SESSION))?;
-        if !is_primary.try_get::<_, bool>(0)? {
-            return Err(unavailable("the server is a standby, and only a primary is used"));
+        let (client, mut connection) = config.connect(self.tls.clone()).await?;
+        let task = AbortOnDropHandle::new(tokio::spawn(async move {
+            // A commit whose wait for a standby is cancelled succeeds, after this warning. It must fail instead.
+            let is_fatal = |message: &AsyncMessage| matches!(message, AsyncMessage::Notice(notice) if notice.routine() == Some("SyncRepWaitForLSN"));
+            while poll_fn(|context| connection.poll_message(context))
+                .await
+                .is_some_and(|message| message.is_ok_and(|message| !is_fatal(&message)))
+            {}
+        }));
+        let (role, ()) = tokio::try_join!(client.query_typed_one(ROLE, &[]), client.batch_execute(SESSION))?;
+        // One of several that takes no writes is a former primary.
+        if role.try_get(0)? || (role.try_get(1)? && self.hosts.len() > 1) {
+            return Err(unavailable("the server is a standby or read-only, and only a primary is used"));
         }
         Ok(ClientWrapper::new(client, task.detach()))
     }

@@ -97,7 +97,7 @@ impl Follower {
                 match text.parse() {
                     Err(_) if text.starts_with(|c: char| c.is_ascii_digit()) => moment = text,
                     Ok(id) if !is_too_much => {
-                        self.cache.forget_unless(&id, etag);
+                        self.cache.hear(&id, etag);
                         self.cache.announce(if etag.is_some() || has_marks {
                             Event::Changed(id)
                         } else {
@@ -118,6 +118,7 @@ impl Follower {
     }
 
     async fn look_at_everything(&self, client: &ClientWrapper) -> Result<(), StoreError> {
+        self.cache.hear_of_anything();
         let cached = if self.serves_stale { self.cache.ids() } else { Vec::new() };
         for ids in cached.chunks(MOST_CHANGES) {
             let texts: Vec<_> = ids.iter().map(|id| id.as_str()).collect();

@@ -230,11 +230,11 @@ impl Backend for Postgres {
             let _turn = self.writers.acquire().await;
             self.run(async |client| {
                 let doubt = self.cache.doubt(&changes);
-                let outcome = commit(client, &changes).await;
+                let outcome = commit(client, &changes).await.inspect(|()| self.cache.apply(&changes));
                 if matches!(outcome, Ok(()) | Err(StoreError::Raced)) {
                     doubt.dispel();
                 }
-                outcome.inspect(|()| self.cache.apply(&changes))
+                outcome
             })
             .await
         }))
