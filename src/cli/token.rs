@@ -56,9 +56,7 @@ pub fn mint(
     let path = key.clone().unwrap_or_else(|| config.with_file_name("certs/idms.key"));
     let pem = std::fs::read(&path)
         .with_context(|| format!("cannot read the development key {}", path.display()))?;
-    let key = crate::text::decode(&pem)
-        .and_then(|pem| SigningKey::from_pem(&pem))
-        .map_err(|cause| anyhow!("{}: {cause}", path.display()))?;
+    let key = SigningKey::from_file(&pem, None).map_err(|cause| anyhow!("{}: {cause}", path.display()))?;
 
     let issuer = snapshot.trust.issuers.iter().find(|issuer| issuer.users.contains(user));
     if issuer.is_none() {

@@ -40,15 +40,18 @@ impl Own {
 /// Our client certificate at one server: the `cert` and `key` of its table, or else the usual one.
 pub fn client(table: &Table<'_>, own: Option<&Own>) -> Option<Credentials> {
     if !(table.has("cert") | table.has("key")) {
-        table.warn_if_set(&["passphrase_file"], "without cert");
         return own.map(|own| own.client.clone());
     }
-    let passphrase = passphrase(table).or_else(|| own?.passphrase.clone());
-    for_purpose(table, ["cert", "key"], passphrase.as_deref(), Purpose::Client)
+    for_purpose(table, ["cert", "key"], passphrase_for(table, own).as_deref(), Purpose::Client)
+}
+
+/// A table's own passphrase, or else that of `[tls]`.
+pub fn passphrase_for(table: &Table<'_>, own: Option<&Own>) -> Option<String> {
+    passphrase(table).or_else(|| own?.passphrase.clone())
 }
 
 fn passphrase(table: &Table<'_>) -> Option<String> {
-    table.text_file("passphrase_file", |text| Ok(text.lines().next().unwrap_or_default().into()))
+    table.text_file("passphrase_file", |text| Ok(text.split(['\r', '\n']).next().unwrap_or_default().into()))
 }
 
 /// The key may be in the certificate's own file, as it is in PKCS#12.

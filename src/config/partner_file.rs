@@ -96,6 +96,7 @@ impl Database {
                 &["asserts", "may_regroup"][..],
                 "without cert_name, as the partner cannot call us",
             ),
+            (!table.has("cert"), &["passphrase_file"], "without cert"),
             (!home.has_sip, &["sip"], "without [sip] in the main file"),
             (!home.has_store, &["gmop_media_type"], "without [store], as we form no temporary groups"),
         ] {

@@ -9,11 +9,14 @@ use crate::upstream::{Link, LinkSettings};
 pub fn read(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> Option<Fronted> {
     let roots = partner_file::roots(table);
     let previous = home.previous.and_then(|previous| previous.fronted.as_ref());
-    let auth = auth(table, provider, previous);
+    let auth = auth(table, provider, home.own, previous);
     let (directory, check_interval) = (table.get("directory"), trust::check_interval(table));
     let (holds_groups, reads_as) = (table.get("holds_groups").unwrap_or(false), table.get("reads_as"));
     if holds_groups && !home.has_store {
         table.error("holds_groups", "it needs [store], which keeps the temporary groups and the marks");
+    }
+    if !table.has("cert") && !table.has("token_key") {
+        table.warn_if_set(&["passphrase_file"], "without cert or token_key");
     }
     if !holds_groups {
         table.warn_if_set(&["reads_as"], "without holds_groups");
@@ -43,7 +46,12 @@ pub fn read(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> 
     })
 }
 
-fn auth(table: &Table<'_>, provider: Option<&Provider>, previous: Option<&Fronted>) -> Option<Auth> {
+fn auth(
+    table: &Table<'_>,
+    provider: Option<&Provider>,
+    own: Option<&certificates::Own>,
+    previous: Option<&Fronted>,
+) -> Option<Auth> {
     #[derive(Clone, Copy)]
     enum Word {
         Assert,
@@ -72,6 +80,8 @@ fn auth(table: &Table<'_>, provider: Option<&Provider>, previous: Option<&Fronte
         scope: scopes.join(" "),
         user_claim: None,
     };
-    let key = table.text_file(table.require("token_key"), SigningKey::from_pem)?;
+    let passphrase = certificates::passphrase_for(table, own);
+    let key = table
+        .binary_file(table.require("token_key"), |file| SigningKey::from_file(file, passphrase.as_deref()))?;
     Some(Auth::Token(Signer::renew(key, terms, previous.and_then(|previous| previous.auth.signer()))))
 }

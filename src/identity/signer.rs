@@ -62,16 +62,14 @@ struct Claims<'a> {
 }
 
 impl SigningKey {
-    pub fn from_pem(text: &str) -> Result<Self, String> {
-        Self::read(text).ok_or_else(|| {
-            "it is not a P-256, P-384 or Ed25519 private key in PEM, nor an RSA key of 2048 bits or more"
-                .into()
+    pub fn from_file(file: &[u8], passphrase: Option<&str>) -> Result<Self, String> {
+        Contents::read(file, passphrase)?.keys.first().and_then(Self::of).ok_or_else(|| {
+            "it is not a P-256, P-384 or Ed25519 private key, nor an RSA key of 2048 bits or more".into()
         })
     }
 
-    fn read(text: &str) -> Option<Self> {
-        let pair = KeyPair::try_from(plain_pkcs8(Contents::read(text.as_bytes(), None).ok()?.keys.first()?)?)
-            .ok()?;
+    fn of(key: &PrivateKeyDer<'_>) -> Option<Self> {
+        let pair = KeyPair::try_from(plain_pkcs8(key)?).ok()?;
         let pem = pair.serialize_pem();
         let (algorithm, private) = match pair.algorithm() {
             kind if *kind == PKCS_ECDSA_P256_SHA256 => {
@@ -190,7 +188,7 @@ mod tests {
 
     #[test]
     fn a_token_is_replaced_before_it_expires() {
-        let key = SigningKey::from_pem(&KeyPair::generate().unwrap().serialize_pem()).unwrap();
+        let key = SigningKey::from_file(&KeyPair::generate().unwrap().serialize_der(), None).unwrap();
         let signer = Signer::renew(
             key,
             TokenTerms { user_claim: None, iss: None, aud: None, scope: "s".into() },

@@ -87,7 +87,7 @@ trait Backend: Send + Sync {
     /// Makes all of the changes durable or none, and tells the cache.
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>>;
     /// Ends what it does in the background.
-    fn close(&self) {}
+    fn close(&self);
 }
 
 #[derive(Clone)]

@@ -90,3 +90,23 @@ fn users_text_stays_text() {
     );
     assert_eq!(dom.matches("&lt;img src=x onerror").count(), 2, "{dom}");
 }
+
+#[test]
+fn a_refusal_an_issuer_without_keys_and_stale_reads_each_get_a_banner() {
+    let [mut north, south, east] = ["north", "south", "east"].map(Provider::new);
+    let (mock, east) = (north.route_to_mock(&south, "stale_for = '1h'"), east.started());
+    north.route(&east, "");
+    north.add(
+        "[[issuer]]",
+        &format!("[[issuer]]\nkeys = 'http://127.0.0.1:{}'\nusers = ['tel:*']", free_ports()),
+    );
+    north.with_admin().start().user("ana").get(&by_id(EMS)).is(200);
+    mock.script(|_| reply(503, &[], ""));
+    north.user("ana").get(&by_id(EMS)).is(200);
+    north.awaits_state(0, "refusing");
+    north.awaits_log("cannot fetch");
+    let dom = render(&north, "", "troubles.png");
+    for text in ["is refusing us since", "The token issuer at", "stale answers for south", "1 served"] {
+        assert!(dom.contains(text), "{text} is missing from {dom}");
+    }
+}

@@ -20,6 +20,7 @@ mod deploy;
 mod failover;
 mod haproxy;
 mod kamailio;
+mod nginx;
 mod oidc;
 mod openssl;
 mod postgres;

@@ -20,18 +20,19 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const RECONNECT: Duration = Duration::from_millis(250);
 /// A change stays in the table for at least so long. A node that has not asked for half of that begins anew.
 const KEPT: Duration = Duration::from_mins(1);
-/// With more changes at once, everything is looked at again.
-const MOST_CHANGES: usize = 1000;
+/// With so many changes at once, everything is looked at again.
+const MOST_CHANGES: u16 = 1000;
 
-/// A row for the moment of this statement, and one for each group that has changed since the moment `$1`.
+/// The moment of this statement, with each group that has changed since the moment `$1`, or with none.
 const CHANGES: &str = "
-    SELECT txid_current_snapshot()::text, NULL::text, FALSE
-    UNION ALL
-    (SELECT id, (SELECT etag FROM documents WHERE id = changed.id), EXISTS (SELECT FROM marks WHERE id = changed.id)
-     FROM (SELECT DISTINCT id FROM changes
-           WHERE transaction >= txid_snapshot_xmin($1::text::txid_snapshot)
-           AND NOT txid_visible_in_snapshot(transaction, $1::text::txid_snapshot)) AS changed
-     LIMIT 1001)";
+    SELECT txid_current_snapshot()::text, id, (SELECT etag FROM documents WHERE id = changed.id),
+        EXISTS (SELECT FROM marks WHERE id = changed.id)
+    FROM (SELECT) AS always LEFT JOIN (
+        SELECT DISTINCT id FROM changes
+        WHERE transaction >= txid_snapshot_xmax($1::text::txid_snapshot)
+            OR transaction = ANY (ARRAY(SELECT txid_snapshot_xip($1::text::txid_snapshot)))
+        LIMIT $2
+    ) AS changed ON TRUE";
 const NOW: &str = "SELECT txid_current_snapshot()::text";
 const PRUNE: &str = "DELETE FROM changes WHERE ctid = ANY (ARRAY(
     SELECT ctid FROM changes WHERE transaction < txid_snapshot_xmin($1::text::txid_snapshot) LIMIT 200000 FOR UPDATE SKIP LOCKED))";
@@ -85,29 +86,14 @@ impl Follower {
             self.cache.confirm(asked);
             sleep(POLL).await;
             let previous = std::mem::replace(&mut asked, Instant::now());
-            let rows = in_time(client.query(&changes, &[&moment])).await?;
+            let rows = in_time(client.query(&changes, &[&moment, &i64::from(MOST_CHANGES)])).await?;
             if previous.elapsed() > KEPT / 2 {
                 return Ok(());
             }
-            let is_too_much = rows.len() > MOST_CHANGES;
-            for row in rows {
-                let (text, etag, has_marks): (String, Option<&str>, bool) =
-                    (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
-                // A moment starts with a digit, as no ID can.
-                match text.parse() {
-                    Err(_) if text.starts_with(|c: char| c.is_ascii_digit()) => moment = text,
-                    Ok(id) if !is_too_much => {
-                        self.cache.hear(&id, etag);
-                        self.cache.announce(if etag.is_some() || has_marks {
-                            Event::Changed(id)
-                        } else {
-                            Event::Removed(id)
-                        });
-                    }
-                    _ => {}
-                }
-            }
-            if is_too_much {
+            moment = rows.first().map_or(Ok(moment), |row| row.try_get(0))?;
+            if rows.len() < MOST_CHANGES.into() {
+                rows.iter().try_for_each(|row| self.hear(row))?;
+            } else {
                 self.look_at_everything(client).await?;
             }
             if prunable.1.elapsed() > KEPT {
@@ -117,10 +103,24 @@ impl Follower {
         }
     }
 
+    fn hear(&self, row: &tokio_postgres::Row) -> Result<(), StoreError> {
+        let (id, etag, has_marks): (Option<&str>, Option<&str>, bool) =
+            (row.try_get(1)?, row.try_get(2)?, row.try_get(3)?);
+        if let Some(id) = id.and_then(|id| id.parse().ok()) {
+            self.cache.hear(&id, etag);
+            self.cache.announce(if etag.is_some() || has_marks {
+                Event::Changed(id)
+            } else {
+                Event::Removed(id)
+            });
+        }
+        Ok(())
+    }
+
     async fn look_at_everything(&self, client: &ClientWrapper) -> Result<(), StoreError> {
         self.cache.hear_of_anything();
         let cached = if self.serves_stale { self.cache.ids() } else { Vec::new() };
-        for ids in cached.chunks(MOST_CHANGES) {
+        for ids in cached.chunks(MOST_CHANGES.into()) {
             let texts: Vec<_> = ids.iter().map(|id| id.as_str()).collect();
             let rows = in_time(client.query(TAGS, &[&texts])).await?;
             let tags = rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?)));

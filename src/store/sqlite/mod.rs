@@ -5,6 +5,7 @@ mod writer;
 
 use std::fs::File;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
 use futures_util::future::BoxFuture;
@@ -26,6 +27,7 @@ pub struct Sqlite {
     readers: Arc<Readers>,
     turns: Arc<Semaphore>,
     writer: Option<(mpsc::Sender<writer::Write>, std::thread::JoinHandle<()>)>,
+    is_closed: Arc<AtomicBool>,
     /// Held by the one process that serves this file.
     lock: Option<File>,
 }
@@ -41,11 +43,13 @@ impl Sqlite {
             let (connection, lock) = file::open(&path, access)?;
             // One from the start, so that reads go on when file descriptors have run out.
             let idle = Mutex::new(vec![file::connect(&path)?]);
-            let writer = Some(writer::spawn(connection, cache)?);
+            let is_closed = Arc::<AtomicBool>::default();
+            let writer = Some(writer::spawn(connection, cache, is_closed.clone())?);
             Ok(Self {
                 readers: Arc::new(Readers { path, idle }),
                 turns: Arc::new(Semaphore::new(READERS)),
                 writer,
+                is_closed,
                 lock,
             })
         })
@@ -76,6 +80,10 @@ impl Backend for Sqlite {
 
     fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>> {
         Box::pin(self.read(|connection| connection.query_row(sql::COUNT, [], |row| row.get(0))))
+    }
+
+    fn close(&self) {
+        self.is_closed.store(true, Ordering::Relaxed);
     }
 
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>> {

@@ -2,9 +2,10 @@
 //! Between writes it looks for commits by other processes, and renews the cache's lease.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, TransactionBehavior, params_from_iter};
 use tokio::sync::oneshot;
@@ -24,12 +25,14 @@ pub struct Write {
 pub fn spawn(
     connection: Connection,
     cache: Arc<Cache>,
+    is_closed: Arc<AtomicBool>,
 ) -> Result<(mpsc::Sender<Write>, JoinHandle<()>), StoreError> {
     let (sender, queue) = mpsc::channel();
     let mut writer =
         Writer { connection, cache, data_version: 0, last_look: Instant::now(), is_failing: false };
     writer.look_for_others()?;
-    let thread = std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&queue));
+    let thread =
+        std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&queue, &is_closed));
     Ok((sender, thread.map_err(|error| StoreError::Unavailable(error.to_string()))?))
 }
 
@@ -43,9 +46,14 @@ struct Writer {
 }
 
 impl Writer {
-    fn run(mut self, queue: &Receiver<Write>) {
+    fn run(mut self, queue: &Receiver<Write>, is_closed: &AtomicBool) {
         loop {
-            match queue.recv_timeout(LEASE / 3) {
+            // Once closed it only writes, and readers ask the database themselves.
+            match queue.recv_timeout(if is_closed.load(Ordering::Relaxed) {
+                Duration::MAX
+            } else {
+                LEASE / 3
+            }) {
                 Ok(first) => {
                     self.write(std::iter::once(first).chain(queue.try_iter()).take(MAX_BATCH).collect());
                 }
