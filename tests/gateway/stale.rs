@@ -6,7 +6,6 @@ use crate::support::*;
 fn world(stale_for: &str, limits: &str) -> (Provider, Mock) {
     let (mut north, _, mock) = with_mock_partner(&format!("stale_for = '{stale_for}'"), limits);
     north.with_admin().start();
-    let mock = mock.with_scripted_checks();
     serve(&mock);
     (north, mock)
 }
@@ -114,6 +113,7 @@ fn an_answer_that_arrives_after_a_write_that_overtook_it_is_not_kept() {
 fn a_partner_that_is_known_to_be_silent_is_not_waited_for() {
     let (north, mock) = world("1h", "upstream_timeout = '2s'");
     north.user("ana").get(&by_id(EMS)).is(200);
+    let mock = mock.with_scripted_checks();
     mock.script(|_| Action::Hang);
     let is_stale = || north.user("ana").get(&by_id(EMS)).is(200).has(ANA).header("age").is_some();
     assert!((0..20).all(|_| is_stale()) && mock.count("GET") < 12);
