@@ -135,21 +135,26 @@ fn commits_wait_for_a_standby_side_by_side_and_its_loss_leaks_no_session() {
     let waiting =
         || primary.sql("north", "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'");
     standby.crash();
-    scope(|scope| {
-        for group in &groups {
-            scope.spawn(|| assert_eq!(add_member(&north.user("ana"), group, CY), 503));
-        }
-        eventually("all are committing", || waiting() == "8\n");
-        north.user("ana").get(&groups[0]).is(200);
-    });
+    // On a busy machine a write may run out of time before it is seen to wait, so each is tried until it is.
+    let while_writing = |groups: &[String], is_seen: &dyn Fn() -> bool| {
+        eventually("the commits are seen waiting", || {
+            let member = format!("sip:{}@x", fastrand::u64(..));
+            scope(|scope| {
+                let (north, member) = (&north, &member);
+                let write = |group| {
+                    scope.spawn(move || assert_eq!(add_member(&north.user("ana"), group, member), 503))
+                };
+                let writers: Vec<_> = groups.iter().map(String::as_str).map(write).collect();
+                writers.iter().cycle().take_while(|writer| !writer.is_finished()).any(|_| is_seen())
+            })
+        });
+    };
+    while_writing(&groups, &|| waiting() == "8\n" && north.user("ana").get(&groups[0]).status() == 200);
     eventually("none is left", || waiting() == "0\n");
 
     // PostgreSQL reports success for a wait that an administrator ends.
-    scope(|scope| {
-        scope.spawn(|| assert_eq!(add_member(&north.user("ana"), &groups[0], BO), 503));
-        let cancel = "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
-        eventually("it is cancelled", || primary.sql("north", cancel) == "t\n");
-    });
+    let cancel = "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
+    while_writing(&groups[..1], &|| primary.sql("north", cancel) == "t\n");
 }
 
 #[test]

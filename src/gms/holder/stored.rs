@@ -4,11 +4,11 @@
 //! same. Conditions, rights, the edit and validation all belong to the decision, so together they
 //! are one atomic step, and a decision that lost a race is made again on the new version.
 
-use std::hash::BuildHasher;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use tokio::sync::{Mutex, MutexGuard};
+use foldhash::HashMap;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::{Instant, timeout_at};
 
 use super::Unmarking;
@@ -111,9 +111,9 @@ impl Stored {
         let (decide, deadline) =
             (Arc::new(decide), self.store.patience().map(|patience| Instant::now() + patience));
         let _turn = match address {
-            Address::Id(id) => by(deadline, self.turns.take(id)).await?,
+            Address::Id(id) => Some(by(deadline, self.turns.take(id)).await?),
             Address::Home(_) => match self.store.document(address).await? {
-                Some(document) => by(deadline, self.turns.take(document.id())).await?,
+                Some(document) => Some(by(deadline, self.turns.take(document.id())).await?),
                 None => None,
             },
         };
@@ -182,23 +182,24 @@ async fn by<T>(deadline: Option<Instant>, work: impl Future<Output = T>) -> Resu
 
 /// Lines up this process's writers of one group, so that they do not waste work racing each other.
 /// Correctness does not depend on it.
-struct Turns {
-    queues: [Mutex<()>; 1024],
-    hasher: foldhash::fast::RandomState,
-}
+#[derive(Default)]
+struct Turns(parking_lot::Mutex<HashMap<GroupId, Weak<Mutex<()>>>>);
 
 impl Turns {
-    async fn take(&self, id: &GroupId) -> Option<MutexGuard<'_, ()>> {
-        let index = usize::try_from(self.hasher.hash_one(id) % self.queues.len() as u64).ok()?;
-        Some(self.queues.get(index)?.lock().await)
+    async fn take(&self, id: &GroupId) -> OwnedMutexGuard<()> {
+        self.queue(id).lock_owned().await
     }
-}
 
-impl Default for Turns {
-    fn default() -> Self {
-        Self {
-            queues: std::array::from_fn(|_| Mutex::new(())),
-            hasher: foldhash::fast::RandomState::default(),
-        }
+    /// A queue lasts while anybody is in it.
+    fn queue(&self, id: &GroupId) -> Arc<Mutex<()>> {
+        let mut queues = self.0.lock();
+        queues.get(id).and_then(Weak::upgrade).unwrap_or_else(|| {
+            if queues.len() == queues.capacity() {
+                queues.retain(|_, queue| queue.strong_count() > 0);
+            }
+            let queue = Arc::default();
+            queues.insert(id.clone(), Arc::downgrade(&queue));
+            queue
+        })
     }
 }
