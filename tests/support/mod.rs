@@ -14,7 +14,6 @@ mod released;
 mod stand_in;
 
 use std::fs::{self, File};
-use std::net::TcpListener;
 use std::process::{Child, Command, Output};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -51,13 +50,18 @@ pub fn free_ports() -> u16 {
     loop {
         let first = 12_000 + 8 * fastrand::u16(..2400);
         let claim = File::create(folder.join(first.to_string())).unwrap();
-        if claim.try_lock().is_ok()
-            && (first..first + 8).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-        {
+        if claim.try_lock().is_ok() && (first..first + 8).all(is_free) {
             CLAIMS.lock().unwrap().push(claim);
             return first;
         }
     }
+}
+
+/// It does not listen, as a child that another test is just starting could hold that socket for a moment.
+fn is_free(port: u16) -> bool {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket.bind(([127, 0, 0, 1], port).into()).is_ok()
 }
 
 /// The gateway under test: the one that Cargo built, unless `XCAP_GATEWAY` names another.
