@@ -4,12 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::{OptionFuture, join_all};
-use http::header::AUTHORIZATION;
 use http::{Method, Response, StatusCode};
 
 use crate::config::{Fronted, Live, Snapshot};
 use crate::gms::holder::partner;
-use crate::identity::header::ASSERTED_IDENTITY;
 use crate::refusal::Refusal;
 use crate::routing::Partner;
 use crate::upstream::{Call, Check, State};
@@ -72,9 +70,8 @@ async fn of_fronted(snapshot: &Snapshot, fronted: &Fronted) {
 
 pub fn call_to_fronted(snapshot: &Snapshot, fronted: &Fronted) -> Call<'static> {
     let mut call = partner::call(snapshot, Method::GET, CAPABILITIES, &fronted.reads_as);
-    if let Some(token) = fronted.auth.signer().and_then(|signer| signer.authorization(&fronted.reads_as)) {
-        call.headers.remove(ASSERTED_IDENTITY);
-        call.headers.insert(AUTHORIZATION, token);
+    if let Some(signer) = fronted.auth.signer() {
+        signer.authorize(&mut call.headers, &fronted.reads_as);
     }
     call
 }

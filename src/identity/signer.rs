@@ -9,7 +9,8 @@ use aws_lc_rs::signature::{
     ECDSA_P256_SHA256_FIXED_SIGNING, ECDSA_P384_SHA384_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair,
     RsaKeyPair,
 };
-use http::HeaderValue;
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderValue};
 use jsonwebtoken::jwk::{Jwk, JwkSet, PublicKeyUse, ThumbprintHash};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use quick_cache::sync::Cache;
@@ -17,6 +18,7 @@ use rcgen::{KeyPair, PKCS_ECDSA_P256_SHA256, PKCS_ECDSA_P384_SHA384, PKCS_ED2551
 use rustls::pki_types::PrivateKeyDer;
 use serde::Serialize;
 
+use super::header::ASSERTED_IDENTITY;
 use crate::clock::Timestamp;
 use crate::group::Identity;
 use crate::tls::Contents;
@@ -151,6 +153,13 @@ pub struct Signer {
 }
 
 impl Signer {
+    /// Puts a token for `user` in place of our word for that user. Without a token, nothing changes.
+    pub fn authorize(&self, headers: &mut HeaderMap, user: &Identity) -> Option<()> {
+        headers.insert(AUTHORIZATION, self.authorization(user)?);
+        headers.remove(ASSERTED_IDENTITY);
+        Some(())
+    }
+
     /// The `previous` signer, with its tokens, if nothing has changed.
     pub fn renew(key: SigningKey, terms: TokenTerms, previous: Option<&Arc<Self>>) -> Arc<Self> {
         match previous.filter(|previous| previous.key == key && previous.terms == terms) {
@@ -159,7 +168,7 @@ impl Signer {
         }
     }
 
-    pub fn authorization(&self, sender: &Identity) -> Option<HeaderValue> {
+    fn authorization(&self, sender: &Identity) -> Option<HeaderValue> {
         let now = Timestamp::now();
         if let Some((value, _)) = self.issued.get(sender).filter(|(_, until)| now < *until) {
             return Some(value);

@@ -11,7 +11,7 @@ mod write;
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_TYPE, IF_MATCH, VIA};
+use http::header::{CONTENT_TYPE, IF_MATCH, VIA};
 use http::{HeaderMap, Method, Response, StatusCode};
 
 pub use read::Opened;
@@ -159,10 +159,8 @@ fn sign(call: &mut Call<'_>, origin: Origin<'_>, signer: &Signer) -> Result<(), 
     if call.method == Method::TRACE {
         return Err(Refusal::MethodNotAllowed("GET, HEAD, PUT, DELETE, POST"));
     }
-    let token = signer.authorization(&origin.sender().ok_or(Refusal::NoCredentials)?.identity);
-    call.headers.remove(ASSERTED_IDENTITY);
-    call.headers.insert(AUTHORIZATION, token.ok_or(Refusal::Internal)?);
-    Ok(())
+    let sender = origin.sender().ok_or(Refusal::NoCredentials)?;
+    signer.authorize(&mut call.headers, &sender.identity).ok_or(Refusal::Internal)
 }
 
 /// The headers of a request without any that could change what the GMS does.
