@@ -207,7 +207,7 @@ impl Status {
             },
             certificates: certificates(&snapshot),
             connections: admin.census.total(),
-            subscriptions: admin.sip.as_ref().map(|sip| sip.subscriptions()),
+            subscriptions: admin.sip.as_ref().map(|sip| sip.notifier.subscriptions()),
             refusals: shared.traffic.refusals(),
             dropped_log_lines: journal::ALL.map(|log| (log.name, log.dropped())).into(),
         }

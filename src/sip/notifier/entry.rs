@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use super::registry::Topic;
 use crate::config::Snapshot;
 use crate::gms;
 use crate::group::{AUID, Address, Directory, GroupId, Identity, Resource};
 use crate::refusal::Refusal;
 use crate::routing::{Owner, Partner, Routes};
-use crate::sip::registry::Topic;
 use crate::xcap::selector::Terminal;
 use crate::xcap::{NodeSelector, XcapUri};
 

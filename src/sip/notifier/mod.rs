@@ -1,11 +1,100 @@
-//! The notifier: accepting a subscription, and keeping its subscriber up to date.
+//! The notifier of groups (RFC 6665, RFC 5875, TS 24.481 6.3.13).
+//!
+//! Each subscription is one task, and so is each back-end subscription: one that we hold at a
+//! partner on a subscriber's behalf.
 
+mod backend;
+pub mod body;
+mod changes;
 mod entry;
-mod look;
 mod patches;
+mod registry;
+mod resource_list;
+mod state;
 mod subscriber;
 mod subscription;
-mod wish;
 
-pub use patches::Patches;
-pub use subscription::subscribe;
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rsipstack::sip::Method;
+use tokio::sync::Semaphore;
+use tokio_util::task::TaskTracker;
+
+use super::message::{EVENT, Headers, Rejection};
+use super::transport::{Incoming, Transport};
+use crate::config::Live;
+use crate::gms::Gms;
+use crate::store::Store;
+use crate::xcap::diff;
+use patches::Patches;
+use registry::Registry;
+
+/// The media types of the bodies that it reads.
+pub const ACCEPTED: [&str; 4] = [body::RESOURCE_LISTS, body::INFO, body::MULTIPART, diff::MEDIA_TYPE];
+/// How long subscribers get to acknowledge the end of their subscriptions on shutdown.
+const FAREWELL: Duration = Duration::from_secs(3);
+
+pub struct Notifier {
+    live: Arc<Live>,
+    gms: Gms,
+    transport: Arc<Transport>,
+    registry: Arc<Registry>,
+    patches: Patches,
+    /// Spreads a burst of notifications, whose answers would otherwise overflow our socket.
+    pace: Semaphore,
+    /// Keeps subscriptions that wake together from taking all of a shared database from HTTP.
+    looks: Semaphore,
+    /// The partners whose outage has been logged.
+    unreachable: Mutex<HashSet<Arc<str>>>,
+    dialogs: TaskTracker,
+}
+
+impl Notifier {
+    pub fn start(live: Arc<Live>, gms: Gms, transport: Arc<Transport>) -> Arc<Self> {
+        let registry = Arc::<Registry>::default();
+        transport.spawn(changes::follow_configuration(live.clone(), registry.clone()));
+        if let Some(store) = gms.store() {
+            transport.spawn(changes::follow_store(store.clone(), store.events(), registry.clone()));
+        }
+        let is_shared = gms.store().is_some_and(Store::is_shared);
+        Arc::new(Self {
+            looks: Semaphore::new(if is_shared { 8 } else { Semaphore::MAX_PERMITS }),
+            live,
+            gms,
+            transport,
+            registry,
+            patches: Patches::default(),
+            pace: Semaphore::new(128),
+            unreachable: Mutex::default(),
+            dialogs: TaskTracker::new(),
+        })
+    }
+
+    pub fn subscriptions(&self) -> usize {
+        self.registry.subscriptions()
+    }
+
+    /// Ends every subscription in a way that tells its subscriber to subscribe again.
+    pub async fn shutdown(&self) {
+        let sending = Duration::from_millis(self.subscriptions() as u64 / 4);
+        self.registry.close();
+        self.dialogs.close();
+        let _ = tokio::time::timeout(sending + FAREWELL, self.dialogs.wait()).await;
+    }
+
+    /// Answers a SUBSCRIBE or a NOTIFY.
+    pub async fn handle(self: &Arc<Self>, incoming: Incoming) {
+        let request = incoming.request();
+        if !request.header("Event").is_some_and(|event| event.is(EVENT)) {
+            let rejection = Rejection::new(489, "the only event is xcap-diff").with("Allow-Events", EVENT);
+            incoming.reject(rejection).await;
+        } else if request.method == Method::Subscribe && request.tag("To").is_none() {
+            subscription::subscribe(self.clone(), incoming).await;
+        } else if let Err((incoming, rejection)) = self.registry.deliver(incoming) {
+            incoming.reject(rejection).await;
+        }
+    }
+}

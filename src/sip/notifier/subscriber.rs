@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::body::Body;
 use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::group::rights::Role;
@@ -10,7 +11,6 @@ use crate::group::{GroupId, Identity};
 use crate::identity::{Caller, PeerKind, Sender};
 use crate::refusal::Refusal;
 use crate::routing::Owner;
-use crate::sip::body::Body;
 use crate::sip::message::{self, Headers};
 use crate::sip::transport::Incoming;
 

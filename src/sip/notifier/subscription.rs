@@ -12,20 +12,20 @@ use rsipstack::sip::Method;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsConnector;
 
-use super::look::{Look, Sight};
+use super::Notifier;
+use super::body::Body;
+use super::registry::{Registration, Topic};
+use super::resource_list::{self, ResourceList};
+use super::state::{NotifiedState, Resolution};
 use super::subscriber::Credentials;
-use super::wish::{self, Wish};
 use crate::clock::Timestamp;
 use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::group::Identity;
 use crate::group::rights::Role;
 use crate::refusal::Refusal;
-use crate::sip::Sip;
-use crate::sip::body::Body;
 use crate::sip::dialog::Dialog;
 use crate::sip::message::{EVENT, Headers, Rejection};
-use crate::sip::registry::{Registration, Topic};
 use crate::sip::transport::Incoming;
 use crate::store::Document;
 use crate::xcap::diff;
@@ -39,16 +39,16 @@ const RETRY_ABROAD: Duration = Duration::from_secs(5);
 const PACE: Duration = Duration::from_millis(10);
 
 struct Subscription {
-    sip: Arc<Sip>,
+    notifier: Arc<Notifier>,
     registration: Registration,
     dialog: Dialog,
     /// The `id` of its `Event` header.
     event_id: Option<String>,
     credentials: Credentials,
     subscriber: Identity,
-    wish: Wish,
+    list: ResourceList,
     /// What the subscriber has been told.
-    told: Sight,
+    told: NotifiedState,
     /// A SUBSCRIBE was accepted, so the next NOTIFY goes at once and lists everything.
     owes_full_state: bool,
     quiet_until: Instant,
@@ -66,8 +66,8 @@ enum Reason {
 }
 
 /// Answers a SUBSCRIBE that is in no dialog.
-pub async fn subscribe(sip: Arc<Sip>, incoming: Incoming) {
-    let (mut subscription, actor, body) = match Subscription::open(sip.clone(), &incoming).await {
+pub async fn subscribe(notifier: Arc<Notifier>, incoming: Incoming) {
+    let (mut subscription, actor, body) = match Subscription::open(notifier.clone(), &incoming).await {
         Ok(opened) => opened,
         Err(rejection) => return incoming.reject(rejection).await,
     };
@@ -79,32 +79,35 @@ pub async fn subscribe(sip: Arc<Sip>, incoming: Incoming) {
             return incoming.reject(rejection).await;
         }
     }
-    sip.dialogs.spawn(subscription.run());
+    notifier.dialogs.spawn(subscription.run());
 }
 
 impl Subscription {
-    async fn open(sip: Arc<Sip>, incoming: &Incoming) -> Result<(Box<Self>, Actor, Body), Rejection> {
-        let (request, snapshot) = (incoming.request(), sip.live.snapshot());
+    async fn open(
+        notifier: Arc<Notifier>,
+        incoming: &Incoming,
+    ) -> Result<(Box<Self>, Actor, Body), Rejection> {
+        let (request, snapshot) = (incoming.request(), notifier.live.snapshot());
         if !is_addressed_to_us(&request.uri.to_string(), &snapshot) {
             return Err(Rejection::new(404, "the Request-URI is neither our psi nor our proxy_psi"));
         }
         let body = read_body(incoming, &snapshot)?;
         let credentials = Credentials::of(incoming, &body);
         let actor = credentials.authenticate(snapshot).await?;
-        let registration = sip.registry.subscription(
+        let registration = notifier.registry.subscription(
             &actor.sender.identity,
             actor.sender.role == Role::User,
             &actor.snapshot.limits,
         )?;
         let subscription = Self {
-            dialog: Dialog::accepting(incoming, &registration.tag, &sip.transport)?,
-            sip,
+            dialog: Dialog::accepting(incoming, &registration.tag, &notifier.transport)?,
+            notifier,
             registration,
             event_id: event_id(incoming).map(Into::into),
             credentials,
             subscriber: actor.sender.identity.clone(),
-            wish: Wish::default(),
-            told: Sight::default(),
+            list: ResourceList::default(),
+            told: NotifiedState::default(),
             owes_full_state: false,
             quiet_until: Instant::now(),
             expires: Instant::now(),
@@ -115,37 +118,37 @@ impl Subscription {
 
     /// Takes on what a SUBSCRIBE asks for, and says for how long. A rejection changes nothing.
     async fn revise(&mut self, incoming: &Incoming, actor: &Actor, body: &Body) -> Result<u32, Rejection> {
-        let seconds = wish::lifetime(incoming.request())?;
-        let mut wish = self.wish.revised(incoming.request(), body.uris.as_deref(), actor)?;
+        let seconds = resource_list::lifetime(incoming.request())?;
+        let mut list = self.list.revised(incoming.request(), body.uris.as_deref(), actor)?;
         if body.uris.is_some() {
-            wish.vet(&self.sip, actor)?;
-            if let Some(denial) = self.look(actor, &wish, &[]).await?.denial {
+            list.vet(&self.notifier, actor)?;
+            if let Some(denial) = self.look(actor, &list, &[]).await?.denial {
                 return Err(denial.into());
             }
         }
-        wish.plan_legs(&self.sip, actor, &self.registration.mailbox);
+        list.plan_back_ends(&self.notifier, actor, &self.registration.mailbox);
         if body.uris.is_some() {
-            wish.hear_from_partners().await?;
+            list.hear_from_partners().await?;
             // What has left the list was not removed, and must not be reported so.
-            if !wish.entries.iter().map(|entry| &entry.sel).eq(self
-                .wish
+            if !list.entries.iter().map(|entry| &entry.sel).eq(self
+                .list
                 .entries
                 .iter()
                 .map(|entry| &entry.sel))
             {
-                self.told.states.retain(|sel, _| wish.entries.iter().any(|entry| entry.sel == *sel));
+                self.told.states.retain(|sel, _| list.entries.iter().any(|entry| entry.sel == *sel));
             }
         }
 
-        self.registration.mailbox.open().versions = wish.wants_patches.then(Vec::new);
-        self.wish = wish;
+        self.registration.mailbox.open().versions = list.wants_patches.then(Vec::new);
+        self.list = list;
         self.watch();
         Ok(seconds)
     }
 
     fn watch(&mut self) {
         let constituents = self.told.constituents.iter().cloned().map(Topic::Group);
-        self.registration.watch(self.wish.topics().chain(constituents).collect());
+        self.registration.watch(self.list.topics().chain(constituents).collect());
     }
 
     async fn accept(&mut self, incoming: Incoming, seconds: u32) {
@@ -164,7 +167,7 @@ impl Subscription {
                 return Err(Rejection::no_dialog());
             }
             self.dialog.admit(incoming.request())?;
-            let snapshot = self.sip.live.snapshot();
+            let snapshot = self.notifier.live.snapshot();
             let body = read_body(&incoming, &snapshot)?;
             let renewed = self.credentials.renewed(&incoming, &body);
             let actor = renewed.authenticate(snapshot).await?;
@@ -172,7 +175,7 @@ impl Subscription {
                 return Err(Rejection::new(403, "the subscription is another user's"));
             }
             // Leaving is never refused, whatever list comes with it.
-            let is_leaving = wish::lifetime(incoming.request())? == 0;
+            let is_leaving = resource_list::lifetime(incoming.request())? == 0;
             let seconds = if is_leaving { 0 } else { self.revise(&incoming, &actor, &body).await? };
             (self.credentials, self.token_expires) = (renewed, token_expiry(&actor));
             self.dialog.retarget(&incoming);
@@ -236,14 +239,14 @@ impl Subscription {
         if !is_due && !has_new_trust {
             return Ok(());
         }
-        let actor = match self.credentials.authenticate(self.sip.live.snapshot()).await {
+        let actor = match self.credentials.authenticate(self.notifier.live.snapshot()).await {
             Ok(actor) => actor,
             // A new token may well be accepted.
             Err(Refusal::InvalidToken(_) | Refusal::IssuerUnavailable) => return Err(Reason::Deactivated),
             Err(_) => return Err(Reason::Rejected),
         };
-        if self.wish.part_refused_lists() || has_new_trust {
-            self.wish.plan_legs(&self.sip, &actor, &mailbox);
+        if self.list.part_refused_lists() || has_new_trust {
+            self.list.plan_back_ends(&self.notifier, &actor, &mailbox);
         }
         if is_due && let Some(body) = self.news(&actor).await? {
             self.quiet_until =
@@ -263,15 +266,15 @@ impl Subscription {
             mail.versions.as_mut().map(std::mem::take).unwrap_or_default()
         };
         let (started, in_full) = (Instant::now(), std::mem::take(&mut self.owes_full_state));
-        let (body, pause) = match self.look(actor, &self.wish, &versions).await {
-            Ok(sight) => {
+        let (body, pause) = match self.look(actor, &self.list, &versions).await {
+            Ok(notified) => {
                 let body = diff::write(
                     &actor.snapshot.provider.xcap_root,
                     &self.told.states,
-                    &sight.states,
+                    &notified.states,
                     in_full,
                 );
-                if std::mem::replace(&mut self.told, sight).constituents != self.told.constituents {
+                if std::mem::replace(&mut self.told, notified).constituents != self.told.constituents {
                     self.watch();
                 }
                 (body, self.told.is_uncertain.then_some(RETRY_ABROAD))
@@ -287,9 +290,16 @@ impl Subscription {
         Ok(body)
     }
 
-    async fn look(&self, actor: &Actor, wish: &Wish, versions: &[Arc<Document>]) -> Result<Sight, Refusal> {
+    async fn look(
+        &self,
+        actor: &Actor,
+        list: &ResourceList,
+        versions: &[Arc<Document>],
+    ) -> Result<NotifiedState, Refusal> {
         let constituent = self.credentials.calling_group.as_ref().filter(|_| actor.sender.role == Role::Gms);
-        Look { sip: &self.sip, actor, wish, constituent, last: &self.told, versions }.take().await
+        Resolution { notifier: &self.notifier, actor, list, constituent, last: &self.told, versions }
+            .take()
+            .await
     }
 
     /// Sends a NOTIFY, and says whether it was accepted.
@@ -298,10 +308,11 @@ impl Subscription {
         let mut fields = vec![("Event", event), ("Subscription-State", state)];
         fields.extend((!body.is_empty()).then(|| ("Content-Type", diff::MEDIA_TYPE.into())));
         let tls = actor.filter(|_| self.dialog.needs_tls()).and_then(way_back);
-        let (sip, outgoing) = (self.sip.clone(), self.dialog.request(Method::Notify, fields, body, tls));
+        let (notifier, outgoing) =
+            (self.notifier.clone(), self.dialog.request(Method::Notify, fields, body, tls));
         Box::pin(async move {
-            let turn = OptionFuture::from(outgoing.flow.is_none().then(|| sip.pace.acquire())).await;
-            let mut sending = Box::pin(sip.transport.send(outgoing));
+            let turn = OptionFuture::from(outgoing.flow.is_none().then(|| notifier.pace.acquire())).await;
+            let mut sending = Box::pin(notifier.transport.send(outgoing));
             let early = timeout(PACE, &mut sending).await;
             drop(turn);
             let answer = if let Ok(answer) = early { answer } else { sending.await };
@@ -310,7 +321,7 @@ impl Subscription {
     }
 
     async fn end(mut self: Box<Self>, reason: Reason, sending: Option<BoxFuture<'static, bool>>) {
-        let actor = self.credentials.authenticate(self.sip.live.snapshot()).await.ok();
+        let actor = self.credentials.authenticate(self.notifier.live.snapshot()).await.ok();
         let body = match &actor {
             Some(actor) if reason == Reason::Timeout => self.news(actor).await.ok().flatten(),
             _ => None,
@@ -323,8 +334,8 @@ impl Subscription {
         let farewell =
             self.notify(format!("terminated;reason={word}"), body.unwrap_or_default(), actor.as_ref());
         drop(actor);
-        let Self { registration, wish, .. } = *self;
-        drop(wish);
+        let Self { registration, list, .. } = *self;
+        drop(list);
         registration.leave().await;
         if OptionFuture::from(sending).await.unwrap_or(true) {
             farewell.await;

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use super::Notifier;
+use super::backend::Report;
 use super::entry::{Entry, Target};
-use super::wish::Wish;
+use super::resource_list::ResourceList;
 use crate::gms::{self, Actor};
 use crate::group::{Address, GroupId, View};
 use crate::offload::offload;
 use crate::refusal::Refusal;
-use crate::sip::Sip;
-use crate::sip::leg::Report;
 use crate::store::{Document, Select, Store};
 use crate::xcap::diff::{self, State, States};
 use crate::xcap::selector::Terminal;
@@ -22,7 +22,7 @@ const MEMBERSHIP_PATIENCE: Duration = Duration::from_secs(1);
 
 /// What a subscriber may know at one moment.
 #[derive(Default)]
-pub struct Sight {
+pub struct NotifiedState {
     pub states: States,
     /// The documents that it sees whole, if it wants patches: what the next ones start from.
     bases: Vec<Arc<Document>>,
@@ -36,39 +36,43 @@ pub struct Sight {
     pub next_turn: Option<SystemTime>,
 }
 
-pub struct Look<'a> {
-    pub sip: &'a Sip,
+pub struct Resolution<'a> {
+    pub notifier: &'a Notifier,
     pub actor: &'a Actor,
-    pub wish: &'a Wish,
+    pub list: &'a ResourceList,
     /// If it is set, only temporary groups that this one is part of may be seen.
     pub constituent: Option<&'a GroupId>,
-    pub last: &'a Sight,
+    pub last: &'a NotifiedState,
     /// The versions written since the last look, oldest first.
     pub versions: &'a [Arc<Document>],
 }
 
-impl Look<'_> {
-    pub async fn take(&self) -> Result<Sight, Refusal> {
-        let _turn = self.sip.looks.acquire().await;
-        let mut sight = Sight::default();
-        for entry in self.wish.entries.iter() {
-            match (entry.at_partner(&self.actor.snapshot.routes), self.sip.gms.store()) {
+impl Resolution<'_> {
+    pub async fn take(&self) -> Result<NotifiedState, Refusal> {
+        let _turn = self.notifier.looks.acquire().await;
+        let mut notified = NotifiedState::default();
+        for entry in self.list.entries.iter() {
+            match (entry.at_partner(&self.actor.snapshot.routes), self.notifier.gms.store()) {
                 (Some((_, uri)), _) => {
-                    sight.states.extend(self.abroad(entry, &uri).map(|state| (entry.sel.clone(), state)));
+                    notified.states.extend(self.abroad(entry, &uri).map(|state| (entry.sel.clone(), state)));
                 }
-                (None, Some(store)) => self.at_home(store, entry, &mut sight).await?,
+                (None, Some(store)) => self.at_home(store, entry, &mut notified).await?,
                 (None, None) => {}
             }
         }
-        sight.bases.sort_by(|a, b| a.id().cmp(b.id()));
-        Ok(sight)
+        notified.bases.sort_by(|a, b| a.id().cmp(b.id()));
+        Ok(notified)
     }
 
     fn abroad(&self, entry: &Entry, uri: &str) -> Option<State> {
-        let leg = self.wish.legs.iter().find(|leg| leg.order.uris.iter().any(|asked| asked == uri))?;
-        match &*leg.report.borrow() {
+        let back_end = self
+            .list
+            .back_ends
+            .iter()
+            .find(|back_end| back_end.order.uris.iter().any(|asked| asked == uri))?;
+        match &*back_end.report.borrow() {
             Report::Known(states) => states.get(&diff::key(uri)).cloned(),
-            Report::Refused if leg.order.uris.iter().all(|asked| asked == uri) => None,
+            Report::Refused if back_end.order.uris.iter().all(|asked| asked == uri) => None,
             // A refused list is about to be asked for entry by entry.
             Report::Asking | Report::Unreachable | Report::Refused => {
                 self.last.states.get(&entry.sel).cloned()
@@ -76,10 +80,15 @@ impl Look<'_> {
         }
     }
 
-    async fn at_home(&self, store: &Store, entry: &Entry, sight: &mut Sight) -> Result<(), Refusal> {
+    async fn at_home(
+        &self,
+        store: &Store,
+        entry: &Entry,
+        notified: &mut NotifiedState,
+    ) -> Result<(), Refusal> {
         let (select, in_users, in_directory) = match &entry.target {
             Target::Group(address, selector) => {
-                return self.group(store, &entry.sel, address, selector.as_deref(), sight).await;
+                return self.group(store, &entry.sel, address, selector.as_deref(), notified).await;
             }
             Target::Home(owner) => (Select::TagsOf(owner.clone()), true, None),
             Target::Collection { in_users, in_directory } => (Select::Tags, *in_users, *in_directory),
@@ -94,8 +103,8 @@ impl Look<'_> {
             )));
         }
         for document in store.documents(select).await? {
-            let state = match self.view(&document, sight).await {
-                Ok(view) => Some(self.document(&document, &view, sight).await),
+            let state = match self.view(&document, notified).await {
+                Ok(view) => Some(self.document(&document, &view, notified).await),
                 Err(Refusal::MembershipUnknown) => None,
                 Err(_) => continue,
             };
@@ -103,7 +112,7 @@ impl Look<'_> {
                 .filter(|_| self.actor.snapshot.routes.is_ours(document.id()))
                 .map(|directory| directory.selector(document.id()));
             let addresses = in_users.then(|| document.path.selector()).into_iter().chain(by_id);
-            sight.states.extend(addresses.filter_map(|sel| {
+            notified.states.extend(addresses.filter_map(|sel| {
                 let state = state.as_ref().or_else(|| self.last.states.get(sel.as_str()))?;
                 Some((sel.into(), state.clone()))
             }));
@@ -117,52 +126,52 @@ impl Look<'_> {
         sel: &Arc<str>,
         address: &Address,
         selector: Option<&NodeSelector>,
-        sight: &mut Sight,
+        notified: &mut NotifiedState,
     ) -> Result<(), Refusal> {
         if matches!(address, Address::Id(id) if !self.actor.snapshot.routes.is_ours(id)) {
             return Ok(());
         }
         let Some(document) = store.document(address).await? else { return Ok(()) };
-        let state = match (self.view(&document, sight).await, selector) {
-            (Ok(view), None) => Some(self.document(&document, &view, sight).await),
+        let state = match (self.view(&document, notified).await, selector) {
+            (Ok(view), None) => Some(self.document(&document, &view, notified).await),
             (Ok(view), Some(selector)) => {
                 let (shown, selector) = (document.group.render(&view), selector.clone());
                 offload(shown.len(), move || component(&shown, &selector)).await?
             }
             (Err(Refusal::MembershipUnknown), _) => self.last.states.get(sel).cloned(),
             (Err(denial), _) => {
-                sight.denial = Some(denial);
+                notified.denial = Some(denial);
                 None
             }
         };
-        sight.states.extend(state.map(|state| (sel.clone(), state)));
+        notified.states.extend(state.map(|state| (sel.clone(), state)));
         Ok(())
     }
 
-    async fn view(&self, document: &Document, sight: &mut Sight) -> Result<View, Refusal> {
+    async fn view(&self, document: &Document, notified: &mut NotifiedState) -> Result<View, Refusal> {
         let constituents = document.group.regrouping().constituents();
         if self.constituent.is_some_and(|group| !constituents.contains(group)) {
             return Err(Refusal::forbidden("the calling group is not a constituent of this group"));
         }
         let next_turn = document.group.turns().iter().copied().find(|turn| *turn > SystemTime::now());
-        sight.next_turn = sight.next_turn.into_iter().chain(next_turn).min();
-        sight.constituents.extend_from_slice(constituents);
+        notified.next_turn = notified.next_turn.into_iter().chain(next_turn).min();
+        notified.constituents.extend_from_slice(constituents);
         let view = Box::pin(tokio::time::timeout(
             MEMBERSHIP_PATIENCE,
-            gms::view(&self.sip.gms, self.actor, document),
+            gms::view(&self.notifier.gms, self.actor, document),
         ))
         .await;
         let view = view.unwrap_or(Err(Refusal::MembershipUnknown));
-        sight.is_uncertain |= view == Err(Refusal::MembershipUnknown);
+        notified.is_uncertain |= view == Err(Refusal::MembershipUnknown);
         view
     }
 
-    async fn document(&self, current: &Arc<Document>, view: &View, sight: &mut Sight) -> State {
+    async fn document(&self, current: &Arc<Document>, view: &View, notified: &mut NotifiedState) -> State {
         let mut steps = Vec::new();
         let etag = self.actor.principal().tag(&current.path.owner, &current.group, view, &current.etag);
-        if self.wish.wants_patches && *view == View::WHOLE && etag == current.etag {
-            sight.bases.push(current.clone());
-            steps = Box::pin(self.sip.patches.through(&self.history(current))).await;
+        if self.list.wants_patches && *view == View::WHOLE && etag == current.etag {
+            notified.bases.push(current.clone());
+            steps = Box::pin(self.notifier.patches.through(&self.history(current))).await;
         }
         State::Document { etag, steps }
     }

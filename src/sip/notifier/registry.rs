@@ -7,10 +7,10 @@ use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
-use super::message::{self, Headers, Rejection};
-use super::transport::Incoming;
 use crate::config::Limits;
 use crate::group::{GroupId, Identity};
+use crate::sip::message::{self, Headers, Rejection};
+use crate::sip::transport::Incoming;
 use crate::store::Document;
 use crate::xcap::diff::MAX_STEPS;
 

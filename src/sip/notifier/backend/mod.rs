@@ -1,6 +1,6 @@
 //! The subscription proxy: our GMS's subscription at a partner, on behalf of one subscriber.
 //!
-//! A leg keeps itself alive. If the partner restarts, refuses or cannot be reached, it subscribes
+//! A back-end subscription keeps itself alive. If the partner restarts, refuses or cannot be reached, it subscribes
 //! again, and meanwhile the subscriber keeps what it was last told.
 
 use std::collections::BTreeSet;
@@ -12,14 +12,14 @@ use rsipstack::sip::{Method, Request, Response};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::dialog::Dialog;
-use super::message::{EVENT, Headers, Rejection};
 use super::registry::{Mailbox, Registration};
-use super::transport::{Incoming, Outgoing, SendError};
-use super::{Sip, body};
+use super::{Notifier, body};
 use crate::group::{Identity, Resource};
 use crate::hop::Hop;
 use crate::routing::Partner;
+use crate::sip::dialog::Dialog;
+use crate::sip::message::{EVENT, Headers, Rejection};
+use crate::sip::transport::{Incoming, Outgoing, SendError};
 use crate::xcap::diff::{self, States};
 use crate::xcap::{XcapUri, xml};
 
@@ -34,7 +34,7 @@ const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(30);
 const FAREWELL: Duration = Duration::from_secs(2);
 const ICSI: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
 
-/// What a leg subscribes to.
+/// What a back-end subscription subscribes to.
 #[derive(Clone)]
 pub struct Order {
     pub partner: Arc<Partner>,
@@ -65,24 +65,26 @@ pub enum Report {
     Known(States),
 }
 
-/// A handle on a leg, which unsubscribes when the last is dropped.
+/// A handle on a back-end subscription, which unsubscribes when the last is dropped.
 #[derive(Clone)]
-pub struct Leg {
+pub struct BackEnd {
     pub order: Arc<Order>,
     pub report: watch::Receiver<Report>,
 }
 
-impl Leg {
+impl BackEnd {
     /// Subscribes, and posts to `subscriber` whenever the report changes.
-    pub fn start(sip: &Arc<Sip>, order: Order, subscriber: Arc<Mailbox>) -> Self {
+    pub fn start(notifier: &Arc<Notifier>, order: Order, subscriber: Arc<Mailbox>) -> Self {
         let (order, (reporter, report)) = (Arc::new(order), watch::channel(Report::Asking));
-        sip.dialogs.spawn(Keeper { sip: sip.clone(), order: order.clone(), reporter, subscriber }.run());
+        notifier
+            .dialogs
+            .spawn(Keeper { notifier: notifier.clone(), order: order.clone(), reporter, subscriber }.run());
         Self { order, report }
     }
 }
 
 struct Keeper {
-    sip: Arc<Sip>,
+    notifier: Arc<Notifier>,
     order: Arc<Order>,
     reporter: watch::Sender<Report>,
     subscriber: Arc<Mailbox>,
@@ -128,7 +130,7 @@ impl Keeper {
                     }
                 }
             };
-            // Spread out, so that a partner that comes back is not met by every leg at once.
+            // Spread out, so that a partner that comes back is not met by every back-end subscription at once.
             if timeout(pause.mul_f32(0.5 + fastrand::f32() / 2.0), self.reporter.closed()).await.is_ok() {
                 return;
             }
@@ -137,7 +139,7 @@ impl Keeper {
 
     fn note_loss(&self, cause: &str) {
         let partner = &self.order.partner;
-        if self.sip.unreachable.lock().insert(partner.name.clone()) {
+        if self.notifier.unreachable.lock().insert(partner.name.clone()) {
             tracing::warn!(partner = &*partner.name, hop = %self.order.hop, cause, "a subscription at a partner is lost; trying again");
         }
         if matches!(*self.reporter.borrow(), Report::Asking) {
@@ -169,14 +171,19 @@ impl Keeper {
     /// Subscribes, and stays subscribed until that fails.
     async fn subscribe(&self, slot: &mut Option<Attempt>) -> Ending {
         let Order { partner, hop, .. } = &*self.order;
-        let flow = match self.sip.transport.reach(hop, partner.link.tls()).await {
+        let flow = match self.notifier.transport.reach(hop, partner.link.tls()).await {
             Ok(flow) => flow,
             Err(cause) => return Ending::Lost(cause.to_string()),
         };
-        let (registration, psi) = (self.sip.registry.dialog(), self.sip.live.snapshot().provider.psi.clone());
-        let Some(dialog) =
-            Dialog::opening((&psi, &registration.tag), &partner.psi, hop.clone(), &flow, &self.sip.transport)
-        else {
+        let (registration, psi) =
+            (self.notifier.registry.dialog(), self.notifier.live.snapshot().provider.psi.clone());
+        let Some(dialog) = Dialog::opening(
+            (&psi, &registration.tag),
+            &partner.psi,
+            hop.clone(),
+            &flow,
+            &self.notifier.transport,
+        ) else {
             return Ending::Lost("its psi is not a SIP URI".into());
         };
         let attempt =
@@ -191,7 +198,7 @@ impl Keeper {
                     attempt.take_answer(answer)
                 }
                 () = sleep_until(attempt.refresh_at), if asking.is_none() => {
-                    asking = Some(Box::pin(self.sip.transport.send(self.request(attempt, EXPIRES))));
+                    asking = Some(Box::pin(self.notifier.transport.send(self.request(attempt, EXPIRES))));
                     Ok(())
                 }
                 () = flow.closed() => Err(Ending::Lost("the connection closed".into())),
@@ -211,7 +218,7 @@ impl Keeper {
             ),
             ("Expires", expires.to_string()),
             ("Accept", diff::MEDIA_TYPE.into()),
-            ("P-Asserted-Identity", format!("<{}>", self.sip.live.snapshot().provider.psi)),
+            ("P-Asserted-Identity", format!("<{}>", self.notifier.live.snapshot().provider.psi)),
             ("P-Asserted-Service", ICSI.into()),
         ];
         let mut content = String::new();
@@ -254,13 +261,13 @@ impl Keeper {
         };
         let (wanted, limits) = (
             self.order.uris.iter().map(|uri| diff::key(uri)).collect::<BTreeSet<_>>(),
-            self.sip.live.snapshot().limits.xml,
+            self.notifier.live.snapshot().limits.xml,
         );
         let applied = xml::decode(&request.body)
             .and_then(|text| diff::apply(&mut states, &text, limits, |key| wanted.contains(key)));
         applied.map_err(|cause| Rejection::new(400, format!("the body is malformed: {cause}")))?;
         attempt.has_report = true;
-        self.sip.unreachable.lock().remove(&self.order.partner.name);
+        self.notifier.unreachable.lock().remove(&self.order.partner.name);
         self.report(|report| *report = Report::Known(states));
         Ok(())
     }
@@ -274,7 +281,7 @@ impl Keeper {
                 }
             };
             let unsubscribed = async {
-                if self.sip.transport.send(request).await.is_ok() {
+                if self.notifier.transport.send(request).await.is_ok() {
                     sleep(FAREWELL).await;
                 }
             };

@@ -4,9 +4,9 @@ use std::fmt::Write;
 
 use roxmltree::{Document, Node};
 
-use super::message::{self, Rejection};
 use crate::group::ns;
 use crate::group::{GroupId, Identity};
+use crate::sip::message::{self, Rejection};
 use crate::xcap::media::MediaType;
 use crate::xcap::xml::{self, DECLARATION, Escaped, XmlLimits};
 

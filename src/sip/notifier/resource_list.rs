@@ -1,4 +1,4 @@
-//! What a SUBSCRIBE asks for, and the legs at partners that it takes.
+//! What a SUBSCRIBE asks for, and the back-end subscriptions at partners that it takes.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,13 +7,13 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rsipstack::sip::Request;
 
+use super::Notifier;
+use super::backend::{BackEnd, Order, Report};
 use super::entry::{Entry, Target};
+use super::registry::{Mailbox, Topic};
 use crate::gms::Actor;
 use crate::refusal::Refusal;
-use crate::sip::Sip;
-use crate::sip::leg::{Leg, Order, Report};
 use crate::sip::message::{Headers, Rejection};
-use crate::sip::registry::{Mailbox, Topic};
 use crate::xcap::diff;
 use crate::xcap::media::MediaType;
 
@@ -23,10 +23,10 @@ const EXPIRES: u32 = 3600;
 const PARTNER_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Default)]
-pub struct Wish {
+pub struct ResourceList {
     pub entries: Arc<[Entry]>,
     pub wants_patches: bool,
-    pub legs: Vec<Leg>,
+    pub back_ends: Vec<BackEnd>,
     /// The partners that are asked for each entry apart, since they refused them together.
     apart: Vec<Arc<str>>,
 }
@@ -42,8 +42,8 @@ pub fn lifetime(request: &Request) -> Result<u32, Rejection> {
     }
 }
 
-impl Wish {
-    /// This wish as a request changes it. Without `uris` the list stays.
+impl ResourceList {
+    /// This list as a request changes it. Without `uris` the list stays.
     pub fn revised(
         &self,
         request: &Request,
@@ -74,19 +74,19 @@ impl Wish {
         Ok(Self {
             entries,
             wants_patches,
-            legs: self.legs.clone(),
+            back_ends: self.back_ends.clone(),
             apart: if uris.is_some() { Vec::new() } else { self.apart.clone() },
         })
     }
 
     /// Refuses what can be told from the list alone.
-    pub fn vet(&self, sip: &Sip, actor: &Actor) -> Result<(), Rejection> {
+    pub fn vet(&self, notifier: &Notifier, actor: &Actor) -> Result<(), Rejection> {
         for entry in self.entries.iter() {
             match entry.at_partner(&actor.snapshot.routes) {
                 Some(_) if actor.sender.partner().is_some() => {
                     return Err(Rejection::new(403, "a partner can reach only this provider's own groups"));
                 }
-                None if sip.gms.store().is_none()
+                None if notifier.gms.store().is_none()
                     && !matches!(entry.target, Target::Keys(_) | Target::Nothing) =>
                 {
                     return Err(Rejection::new(
@@ -104,8 +104,8 @@ impl Wish {
         self.entries.iter().flat_map(Entry::topics)
     }
 
-    /// Makes the legs those that today's routes call for, keeping any that are already right.
-    pub fn plan_legs(&mut self, sip: &Arc<Sip>, actor: &Actor, mailbox: &Arc<Mailbox>) {
+    /// Makes the back-end subscriptions those that today's routes call for, keeping any that are already right.
+    pub fn plan_back_ends(&mut self, notifier: &Arc<Notifier>, actor: &Actor, mailbox: &Arc<Mailbox>) {
         let mut orders = BTreeMap::new();
         let abroad = self
             .entries
@@ -124,25 +124,24 @@ impl Wish {
             let alone = self.apart.contains(&partner.name).then(|| uri.clone());
             orders.entry((&partner.name, alone)).or_insert_with(new).uris.push(uri);
         }
-        let leg = |order: Order| {
-            self.legs
+        let back_end = |order: Order| {
+            self.back_ends
                 .iter()
-                .find(|leg| *leg.order == order)
+                .find(|back_end| *back_end.order == order)
                 .cloned()
-                .unwrap_or_else(|| Leg::start(sip, order, mailbox.clone()))
+                .unwrap_or_else(|| BackEnd::start(notifier, order, mailbox.clone()))
         };
-        self.legs = orders.into_values().map(leg).collect();
+        self.back_ends = orders.into_values().map(back_end).collect();
     }
 
     /// A partner refuses a whole list for one entry. Once the subscription stands, that must not
-    /// cost the subscriber the other entries. Says whether the legs need planning again.
+    /// cost the subscriber the other entries. Says whether the back-end subscriptions need planning again.
     pub fn part_refused_lists(&mut self) -> bool {
-        let refused = self
-            .legs
-            .iter()
-            .filter(|leg| leg.order.uris.len() > 1 && matches!(*leg.report.borrow(), Report::Refused));
+        let refused = self.back_ends.iter().filter(|back_end| {
+            back_end.order.uris.len() > 1 && matches!(*back_end.report.borrow(), Report::Refused)
+        });
         let new: Vec<_> = refused
-            .map(|leg| leg.order.partner.name.clone())
+            .map(|back_end| back_end.order.partner.name.clone())
             .filter(|name| !self.apart.contains(name))
             .collect();
         self.apart.extend_from_slice(&new);
@@ -152,14 +151,14 @@ impl Wish {
     /// Waits a moment for partners, so that their groups can be in the first notification, and so
     /// that their refusal can be the subscriber's.
     pub async fn hear_from_partners(&self) -> Result<(), Rejection> {
-        let answers = self.legs.iter().map(async |leg| {
-            leg.report.clone().wait_for(|report| !matches!(report, Report::Asking)).await.is_ok()
+        let answers = self.back_ends.iter().map(async |back_end| {
+            back_end.report.clone().wait_for(|report| !matches!(report, Report::Asking)).await.is_ok()
         });
         let _ = tokio::time::timeout(PARTNER_PATIENCE, join_all(answers)).await;
-        match self.legs.iter().find(|leg| matches!(*leg.report.borrow(), Report::Refused)) {
-            Some(leg) => Err(Rejection::new(
+        match self.back_ends.iter().find(|back_end| matches!(*back_end.report.borrow(), Report::Refused)) {
+            Some(back_end) => Err(Rejection::new(
                 403,
-                format!("partner {} refused the subscription to its groups", leg.order.partner.name),
+                format!("partner {} refused the subscription to its groups", back_end.order.partner.name),
             )),
             None => Ok(()),
         }
