@@ -3,18 +3,16 @@
 
 #![allow(clippy::unwrap_used, clippy::missing_panics_doc, missing_docs, reason = "a panic is the finding")]
 
-use bytes::BytesMut;
 use http::{HeaderMap, HeaderValue};
 
 use crate::group::gmop::{Operation, Phase};
 use crate::group::rights::{Principal, Role};
 use crate::group::{self, Checks, Group, GroupId, Pattern, PatternSet, Resource};
 use crate::identity::header::{self, ASSERTED_IDENTITY};
-use crate::sip::message::{self, Headers};
+use crate::sip::message::Reply;
+use crate::sip::message::framing::{self, Frame};
 use crate::sip::notifier::body::Body;
-use crate::sip::transport::framing::{self, Frame};
 use crate::upstream::response::Decoder;
-use crate::xcap::media::MediaType;
 use crate::xcap::selector::encode_steps;
 use crate::xcap::xml::{self, XmlLimits};
 use crate::xcap::{NodeSelector, XcapUri, diff, node, patch};
@@ -140,25 +138,16 @@ pub fn response(data: &[u8]) {
 }
 
 pub fn sip(data: &[u8]) {
-    let mut stream = BytesMut::from(data);
-    let in_stream = std::iter::from_fn(|| {
-        framing::next(&mut stream, 4096).filter(|frame| matches!(frame, Frame::Message(_) | Frame::Ping))
-    });
-    for frame in in_stream.chain(framing::datagram(data, 4096)) {
-        let Frame::Message(rsipstack::sip::SipMessage::Request(request)) = frame else { continue };
-        let _ = (
-            request.tag("From"),
-            request
-                .values("Contact")
-                .filter_map(message::uri)
-                .filter_map(|uri| crate::hop::Hop::of(&uri))
-                .count(),
-        );
-        let _ = Body::parse(
-            request.header("Content-Type").unwrap_or(MediaType("")),
-            &request.body,
-            XmlLimits::default(),
-        );
+    let mut stream = framing::Stream::default();
+    stream.buffer.extend_from_slice(data);
+    for frame in std::iter::from_fn(|| stream.next(4096)).chain(framing::datagram(data, 4096)) {
+        let (Frame::Request(request) | Frame::Unacceptable(request, _)) = frame else { continue };
+        // Whatever is echoed, the answer is one head and no more.
+        let answer = Reply::ok().into_bytes(&request, ([127, 0, 0, 1], 1).into());
+        assert_eq!(memchr::memmem::find(&answer, b"\n\r\n"), Some(answer.len() - 3));
+        let _ =
+            request.headers.values("Contact").map(|contact| contact.uri().parse::<crate::hop::Hop>()).count();
+        let _ = Body::of(&request, XmlLimits::default());
         let mut states = diff::States::new();
         if diff::apply(
             &mut states,

@@ -31,7 +31,9 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         root.tables("issuer").iter().filter_map(|table| trust::issuer(table, previous.is_some())).collect();
     let policy_table = root.table("policy");
     let (policy, mc_servers) = policy_table.as_ref().map(policy).unwrap_or_default();
-    let (sip_listeners, sip) = root.table("sip").and_then(|table| sip::read(&table, root.has("tls"))).unzip();
+    let earlier_sip = previous.and_then(|previous| previous.sip.as_ref());
+    let (sip_listeners, sip) =
+        root.table("sip").and_then(|table| sip::read(&table, root.has("tls"), earlier_sip)).unzip();
     let (startup, logs) = startup(root, sip_listeners.unwrap_or_default());
 
     let home = Home {
@@ -39,7 +41,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         own: own.as_ref(),
         issuers: &issuers,
         stale_bytes: limits.stale_bytes,
-        has_sip: sip.is_some(),
+        sip: sip.as_ref(),
         has_store: root.has("store"),
         previous,
     };

@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::sip::SipSettings;
 use super::table::Table;
 use super::{Snapshot, certificates, trust};
 use crate::group::gmop::GmopMediaType;
@@ -21,7 +22,7 @@ pub struct Home<'a> {
     pub own: Option<&'a certificates::Own>,
     pub issuers: &'a [Issuer],
     pub stale_bytes: usize,
-    pub has_sip: bool,
+    pub sip: Option<&'a SipSettings>,
     pub has_store: bool,
     pub previous: Option<&'a Snapshot>,
 }
@@ -87,8 +88,11 @@ impl Database {
 
         let credentials = certificates::client(table, home.own);
         let (sip, stale_for) = (table.get("sip"), table.get::<Option<Duration>>("stale_for").flatten());
-        if home.has_sip && !table.has("sip") {
-            table.warn("sip", "it is absent, so subscriptions to this partner's groups stay pending");
+        if home.sip.is_some_and(|sip| sip.outbound.is_none()) && !table.has("sip") {
+            table.warn(
+                "sip",
+                "it is absent, as is sip.outbound, so subscriptions to this partner's groups stay pending",
+            );
         }
         for (is_in_vain, keys, when) in [
             (
@@ -97,7 +101,7 @@ impl Database {
                 "without cert_name, as the partner cannot call us",
             ),
             (!table.has("cert"), &["passphrase_file"], "without cert"),
-            (!home.has_sip, &["sip"], "without [sip] in the main file"),
+            (home.sip.is_none(), &["sip"], "without [sip] in the main file"),
             (!home.has_store, &["gmop_media_type"], "without [store], as we form no temporary groups"),
         ] {
             if is_in_vain {

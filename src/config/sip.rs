@@ -1,6 +1,7 @@
 //! The `[sip]` table.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -9,7 +10,7 @@ use toml::de::DeValue;
 use super::setting::{self, Setting};
 use super::table::Table;
 use crate::group::Identity;
-use crate::hop::{SipListener, SipTransport};
+use crate::hop::{Hop, Locator, SipListener, SipTransport};
 use crate::tls::Authority;
 
 #[derive(Debug, Clone)]
@@ -23,10 +24,17 @@ pub struct SipSettings {
     pub notify_interval: Duration,
     /// What verifies the SIP core when we connect to it by TLS.
     pub core: Option<Authority>,
+    /// The next hop where a partner's file, or a dialog, names none.
+    pub outbound: Option<Hop>,
+    pub locator: Arc<Locator>,
 }
 
 /// The listeners, which need a restart, and the rest, which does not.
-pub fn read(table: &Table<'_>, has_certificate: bool) -> Option<(Vec<SipListener>, SipSettings)> {
+pub fn read(
+    table: &Table<'_>,
+    has_certificate: bool,
+    previous: Option<&SipSettings>,
+) -> Option<(Vec<SipListener>, SipSettings)> {
     let listeners: Vec<SipListener> = table.some("listen");
     if !has_certificate && listeners.iter().any(|listener| listener.transport == SipTransport::Tls) {
         table.error("listen", "a TLS listener needs the [tls] table");
@@ -44,6 +52,12 @@ pub fn read(table: &Table<'_>, has_certificate: bool) -> Option<(Vec<SipListener
         table.error("advertise", "expected a host name or an address, without a port");
     }
     let core = super::certificates::authority(table);
+    let outbound: Option<Hop> = table.get("outbound");
+    if core.is_none() && outbound.as_ref().is_some_and(|hop| hop.transport == Some(SipTransport::Tls)) {
+        table.error("outbound", "over TLS it needs sip.ca, the authority of that server's certificate");
+    }
+    let name_servers = table.list("name_servers").into_iter().map(|NameServer(address)| address).collect();
+    let locator = Locator::renew(name_servers, previous.map(|previous| &previous.locator));
     let notify_interval = table.get("notify_interval").unwrap_or(Duration::from_secs(5));
     Some((
         listeners,
@@ -53,6 +67,8 @@ pub fn read(table: &Table<'_>, has_certificate: bool) -> Option<(Vec<SipListener
             advertise,
             notify_interval,
             core,
+            outbound,
+            locator,
         },
     ))
 }
@@ -60,12 +76,19 @@ pub fn read(table: &Table<'_>, has_certificate: bool) -> Option<(Vec<SipListener
 impl Setting for SipListener {
     fn read(value: &DeValue<'_>) -> Result<Self, String> {
         let (name, address) = setting::text(value)?.split_once(':').unwrap_or_default();
-        let transport =
-            SipTransport::ALL.into_iter().find(|transport| name.eq_ignore_ascii_case(transport.name()));
         Ok(Self {
-            transport: transport.ok_or("expected udp:, tcp: or tls: before the address")?,
+            transport: SipTransport::named(name).ok_or("expected udp:, tcp: or tls: before the address")?,
             address: setting::socket_address(address)?,
         })
+    }
+}
+
+struct NameServer(SocketAddr);
+
+impl Setting for NameServer {
+    fn read(value: &DeValue<'_>) -> Result<Self, String> {
+        let without_port = setting::parsed::<IpAddr>(value, "an address").map(|address| (address, 53).into());
+        without_port.or_else(|_| setting::parsed(value, "an address, with or without a port")).map(Self)
     }
 }
 

@@ -66,7 +66,7 @@ impl Server {
             .collect::<io::Result<Vec<_>>>()?;
         let addresses = sockets.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
         let admin_socket = snapshot.startup.admin.map(|address| accept::bind(address, &all)).transpose()?;
-        let sip = Sip::start(live.clone(), gateway.shared().gms.clone()).await?;
+        let sip = Sip::start(live.clone(), gateway.shared().gms.clone())?;
         let site = Arc::new(Site {
             live,
             service: gateway.service(),

@@ -10,16 +10,16 @@ pub mod transport;
 use std::io;
 use std::sync::Arc;
 
-use rsipstack::sip::Method;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Live;
 use crate::gms::Gms;
-use message::{ALLOWED, EVENT, Headers, Rejection};
+use message::{Method, Reply};
 use notifier::Notifier;
 use transport::{Incoming, Transport};
 
+const ALLOWED: &str = "SUBSCRIBE, NOTIFY, OPTIONS";
 /// Requests that may be waiting for an answer. Any more get 503.
 const REQUESTS_AT_ONCE: usize = 4096;
 
@@ -31,12 +31,12 @@ pub struct Sip {
 
 impl Sip {
     /// Starts listening, if the configuration says to.
-    pub async fn start(live: Arc<Live>, gms: Gms) -> io::Result<Option<Arc<Self>>> {
+    pub fn start(live: Arc<Live>, gms: Gms) -> io::Result<Option<Arc<Self>>> {
         if live.snapshot().startup.sip.is_empty() {
             return Ok(None);
         }
         let (stop, (requests, incoming)) = (CancellationToken::new(), mpsc::channel(REQUESTS_AT_ONCE));
-        let transport = Transport::start(live.clone(), requests, stop.clone()).await?;
+        let transport = Transport::start(live.clone(), requests, stop.clone())?;
         let sip = Arc::new(Self { notifier: Notifier::start(live, gms, transport.clone()), stop });
         transport.spawn(sip.clone().serve(incoming));
         Ok(Some(sip))
@@ -60,20 +60,24 @@ impl Sip {
 
     /// Hands a request to the role that serves its method.
     async fn handle(&self, incoming: Incoming) {
-        let request = incoming.request();
-        let rejection = match (request.method, request.header("Require")) {
-            (Method::Subscribe | Method::Notify | Method::Options, Some(extensions)) => {
-                Rejection::new(420, "no extension is supported").with("Unsupported", extensions.0)
+        let request = &incoming.request;
+        let required =
+            request.headers.values("Require").map(|extension| extension.0).collect::<Vec<_>>().join(", ");
+        let reply = match &request.method {
+            Method::Ack => return,
+            Method::Cancel => Reply::new(481, "there is nothing to cancel"),
+            Method::Other(_) => {
+                Reply::new(405, "this server only serves subscriptions").with("Allow", ALLOWED)
             }
-            (Method::Options, _) => {
-                let accepted = notifier::ACCEPTED.join(", ");
-                let fields =
-                    vec![("Allow", ALLOWED.into()), ("Allow-Events", EVENT.into()), ("Accept", accepted)];
-                return incoming.describe(fields).await;
+            _ if !required.is_empty() => {
+                Reply::new(420, "no extension is supported").with("Unsupported", required)
             }
-            (Method::Subscribe | Method::Notify, _) => return self.notifier.handle(incoming).await,
-            _ => Rejection::new(405, "this server only serves subscriptions").with("Allow", ALLOWED),
+            Method::Options => Reply::ok()
+                .with("Allow", ALLOWED)
+                .with("Allow-Events", notifier::EVENT)
+                .with("Accept", notifier::ACCEPTED.join(", ")),
+            Method::Subscribe | Method::Notify => return self.notifier.handle(incoming).await,
         };
-        incoming.reject(rejection).await;
+        incoming.answer(reply);
     }
 }

@@ -26,18 +26,35 @@ pub async fn probe(snapshot: &Snapshot, partner: &Partner) -> Vec<Report> {
         prober.report.end(outcome)
     };
     let mut reports = join_all(partner.link.settings().roots.iter().map(at_root)).await;
-    if let Some(hop) = partner.sip.as_ref().filter(|hop| hop.transport != SipTransport::Udp) {
-        let mut prober = prober(Report::new("sip", &partner.name, hop));
-        let outcome = probe_hop(&mut prober, hop).await;
-        reports.push(prober.report.end(outcome));
+    let Some(hop) = &partner.sip else { return reports };
+    for server in sip_servers(snapshot, partner, hop).await {
+        if matches!(server.transport, Some(SipTransport::Tcp | SipTransport::Tls)) {
+            let mut prober = prober(Report::new("sip", &partner.name, &server));
+            let outcome = probe_hop(&mut prober, &server, &hop.host).await;
+            reports.push(prober.report.end(outcome));
+        }
     }
     reports
 }
 
-async fn probe_hop(prober: &mut Prober<'_>, hop: &Hop) -> Result<(), Fault> {
-    let socket = prober.connect(&hop.host, hop.port).await?;
-    if hop.transport == SipTransport::Tls {
-        prober.shake_hands(socket, &hop.host).await?;
+/// Each server that DNS gives for a hop without a port, or else the hop itself.
+async fn sip_servers(snapshot: &Snapshot, partner: &Partner, hop: &Hop) -> Vec<Hop> {
+    let mut servers = Vec::new();
+    if let Some(sip) =
+        snapshot.sip.as_ref().filter(|sip| hop.port.is_none() || sip.locator.has_own_name_servers())
+    {
+        for target in sip.locator.targets(hop, partner.link.tls().is_some()).await.unwrap_or_default() {
+            let (host, port) = (target.address.ip().to_string().into(), Some(target.address.port()));
+            servers.push(Hop { transport: Some(target.transport), host, port });
+        }
+    }
+    if servers.is_empty() { vec![hop.clone()] } else { servers }
+}
+
+async fn probe_hop(prober: &mut Prober<'_>, server: &Hop, name: &str) -> Result<(), Fault> {
+    let socket = prober.connect(&server.host, server.usual_port()).await?;
+    if server.transport == Some(SipTransport::Tls) {
+        prober.shake_hands(socket, name.trim_end_matches('.')).await?;
     }
     Ok(())
 }

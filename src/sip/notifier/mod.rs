@@ -19,11 +19,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rsipstack::sip::Method;
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
-use super::message::{EVENT, Headers, Rejection};
+use super::message::{Method, Reply, mime};
 use super::transport::{Incoming, Transport};
 use crate::config::Live;
 use crate::gms::Gms;
@@ -32,8 +31,9 @@ use crate::xcap::diff;
 use patches::Patches;
 use registry::Registry;
 
+pub const EVENT: &str = "xcap-diff";
 /// The media types of the bodies that it reads.
-pub const ACCEPTED: [&str; 4] = [body::RESOURCE_LISTS, body::INFO, body::MULTIPART, diff::MEDIA_TYPE];
+pub const ACCEPTED: [&str; 4] = [body::RESOURCE_LISTS, body::INFO, mime::MULTIPART, diff::MEDIA_TYPE];
 /// How long subscribers get to acknowledge the end of their subscriptions on shutdown.
 const FAREWELL: Duration = Duration::from_secs(3);
 
@@ -87,14 +87,14 @@ impl Notifier {
 
     /// Answers a SUBSCRIBE or a NOTIFY.
     pub async fn handle(self: &Arc<Self>, incoming: Incoming) {
-        let request = incoming.request();
-        if !request.header("Event").is_some_and(|event| event.is(EVENT)) {
-            let rejection = Rejection::new(489, "the only event is xcap-diff").with("Allow-Events", EVENT);
-            incoming.reject(rejection).await;
-        } else if request.method == Method::Subscribe && request.tag("To").is_none() {
+        let request = &incoming.request;
+        if !request.headers.get("Event").is_some_and(|event| event.is(EVENT)) {
+            let rejection = Reply::new(489, "the only event is xcap-diff").with("Allow-Events", EVENT);
+            incoming.answer(rejection);
+        } else if request.method == Method::Subscribe && request.headers.tag("To").is_none() {
             subscription::subscribe(self.clone(), incoming).await;
         } else if let Err((incoming, rejection)) = self.registry.deliver(incoming) {
-            incoming.reject(rejection).await;
+            incoming.answer(rejection);
         }
     }
 }

@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 use crate::config::Limits;
 use crate::group::{GroupId, Identity};
-use crate::sip::message::{self, Headers, Rejection};
+use crate::sip::message::{self, Reply};
 use crate::sip::transport::Incoming;
 use crate::store::Document;
 use crate::xcap::diff::MAX_STEPS;
@@ -95,17 +95,17 @@ impl Registry {
         subscriber: &Identity,
         is_user: bool,
         limits: &Limits,
-    ) -> Result<Registration, Rejection> {
+    ) -> Result<Registration, Reply> {
         let mut registration = self.dialog();
         let mut tables = self.0.lock();
         if tables.is_closed {
-            return Err(Rejection::unavailable("the gateway is stopping"));
+            return Err(Reply::unavailable("the gateway is stopping"));
         } else if tables.subscriptions >= limits.subscriptions {
-            return Err(Rejection::unavailable("the gateway has too many subscriptions"));
+            return Err(Reply::unavailable("the gateway has too many subscriptions"));
         } else if is_user
             && tables.per_user.get(subscriber).is_some_and(|count| *count >= limits.subscriptions_per_user)
         {
-            return Err(Rejection::new(
+            return Err(Reply::new(
                 403,
                 format!("a user can have at most {} subscriptions", limits.subscriptions_per_user),
             ));
@@ -121,12 +121,12 @@ impl Registry {
     }
 
     /// Hands a request to the dialog that its `To` tag names.
-    pub fn deliver(&self, incoming: Incoming) -> Result<(), (Incoming, Rejection)> {
+    pub fn deliver(&self, incoming: Incoming) -> Result<(), (Incoming, Reply)> {
         let tables = self.0.lock();
-        match incoming.request().tag("To").and_then(|tag| tables.dialogs.get(tag)) {
-            None => Err((incoming, Rejection::no_dialog())),
+        match incoming.request.headers.tag("To").and_then(|tag| tables.dialogs.get(tag)) {
+            None => Err((incoming, Reply::no_dialog())),
             Some(mailbox) if mailbox.open().requests.len() >= WAITING_REQUESTS => {
-                Err((incoming, Rejection::unavailable("too many requests in one dialog")))
+                Err((incoming, Reply::unavailable("too many requests in one dialog")))
             }
             Some(mailbox) => {
                 mailbox.post(|mail| mail.requests.push(incoming));
@@ -176,12 +176,12 @@ impl Registration {
     }
 
     /// Leaves the registry, and answers the requests that were still waiting.
-    pub async fn leave(self) {
+    pub fn leave(self) {
         let mailbox = self.mailbox.clone();
         drop(self);
         let waiting = std::mem::take(&mut mailbox.open().requests);
         for incoming in waiting {
-            incoming.reject(Rejection::no_dialog()).await;
+            incoming.answer(Reply::no_dialog());
         }
     }
 }

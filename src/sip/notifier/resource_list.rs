@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use rsipstack::sip::Request;
 
 use super::Notifier;
 use super::backend::{BackEnd, Order, Report};
@@ -13,9 +12,8 @@ use super::entry::{Entry, Target};
 use super::registry::{Mailbox, Topic};
 use crate::gms::Actor;
 use crate::refusal::Refusal;
-use crate::sip::message::{Headers, Rejection};
+use crate::sip::message::{Reply, Request, Value};
 use crate::xcap::diff;
-use crate::xcap::media::MediaType;
 
 /// The default and the longest life of a subscription, in seconds.
 const EXPIRES: u32 = 3600;
@@ -32,11 +30,12 @@ pub struct ResourceList {
 }
 
 /// For how many seconds a request subscribes.
-pub fn lifetime(request: &Request) -> Result<u32, Rejection> {
-    match request.header("Expires") {
+pub fn lifetime(request: &Request) -> Result<u32, Reply> {
+    match request.headers.get("Expires") {
         Some(_) => Ok(request
+            .headers
             .number("Expires")
-            .ok_or_else(|| Rejection::new(400, "Expires is not a number"))?
+            .ok_or_else(|| Reply::new(400, "Expires is not a number"))?
             .min(EXPIRES)),
         None => Ok(EXPIRES),
     }
@@ -44,22 +43,17 @@ pub fn lifetime(request: &Request) -> Result<u32, Rejection> {
 
 impl ResourceList {
     /// This list as a request changes it. Without `uris` the list stays.
-    pub fn revised(
-        &self,
-        request: &Request,
-        uris: Option<&[String]>,
-        actor: &Actor,
-    ) -> Result<Self, Rejection> {
-        let takes_diffs = |accepted| {
-            [diff::MEDIA_TYPE, "application/*", "*/*"].iter().any(|ours| MediaType(accepted).is(ours))
+    pub fn revised(&self, request: &Request, uris: Option<&[String]>, actor: &Actor) -> Result<Self, Reply> {
+        let takes_diffs = |accepted: Value<'_>| {
+            [diff::MEDIA_TYPE, "application/*", "*/*"].iter().any(|ours| accepted.is(ours))
         };
-        if request.header("Accept").is_some() && !request.values("Accept").any(takes_diffs) {
-            return Err(Rejection::new(406, "notifications are application/xcap-diff+xml"));
+        if request.headers.get("Accept").is_some() && !request.headers.values("Accept").any(takes_diffs) {
+            return Err(Reply::new(406, "notifications are application/xcap-diff+xml"));
         }
         let limit = actor.snapshot.limits.subscription_entries;
         let entries = match uris {
             Some(uris) if uris.len() > limit => {
-                return Err(Rejection::new(413, format!("a list can have at most {limit} entries")));
+                return Err(Reply::new(413, format!("a list can have at most {limit} entries")));
             }
             Some(uris) => {
                 uris.iter().map(|uri| Entry::parse(uri, &actor.snapshot)).collect::<Result<_, Refusal>>()?
@@ -67,7 +61,7 @@ impl ResourceList {
             None => self.entries.clone(),
         };
         // Patching is the simpler mode, so it may answer a request for either.
-        let mode = request.header("Event").and_then(|event| event.parameter("diff-processing"));
+        let mode = request.headers.get("Event").and_then(|event| event.parameter("diff-processing"));
         let wants_patches = mode.is_some_and(|mode| {
             mode.eq_ignore_ascii_case("xcap-patching") || mode.eq_ignore_ascii_case("aggregate")
         });
@@ -80,16 +74,16 @@ impl ResourceList {
     }
 
     /// Refuses what can be told from the list alone.
-    pub fn vet(&self, notifier: &Notifier, actor: &Actor) -> Result<(), Rejection> {
+    pub fn vet(&self, notifier: &Notifier, actor: &Actor) -> Result<(), Reply> {
         for entry in self.entries.iter() {
             match entry.at_partner(&actor.snapshot.routes) {
                 Some(_) if actor.sender.partner().is_some() => {
-                    return Err(Rejection::new(403, "a partner can reach only this provider's own groups"));
+                    return Err(Reply::new(403, "a partner can reach only this provider's own groups"));
                 }
                 None if notifier.gms.store().is_none()
                     && !matches!(entry.target, Target::Keys(_) | Target::Nothing) =>
                 {
-                    return Err(Rejection::new(
+                    return Err(Reply::new(
                         501,
                         "this gateway has no store; subscribe to its own groups at the GMS that it fronts",
                     ));
@@ -113,7 +107,8 @@ impl ResourceList {
             .filter_map(|entry| entry.at_partner(&actor.snapshot.routes))
             .filter(|_| actor.sender.partner().is_none());
         for (partner, uri) in abroad {
-            let Some(hop) = &partner.sip else { continue };
+            let outbound = actor.snapshot.sip.as_ref().and_then(|sip| sip.outbound.as_ref());
+            let Some(hop) = partner.sip.as_ref().or(outbound) else { continue };
             let new = || Order {
                 partner: partner.clone(),
                 hop: hop.clone(),
@@ -150,13 +145,13 @@ impl ResourceList {
 
     /// Waits a moment for partners, so that their groups can be in the first notification, and so
     /// that their refusal can be the subscriber's.
-    pub async fn hear_from_partners(&self) -> Result<(), Rejection> {
+    pub async fn hear_from_partners(&self) -> Result<(), Reply> {
         let answers = self.back_ends.iter().map(async |back_end| {
             back_end.report.clone().wait_for(|report| !matches!(report, Report::Asking)).await.is_ok()
         });
         let _ = tokio::time::timeout(PARTNER_PATIENCE, join_all(answers)).await;
         match self.back_ends.iter().find(|back_end| matches!(*back_end.report.borrow(), Report::Refused)) {
-            Some(back_end) => Err(Rejection::new(
+            Some(back_end) => Err(Reply::new(
                 403,
                 format!("partner {} refused the subscription to its groups", back_end.order.partner.name),
             )),

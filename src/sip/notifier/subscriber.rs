@@ -11,7 +11,7 @@ use crate::group::{GroupId, Identity};
 use crate::identity::{Caller, PeerKind, Sender};
 use crate::refusal::Refusal;
 use crate::routing::Owner;
-use crate::sip::message::{self, Headers};
+use crate::sip::message::{Request, Value};
 use crate::sip::transport::Incoming;
 
 /// It has no `Debug`, as it may hold a token.
@@ -27,18 +27,10 @@ pub struct Credentials {
 
 impl Credentials {
     pub fn of(incoming: &Incoming, body: &Body) -> Self {
-        // There may be a `tel:` URI beside the SIP one (RFC 3325 section 9.1), but no second SIP URI.
-        let identities = incoming
-            .request()
-            .values("P-Asserted-Identity")
-            .map(|value| message::address(value).parse::<Identity>().ok());
-        let mut in_sip = identities.filter(|identity| {
-            identity.as_ref().is_none_or(|identity| !identity.as_str().starts_with("tel:"))
-        });
         Self {
             caller: incoming.flow.caller().clone(),
             token: body.token.as_deref().map(Into::into),
-            asserted: in_sip.next().flatten().filter(|_| in_sip.next().is_none()),
+            asserted: asserted_identity(&incoming.request),
             calling_user: body.calling_user.clone(),
             calling_group: body.calling_group.clone(),
         }
@@ -93,4 +85,16 @@ impl Credentials {
             _ => Ok(server),
         }
     }
+}
+
+/// A SIP URI and a `tel:` URI may stand side by side, and the first then counts. Two of a kind are
+/// nobody (RFC 3325 section 9.1).
+fn asserted_identity(request: &Request) -> Option<Identity> {
+    // This header has no parameters, so without brackets they are the URI's.
+    let uri = |value: Value<'_>| if value.0.contains('<') { value.uri() } else { value.0 }.parse().ok();
+    let all: Vec<Identity> = request.headers.values("P-Asserted-Identity").map(uri).collect::<Option<_>>()?;
+    let (tel, sip): (Vec<_>, Vec<_>) =
+        all.into_iter().partition(|identity| identity.as_str().starts_with("tel:"));
+    let [only] = (if sip.is_empty() { tel } else { sip }).try_into().ok()?;
+    Some(only)
 }

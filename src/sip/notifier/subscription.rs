@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::{BoxFuture, OptionFuture};
-use rsipstack::sip::Method;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsConnector;
 
+use super::EVENT;
 use super::Notifier;
 use super::body::Body;
 use super::registry::{Registration, Topic};
@@ -24,12 +24,11 @@ use crate::gms::Actor;
 use crate::group::Identity;
 use crate::group::rights::Role;
 use crate::refusal::Refusal;
-use crate::sip::dialog::Dialog;
-use crate::sip::message::{EVENT, Headers, Rejection};
+use crate::sip::dialog::{Dialog, Routing};
+use crate::sip::message::{Headers, Method, Reply};
 use crate::sip::transport::Incoming;
 use crate::store::Document;
 use crate::xcap::diff;
-use crate::xcap::media::MediaType;
 
 /// The pause before another look when the store or an issuer is unavailable.
 const RETRY: Duration = Duration::from_secs(1);
@@ -69,27 +68,24 @@ enum Reason {
 pub async fn subscribe(notifier: Arc<Notifier>, incoming: Incoming) {
     let (mut subscription, actor, body) = match Subscription::open(notifier.clone(), &incoming).await {
         Ok(opened) => opened,
-        Err(rejection) => return incoming.reject(rejection).await,
+        Err(rejection) => return incoming.answer(rejection),
     };
     match subscription.revise(&incoming, &actor, &body).await {
-        Ok(seconds) => subscription.accept(incoming, seconds).await,
+        Ok(seconds) => subscription.accept(incoming, seconds),
         Err(rejection) => {
             // First, so that its place under the limits is free when the subscriber tries again.
             drop(subscription);
-            return incoming.reject(rejection).await;
+            return incoming.answer(rejection);
         }
     }
     notifier.dialogs.spawn(subscription.run());
 }
 
 impl Subscription {
-    async fn open(
-        notifier: Arc<Notifier>,
-        incoming: &Incoming,
-    ) -> Result<(Box<Self>, Actor, Body), Rejection> {
-        let (request, snapshot) = (incoming.request(), notifier.live.snapshot());
-        if !is_addressed_to_us(&request.uri.to_string(), &snapshot) {
-            return Err(Rejection::new(404, "the Request-URI is neither our psi nor our proxy_psi"));
+    async fn open(notifier: Arc<Notifier>, incoming: &Incoming) -> Result<(Box<Self>, Actor, Body), Reply> {
+        let (request, snapshot) = (&incoming.request, notifier.live.snapshot());
+        if !is_addressed_to_us(&request.uri, &snapshot) {
+            return Err(Reply::new(404, "the Request-URI is neither our psi nor our proxy_psi"));
         }
         let body = read_body(incoming, &snapshot)?;
         let credentials = Credentials::of(incoming, &body);
@@ -117,9 +113,9 @@ impl Subscription {
     }
 
     /// Takes on what a SUBSCRIBE asks for, and says for how long. A rejection changes nothing.
-    async fn revise(&mut self, incoming: &Incoming, actor: &Actor, body: &Body) -> Result<u32, Rejection> {
-        let seconds = resource_list::lifetime(incoming.request())?;
-        let mut list = self.list.revised(incoming.request(), body.uris.as_deref(), actor)?;
+    async fn revise(&mut self, incoming: &Incoming, actor: &Actor, body: &Body) -> Result<u32, Reply> {
+        let seconds = resource_list::lifetime(&incoming.request)?;
+        let mut list = self.list.revised(&incoming.request, body.uris.as_deref(), actor)?;
         if body.uris.is_some() {
             list.vet(&self.notifier, actor)?;
             if let Some(denial) = self.look(actor, &list, &[]).await?.denial {
@@ -151,39 +147,39 @@ impl Subscription {
         self.registration.watch(self.list.topics().chain(constituents).collect());
     }
 
-    async fn accept(&mut self, incoming: Incoming, seconds: u32) {
+    fn accept(&mut self, mut incoming: Incoming, seconds: u32) {
         (self.expires, self.owes_full_state) = (Instant::now() + Duration::from_secs(seconds.into()), true);
-        let mut fields = self.dialog.acceptance(incoming.request());
-        fields.push(("Expires", seconds.to_string()));
-        incoming.accept(fields).await;
+        let reply = self.dialog.acceptance(&incoming.request).with("Expires", seconds.to_string());
+        incoming.has_counted();
+        incoming.answer(reply);
     }
 
     /// Answers a SUBSCRIBE in this dialog. Knowing the dialog stands for the token that began it.
-    async fn refresh(&mut self, incoming: Incoming) {
+    async fn refresh(&mut self, mut incoming: Incoming) {
+        incoming.has_counted();
         let refreshed = async {
-            if incoming.request().method != Method::Subscribe
-                || event_id(&incoming) != self.event_id.as_deref()
+            if incoming.request.method != Method::Subscribe || event_id(&incoming) != self.event_id.as_deref()
             {
-                return Err(Rejection::no_dialog());
+                return Err(Reply::no_dialog());
             }
-            self.dialog.admit(incoming.request())?;
+            self.dialog.admit(&incoming.request)?;
             let snapshot = self.notifier.live.snapshot();
             let body = read_body(&incoming, &snapshot)?;
             let renewed = self.credentials.renewed(&incoming, &body);
             let actor = renewed.authenticate(snapshot).await?;
             if actor.sender.identity != self.subscriber {
-                return Err(Rejection::new(403, "the subscription is another user's"));
+                return Err(Reply::new(403, "the subscription is another user's"));
             }
             // Leaving is never refused, whatever list comes with it.
-            let is_leaving = resource_list::lifetime(incoming.request())? == 0;
+            let is_leaving = resource_list::lifetime(&incoming.request)? == 0;
             let seconds = if is_leaving { 0 } else { self.revise(&incoming, &actor, &body).await? };
             (self.credentials, self.token_expires) = (renewed, token_expiry(&actor));
-            self.dialog.retarget(&incoming);
+            self.dialog.follow(&incoming, &self.notifier.transport);
             Ok(seconds)
         };
         match refreshed.await {
-            Ok(seconds) => self.accept(incoming, seconds).await,
-            Err(rejection) => incoming.reject_in_dialog(rejection).await,
+            Ok(seconds) => self.accept(incoming, seconds),
+            Err(rejection) => incoming.answer(rejection),
         }
     }
 
@@ -207,7 +203,7 @@ impl Subscription {
                 () = sleep_until(wake_at.unwrap_or(self.expires)) => {}
                 Some(is_acknowledged) = OptionFuture::from(sending.as_mut()) => {
                     if !is_acknowledged {
-                        return self.registration.leave().await;
+                        return self.registration.leave();
                     }
                     sending = None;
                 }
@@ -305,18 +301,26 @@ impl Subscription {
     /// Sends a NOTIFY, and says whether it was accepted.
     fn notify(&mut self, state: String, body: String, actor: Option<&Actor>) -> BoxFuture<'static, bool> {
         let event = self.event_id.as_ref().map_or(EVENT.into(), |id| format!("{EVENT};id={id}"));
-        let mut fields = vec![("Event", event), ("Subscription-State", state)];
-        fields.extend((!body.is_empty()).then(|| ("Content-Type", diff::MEDIA_TYPE.into())));
-        let tls = actor.filter(|_| self.dialog.needs_tls()).and_then(way_back);
+        let mut headers = Headers::default().with("Event", event).with("Subscription-State", state);
+        if !body.is_empty() {
+            headers.add("Content-Type", diff::MEDIA_TYPE);
+        }
+        let snapshot = self.notifier.live.snapshot();
+        let routing = Routing {
+            outbound: snapshot.sip.as_ref().and_then(|sip| sip.outbound.as_ref()),
+            tls: actor.filter(|_| self.dialog.may_need_tls()).and_then(way_back),
+        };
+        let is_paced =
+            self.dialog.flow().is_none_or(|flow| flow.transport() == crate::hop::SipTransport::Udp);
         let (notifier, outgoing) =
-            (self.notifier.clone(), self.dialog.request(Method::Notify, fields, body, tls));
+            (self.notifier.clone(), self.dialog.request(Method::Notify, headers, body, routing));
         Box::pin(async move {
-            let turn = OptionFuture::from(outgoing.flow.is_none().then(|| notifier.pace.acquire())).await;
+            let turn = OptionFuture::from(is_paced.then(|| notifier.pace.acquire())).await;
             let mut sending = Box::pin(notifier.transport.send(outgoing));
             let early = timeout(PACE, &mut sending).await;
             drop(turn);
             let answer = if let Ok(answer) = early { answer } else { sending.await };
-            answer.is_ok_and(|response| response.status_code.code() < 300)
+            answer.is_ok_and(|answer| answer.response.status < 300)
         })
     }
 
@@ -336,7 +340,7 @@ impl Subscription {
         drop(actor);
         let Self { registration, list, .. } = *self;
         drop(list);
-        registration.leave().await;
+        registration.leave();
         if OptionFuture::from(sending).await.unwrap_or(true) {
             farewell.await;
         }
@@ -351,13 +355,8 @@ fn is_addressed_to_us(uri: &str, snapshot: &Snapshot) -> bool {
     ours.any(|psi| *psi == uri || (user(psi).is_some() && user(psi) == user(&uri)))
 }
 
-fn read_body(incoming: &Incoming, snapshot: &Snapshot) -> Result<Body, Rejection> {
-    let request = incoming.request();
-    let body = Body::parse(
-        request.header("Content-Type").unwrap_or(MediaType("")),
-        &request.body,
-        snapshot.limits.xml,
-    )?;
+fn read_body(incoming: &Incoming, snapshot: &Snapshot) -> Result<Body, Reply> {
+    let body = Body::of(&incoming.request, snapshot.limits.xml)?;
     if body.token.as_ref().is_some_and(|token| token.len() > snapshot.limits.token_bytes) {
         return Err(Refusal::InvalidToken("the token is too large").into());
     }
@@ -365,7 +364,7 @@ fn read_body(incoming: &Incoming, snapshot: &Snapshot) -> Result<Body, Rejection
 }
 
 fn event_id(incoming: &Incoming) -> Option<&str> {
-    incoming.request().header("Event")?.parameter("id")
+    incoming.request.headers.get("Event")?.parameter("id")
 }
 
 fn token_expiry(actor: &Actor) -> Option<Instant> {

@@ -8,18 +8,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{OptionFuture, select};
-use rsipstack::sip::{Method, Request, Response};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::EVENT;
 use super::registry::{Mailbox, Registration};
 use super::{Notifier, body};
 use crate::group::{Identity, Resource};
 use crate::hop::Hop;
 use crate::routing::Partner;
-use crate::sip::dialog::Dialog;
-use crate::sip::message::{EVENT, Headers, Rejection};
-use crate::sip::transport::{Incoming, Outgoing, SendError};
+use crate::sip::dialog::{Dialog, Routing};
+use crate::sip::message::{Headers, Method, Reply, Request};
+use crate::sip::transport::{Answer, Incoming, Outgoing, SendError};
 use crate::xcap::diff::{self, States};
 use crate::xcap::{XcapUri, xml};
 
@@ -171,25 +171,14 @@ impl Keeper {
     /// Subscribes, and stays subscribed until that fails.
     async fn subscribe(&self, slot: &mut Option<Attempt>) -> Ending {
         let Order { partner, hop, .. } = &*self.order;
-        let flow = match self.notifier.transport.reach(hop, partner.link.tls()).await {
-            Ok(flow) => flow,
-            Err(cause) => return Ending::Lost(cause.to_string()),
-        };
         let (registration, psi) =
             (self.notifier.registry.dialog(), self.notifier.live.snapshot().provider.psi.clone());
-        let Some(dialog) = Dialog::opening(
-            (&psi, &registration.tag),
-            &partner.psi,
-            hop.clone(),
-            &flow,
-            &self.notifier.transport,
-        ) else {
-            return Ending::Lost("its psi is not a SIP URI".into());
-        };
+        let dialog = Dialog::opening((&psi, &registration.tag), &partner.psi, hop.clone());
         let attempt =
             slot.insert(Attempt { dialog, registration, has_report: false, refresh_at: Instant::now() });
         let (mailbox, mut asking) = (attempt.registration.mailbox.clone(), None);
         loop {
+            let flow = attempt.dialog.flow().cloned();
             let step = tokio::select! {
                 biased;
                 () = mailbox.wait() => Box::pin(self.take_notifications(attempt)).await,
@@ -201,7 +190,7 @@ impl Keeper {
                     asking = Some(Box::pin(self.notifier.transport.send(self.request(attempt, EXPIRES))));
                     Ok(())
                 }
-                () = flow.closed() => Err(Ending::Lost("the connection closed".into())),
+                Some(()) = OptionFuture::from(flow.as_ref().map(|flow| flow.closed())) => Err(Ending::Lost("the connection closed".into())),
             };
             if let Err(ending) = step {
                 return ending;
@@ -227,29 +216,37 @@ impl Keeper {
             fields.push(("Content-Type", media_type));
             content = body;
         }
-        attempt.dialog.request(Method::Subscribe, fields, content, partner.link.tls().cloned())
+        let headers =
+            fields.into_iter().fold(Headers::default(), |headers, (name, value)| headers.with(name, value));
+        attempt.dialog.request(
+            Method::Subscribe,
+            headers,
+            content,
+            Routing { outbound: None, tls: partner.link.tls().cloned() },
+        )
     }
 
     async fn take_notifications(&self, attempt: &mut Attempt) -> Result<(), Ending> {
         let (requests, mut outcome) =
             (std::mem::take(&mut attempt.registration.mailbox.open().requests), Ok(()));
-        for incoming in requests {
+        for mut incoming in requests {
+            incoming.has_counted();
             match self.take_notification(attempt, &incoming) {
                 Ok(()) => {
-                    outcome = outcome.and(standing(incoming.request()));
-                    incoming.accept(Vec::new()).await;
+                    outcome = outcome.and(standing(&incoming.request));
+                    incoming.answer(Reply::ok());
                 }
-                Err(rejection) => incoming.reject_in_dialog(rejection).await,
+                Err(rejection) => incoming.answer(rejection),
             }
         }
         outcome
     }
 
-    fn take_notification(&self, attempt: &mut Attempt, incoming: &Incoming) -> Result<(), Rejection> {
-        let request = Some(incoming.request())
+    fn take_notification(&self, attempt: &mut Attempt, incoming: &Incoming) -> Result<(), Reply> {
+        let request = Some(&incoming.request)
             .filter(|request| request.method == Method::Notify)
-            .ok_or_else(Rejection::no_dialog)?;
-        attempt.dialog.establish(request, "From");
+            .ok_or_else(Reply::no_dialog)?;
+        attempt.dialog.establish(&request.headers, "From");
         attempt.dialog.admit(request)?;
         if request.body.is_empty() {
             return Ok(());
@@ -265,7 +262,7 @@ impl Keeper {
         );
         let applied = xml::decode(&request.body)
             .and_then(|text| diff::apply(&mut states, &text, limits, |key| wanted.contains(key)));
-        applied.map_err(|cause| Rejection::new(400, format!("the body is malformed: {cause}")))?;
+        applied.map_err(|cause| Reply::new(400, format!("the body is malformed: {cause}")))?;
         attempt.has_report = true;
         self.notifier.unreachable.lock().remove(&self.order.partner.name);
         self.report(|report| *report = Report::Known(states));
@@ -287,22 +284,25 @@ impl Keeper {
             };
             let _ = timeout(FAREWELL, select(Box::pin(unsubscribed), Box::pin(last_notification))).await;
         }
-        attempt.registration.leave().await;
+        attempt.registration.leave();
     }
 }
 
 impl Attempt {
-    fn take_answer(&mut self, answer: Result<Response, SendError>) -> Result<(), Ending> {
-        let response = answer.map_err(|cause| Ending::Lost(cause.to_string()))?;
-        match response.status_code.code() {
-            200..300 => self.dialog.establish(&response, "To"),
+    fn take_answer(&mut self, answer: Result<Answer, SendError>) -> Result<(), Ending> {
+        let Answer { response, flow } = answer.map_err(|cause| Ending::Lost(cause.to_string()))?;
+        let is_stream = flow.transport() != crate::hop::SipTransport::Udp;
+        self.dialog.stay_with(Some(flow));
+        match response.status {
+            200..300 => self.dialog.establish(&response.headers, "To"),
             403 => return Err(Ending::Refused),
             status => return Err(Ending::Lost(format!("it answered {status}"))),
         }
-        let half_life =
-            Duration::from_secs(response.number("Expires").unwrap_or(EXPIRES).clamp(1, EXPIRES).into()) / 2;
-        self.refresh_at = Instant::now()
-            + half_life.min(if self.dialog.flow().is_some() { STREAM_REFRESH } else { UDP_REFRESH });
+        let half_life = Duration::from_secs(
+            response.headers.number("Expires").unwrap_or(EXPIRES).clamp(1, EXPIRES).into(),
+        ) / 2;
+        self.refresh_at =
+            Instant::now() + half_life.min(if is_stream { STREAM_REFRESH } else { UDP_REFRESH });
         Ok(())
     }
 }
@@ -310,7 +310,8 @@ impl Attempt {
 /// Whether a NOTIFY leaves the subscription alive.
 fn standing(request: &Request) -> Result<(), Ending> {
     match request
-        .header("Subscription-State")
+        .headers
+        .get("Subscription-State")
         .filter(|state| state.is("terminated"))
         .map(|state| state.parameter("reason"))
     {

@@ -1,0 +1,71 @@
+//! The parts of a body (RFC 2046, RFC 5621), each with exactly the bytes that its sender wrote.
+
+use mailparse::{MailHeaderMap, ParsedMail};
+
+use super::{Reply, Request};
+
+pub const MULTIPART: &str = "multipart/mixed";
+const TRANSFER_ENCODINGS: [&str; 5] = ["7bit", "8bit", "binary", "base64", "quoted-printable"];
+
+/// It has no `Debug`, as it may hold a token.
+pub struct Part {
+    /// In lower case, and without parameters.
+    pub media_type: String,
+    pub content: Vec<u8>,
+}
+
+/// Every part that is not itself a multipart, in order. A body that is no multipart is one part.
+pub fn parts(request: &Request) -> Result<Vec<Part>, Reply> {
+    if request.body.trim_ascii().is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut entity = Vec::with_capacity(request.body.len() + 200);
+    for name in ["Content-Type", "Content-Transfer-Encoding", "Content-Encoding"] {
+        for value in request.headers.values(name) {
+            entity.extend_from_slice(format!("{name}: {}\r\n", value.0).as_bytes());
+        }
+    }
+    entity.extend_from_slice(b"\r\n");
+    entity.extend_from_slice(&request.body);
+    let mut parts = Vec::new();
+    for entity in mailparse::parse_mail(&entity).map_err(Reply::malformed_body)?.parts() {
+        check_encodings(entity)?;
+        if entity.ctype.mimetype.starts_with("multipart/") {
+            check_boundaries(entity)?;
+        } else {
+            let content = entity.get_body_raw().map_err(Reply::malformed_body)?;
+            parts.push(Part { media_type: entity.ctype.mimetype.clone(), content });
+        }
+    }
+    Ok(parts)
+}
+
+fn check_encodings(entity: &ParsedMail<'_>) -> Result<(), Reply> {
+    let is_among = |name, known: &[&str]| {
+        let values = entity.headers.get_all_values(name);
+        values.iter().all(|value| known.iter().any(|known| value.trim().eq_ignore_ascii_case(known)))
+    };
+    if is_among("Content-Encoding", &["identity"])
+        && is_among("Content-Transfer-Encoding", &TRANSFER_ENCODINGS)
+    {
+        return Ok(());
+    }
+    Err(Reply::new(415, "the body has an encoding that we do not take").with("Accept-Encoding", "identity"))
+}
+
+/// The parser takes a body that was cut short for a whole one.
+fn check_boundaries(multipart: &ParsedMail<'_>) -> Result<(), Reply> {
+    let boundary = multipart.ctype.params.get("boundary").filter(|boundary| !boundary.is_empty());
+    let closing = format!("\n--{}--", boundary.ok_or_else(|| Reply::malformed_body("it has no boundary"))?);
+    let found = memchr::memmem::find(multipart.raw_bytes, closing.as_bytes());
+    found.map(drop).ok_or_else(|| Reply::malformed_body("its closing boundary is missing"))
+}
+
+/// The media type and the content of a body with these parts, each a media type and its text.
+pub fn mixed(parts: &[(&str, String)]) -> (String, String) {
+    let (boundary, mut body) = (super::token(), String::new());
+    for (media_type, text) in parts {
+        body.extend(["--", &boundary, "\r\nContent-Type: ", media_type, "\r\n\r\n", text, "\r\n"]);
+    }
+    (format!("{MULTIPART};boundary={boundary}"), format!("{body}--{boundary}--\r\n"))
+}

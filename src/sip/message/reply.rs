@@ -1,0 +1,103 @@
+//! What we answer to a request.
+
+use std::borrow::Cow;
+use std::net::SocketAddr;
+
+use super::{Headers, Request, Via};
+use crate::refusal::Refusal;
+use crate::xcap::ETag;
+
+/// A final response, before it is joined to its request.
+#[derive(Debug, Clone)]
+pub struct Reply {
+    pub status: u16,
+    /// Why the request is refused. It goes into a `Warning` header.
+    pub reason: Cow<'static, str>,
+    /// Our tag, if the request begins a dialog.
+    tag: Option<String>,
+    headers: Headers,
+}
+
+impl Reply {
+    pub fn ok() -> Self {
+        Self::new(200, "")
+    }
+
+    pub fn new(status: u16, reason: impl Into<Cow<'static, str>>) -> Self {
+        Self { status, reason: reason.into(), tag: None, headers: Headers::default() }
+    }
+
+    pub fn no_dialog() -> Self {
+        Self::new(481, "there is no such subscription")
+    }
+
+    pub fn unavailable(reason: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(503, reason).with("Retry-After", "5")
+    }
+
+    pub fn malformed_body(why: impl std::fmt::Display) -> Self {
+        Self::new(400, format!("the body is malformed: {why}"))
+    }
+
+    pub fn with(mut self, name: &'static str, value: impl Into<String>) -> Self {
+        self.headers.add(name, value);
+        self
+    }
+
+    pub fn with_tag(self, tag: &str) -> Self {
+        Self { tag: Some(tag.into()), ..self }
+    }
+
+    /// The response to a request that came from `source` (RFC 3261 section 8.2.6).
+    pub fn into_bytes(self, request: &Request, source: SocketAddr) -> Vec<u8> {
+        let (asked, mut headers) = (&request.headers, Headers::default());
+        let below = asked.values("Via").skip(1).map(|via| via.0.to_owned());
+        for via in Via::top(asked).map(|top| top.stamped(source)).into_iter().chain(below) {
+            headers.add("Via", via);
+        }
+        // Without state, a retransmission must still get the same tag (section 8.2.7).
+        let tag = || self.tag.unwrap_or_else(|| ETag::of_content(&request.transaction()).to_string());
+        let suffix = if asked.tag("To").is_some() { String::new() } else { format!(";tag={}", tag()) };
+        for (name, suffix) in [("From", ""), ("To", &suffix), ("Call-ID", ""), ("CSeq", "")] {
+            headers.echo(asked, name, suffix);
+        }
+        headers.append(self.headers);
+        if !self.reason.is_empty() {
+            let harmless = |c: char| if c.is_control() || c == '"' || c == '\\' { '\'' } else { c };
+            let text: String = self.reason.chars().take(200).map(harmless).collect();
+            headers.add("Warning", format!("399 xcap-gateway \"{text}\""));
+        }
+        super::write(&format!("SIP/2.0 {} {}", self.status, phrase(self.status)), &[&headers], &[])
+    }
+}
+
+fn phrase(status: u16) -> &'static str {
+    match status {
+        200 => "OK",
+        400 => "Bad Request",
+        403 => "Forbidden",
+        404 => "Not Found",
+        405 => "Method Not Allowed",
+        406 => "Not Acceptable",
+        413 => "Request Entity Too Large",
+        415 => "Unsupported Media Type",
+        420 => "Bad Extension",
+        481 => "Call/Transaction Does Not Exist",
+        489 => "Bad Event",
+        501 => "Not Implemented",
+        503 => "Service Unavailable",
+        505 => "Version Not Supported",
+        513 => "Message Too Large",
+        _ => "Server Internal Error",
+    }
+}
+
+impl From<Refusal> for Reply {
+    fn from(refusal: Refusal) -> Self {
+        match refusal.status().as_u16() {
+            401 | 403 => Self::new(403, refusal.to_string()),
+            500.. => Self::unavailable(refusal.to_string()),
+            _ => Self::new(400, refusal.to_string()),
+        }
+    }
+}
