@@ -154,11 +154,13 @@ pub fn sip(data: &[u8]) {
             str::from_utf8(&request.body).unwrap_or_default(),
             XmlLimits::default(),
             |_| true,
+            |_| false,
         )
         .is_ok()
         {
             xml::parse(
-                &diff::write(&"http://h".parse().unwrap(), &diff::States::new(), &states, true).unwrap(),
+                &diff::write(&"http://h".parse().unwrap(), &diff::States::new(), &states.into(), true, 300)
+                    .xml,
                 XmlLimits::NONE,
             )
             .unwrap();

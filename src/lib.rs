@@ -28,6 +28,7 @@ mod identity;
 mod journal;
 mod node;
 mod offload;
+mod pace;
 mod quota;
 mod refusal;
 mod reload;

@@ -72,6 +72,16 @@ impl Collector for Scrape {
             "Lines that a log lost, as it could not be written in time",
             self.status.dropped_log_lines.iter().map(|(log, count)| (vec![("log", *log)], *count)),
         )?;
+        out.counters(
+            "subscriptions_ended",
+            "SIP subscriptions that have ended",
+            self.status.subscriptions_ended.iter().map(|(reason, count)| (vec![("reason", *reason)], *count)),
+        )?;
+        out.counters(
+            "notifications_failed",
+            "NOTIFY requests that got no success",
+            self.status.failed_notifications.map(|count| (Vec::new(), count)),
+        )?;
         self.encode_health(&mut out)?;
         let expiries = self.status.certificates.iter().map(|certificate| {
             (vec![("kind", certificate.kind), ("name", &certificate.name)], certificate.expires.0.seconds())

@@ -27,6 +27,7 @@
  * @property {Certificate[]} certificates
  * @property {number} connections
  * @property {?number} subscriptions
+ * @property {Record<string, number>} subscriptions_ended
  * @typedef {Node | string} Content A string becomes a text node, so it can never be markup.
  */
 
@@ -102,6 +103,12 @@ function traffic(now, before, seconds) {
   return counted(now.requests, "request") + (rate > 0 ? `, ${rate}/s` : "");
 }
 
+/** @type {(ended: Record<string, number>) => [string, Content][]} */
+function endedFacts(ended) {
+  const counts = Object.entries(ended).filter(([, count]) => count > 0);
+  return counts.length ? [["Ended", `subscriptions: ${counts.map(([reason, count]) => `${count} ${reason}`).join(", ")}`]] : [];
+}
+
 /** @type {(status: Status, before: Status) => void} */
 function drawMap(status, before) {
   const seconds = (Date.parse(status.now) - Date.parse(before.now)) / 1000;
@@ -117,6 +124,7 @@ function drawMap(status, before) {
       ...status.issuers.map((issuer) => /** @type {[string, Content]} */ (["Issuer", rootList([issuer])])),
       ["Traffic", `${traffic(provider.traffic, before.provider.traffic, seconds)}, ${provider.traffic.server_errors} failed`],
       ["Clients", counted(status.connections, "connection") + (status.subscriptions === null ? "" : `, ${counted(status.subscriptions, "subscription")}`)],
+      ...endedFacts(status.subscriptions_ended),
     ]),
     ...(upstream ? [serverCard(status, "upstream", "upstream", upstream, [["Traffic", traffic(upstream.outgoing, before.upstream?.outgoing, seconds)]])] : []),
   );

@@ -40,6 +40,9 @@ pub struct Status {
     pub certificates: Vec<Certificate>,
     pub connections: usize,
     pub subscriptions: Option<usize>,
+    /// By reason. It is empty without `[sip]`.
+    pub subscriptions_ended: BTreeMap<&'static str, u64>,
+    pub failed_notifications: Option<u64>,
     pub refusals: BTreeMap<&'static str, u64>,
     pub dropped_log_lines: BTreeMap<&'static str, u64>,
 }
@@ -208,6 +211,8 @@ impl Status {
             certificates: certificates(&snapshot),
             connections: admin.census.total(),
             subscriptions: admin.sip.as_ref().map(|sip| sip.notifier.subscriptions()),
+            subscriptions_ended: admin.sip.as_ref().map(|sip| sip.notifier.ended()).unwrap_or_default(),
+            failed_notifications: admin.sip.as_ref().map(|sip| sip.notifier.failed_notifications()),
             refusals: shared.traffic.refusals(),
             dropped_log_lines: journal::ALL.map(|log| (log.name, log.dropped())).into(),
         }

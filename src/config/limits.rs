@@ -41,6 +41,7 @@ pub struct Limits {
     pub subscription_entries: usize,
     pub collection_groups: usize,
     pub sip_message_bytes: usize,
+    pub notify_retry: Duration,
 }
 
 impl Default for Limits {
@@ -76,6 +77,7 @@ impl Default for Limits {
             subscription_entries: 512,
             collection_groups: 10_000,
             sip_message_bytes: 256 << 10,
+            notify_retry: Duration::from_mins(5),
         }
     }
 }
@@ -123,6 +125,7 @@ impl Limits {
             ("drain_delay", &mut limits.drain_delay),
             ("drain_timeout", &mut limits.drain_timeout),
             ("late_notification", &mut limits.late_notification),
+            ("notify_retry", &mut limits.notify_retry),
         ] {
             table.update(key, time);
         }

@@ -27,6 +27,10 @@ pub struct SipSettings {
     /// The next hop where a partner's file, or a dialog, names none.
     pub outbound: Option<Hop>,
     pub locator: Arc<Locator>,
+    /// Whether a subscription goes on after its token has expired.
+    pub outlive_token: bool,
+    /// Whether an entry that may not be read is left out, instead of failing its SUBSCRIBE.
+    pub partial_lists: bool,
 }
 
 /// The listeners, which need a restart, and the rest, which does not.
@@ -69,6 +73,8 @@ pub fn read(
             core,
             outbound,
             locator,
+            outlive_token: table.get("outlive_token").unwrap_or(false),
+            partial_lists: table.get("partial_lists").unwrap_or(false),
         },
     ))
 }

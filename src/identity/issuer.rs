@@ -9,6 +9,7 @@ use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, Header, Validation};
 use serde_json::{Map, Value};
 
+use super::keys::Fingerprint;
 use super::{Keys, RemoteKeys, UserClaim};
 use crate::clock::Timestamp;
 use crate::group::{Identity, PatternSet};
@@ -52,6 +53,7 @@ pub struct Grant {
     pub identity: Identity,
     pub has_group_scope: bool,
     pub expires: Timestamp,
+    pub(super) signer: Fingerprint,
 }
 
 #[derive(Debug)]
@@ -129,7 +131,7 @@ impl Issuer {
     }
 
     pub(super) fn judge(&self, token: &[u8], header: &Header) -> Result<Grant, Rejection> {
-        let claims = match &self.keys {
+        let (claims, signer) = match &self.keys {
             KeySource::File(keys) => self.claims(token, header, keys, None)?,
             KeySource::Url(remote) => {
                 let published = remote.current().ok_or(Rejection::UnknownSigner)?;
@@ -147,41 +149,71 @@ impl Issuer {
             claims.get("exp").and_then(Value::as_f64).and_then(|exp| Duration::try_from_secs_f64(exp).ok());
         Ok(Grant {
             identity,
-            has_group_scope: scopes_in(&claims).any(|scope| self.scopes.iter().any(|wanted| wanted == scope)),
+            has_group_scope: self.has_group_scope(scopes_in(&claims)),
             expires: Timestamp(0) + lifetime.unwrap_or_default() + CLOCK_SKEW,
+            signer,
         })
     }
 
-    /// Tenants of one provider may share its keys, so a `discovered` issuer counts where none is set.
+    pub(super) fn has_group_scope<'a>(&self, mut scopes: impl Iterator<Item = &'a str>) -> bool {
+        scopes.any(|scope| self.scopes.iter().any(|wanted| wanted == scope))
+    }
+
+    /// Whether it takes tokens with these claims from this signer.
+    pub(super) fn would_accept(&self, signer: Fingerprint, iss: Option<&Value>, aud: Option<&Value>) -> bool {
+        let accepts =
+            |keys: &Keys, discovered| keys.has(signer) && self.check_parties(iss, aud, discovered).is_ok();
+        match &self.keys {
+            KeySource::File(keys) => accepts(keys, None),
+            KeySource::Url(remote) => remote
+                .current()
+                .as_ref()
+                .is_some_and(|published| accepts(&published.keys, published.iss.as_deref())),
+        }
+    }
+
     fn claims(
         &self,
         token: &[u8],
         header: &Header,
         keys: &Keys,
         discovered: Option<&str>,
-    ) -> Result<Claims, Rejection> {
+    ) -> Result<(Claims, Fingerprint), Rejection> {
         let mut validation = Validation::new(header.alg);
         (validation.leeway, validation.validate_nbf, validation.validate_aud) =
             (CLOCK_SKEW.as_secs(), true, false);
-        let decoded =
-            keys.matching(header).map(|key| jsonwebtoken::decode::<Claims>(token, key, &validation));
+        let decoded = keys.matching(header).map(|(key, signer)| {
+            jsonwebtoken::decode::<Claims>(token, key, &validation).map(|decoded| (decoded.claims, signer))
+        });
         let mut decoded = decoded.map(|outcome| outcome.map_err(jsonwebtoken::errors::Error::into_kind));
-        let claims = match decoded.find(|outcome| !matches!(outcome, Err(ErrorKind::InvalidSignature))) {
-            None => return Err(Rejection::UnknownSigner),
-            Some(Ok(decoded)) => decoded.claims,
-            Some(Err(ErrorKind::ExpiredSignature)) => {
-                return Err(Rejection::Invalid("the token has expired"));
-            }
-            Some(Err(ErrorKind::ImmatureSignature)) => {
-                return Err(Rejection::Invalid("the token is not valid yet"));
-            }
-            Some(Err(_)) => return Err(Rejection::Invalid("the token is malformed, or lacks exp")),
-        };
-        for (name, wanted, reason) in [
-            ("iss", self.iss.as_deref().or(discovered), "the token's iss does not match"),
-            ("aud", self.aud.as_deref(), "the token's aud does not match"),
+        let (claims, signer) =
+            match decoded.find(|outcome| !matches!(outcome, Err(ErrorKind::InvalidSignature))) {
+                None => return Err(Rejection::UnknownSigner),
+                Some(Ok(signed)) => signed,
+                Some(Err(ErrorKind::ExpiredSignature)) => {
+                    return Err(Rejection::Invalid("the token has expired"));
+                }
+                Some(Err(ErrorKind::ImmatureSignature)) => {
+                    return Err(Rejection::Invalid("the token is not valid yet"));
+                }
+                Some(Err(_)) => return Err(Rejection::Invalid("the token is malformed, or lacks exp")),
+            };
+        self.check_parties(claims.get("iss"), claims.get("aud"), discovered)?;
+        Ok((claims, signer))
+    }
+
+    /// Tenants of one provider may share its keys, so a `discovered` issuer counts where none is set.
+    fn check_parties(
+        &self,
+        iss: Option<&Value>,
+        aud: Option<&Value>,
+        discovered: Option<&str>,
+    ) -> Result<(), Rejection> {
+        for (found, wanted, reason) in [
+            (iss, self.iss.as_deref().or(discovered), "the token's iss does not match"),
+            (aud, self.aud.as_deref(), "the token's aud does not match"),
         ] {
-            let (Some(wanted), found) = (wanted, claims.get(name)) else { continue };
+            let Some(wanted) = wanted else { continue };
             let has_it = |found: &Value| {
                 found == wanted || found.as_array().is_some_and(|all| all.iter().any(|one| one == wanted))
             };
@@ -192,6 +224,6 @@ impl Issuer {
                 ));
             }
         }
-        Ok(claims)
+        Ok(())
     }
 }

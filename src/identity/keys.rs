@@ -3,11 +3,14 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::Algorithm::{self, ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
-use jsonwebtoken::{DecodingKey, Header};
+use jsonwebtoken::{DecodingKey, DecodingKeyKind, Header};
+use serde::{Deserialize, Serialize};
 use x509_parser::oid_registry::{
     OID_KEY_TYPE_EC_PUBLIC_KEY, OID_PKCS1_RSAENCRYPTION, OID_PKCS1_RSASSAPSS, OID_SIG_ED25519,
 };
 use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo, X509Certificate};
+
+use x509_parser::public_key::RSAPublicKey;
 
 use crate::tls::Contents;
 
@@ -24,6 +27,26 @@ struct Key {
     id: Option<String>,
     algorithms: Vec<Algorithm>,
     material: DecodingKey,
+    fingerprint: Fingerprint,
+}
+
+/// It names a public key, whatever form the key was given in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint([u32; 4]);
+
+impl Fingerprint {
+    fn of(key: &DecodingKey) -> Self {
+        let bytes: &[u8] = match key.kind() {
+            DecodingKeyKind::RsaModulusExponent { n, .. } => n,
+            DecodingKeyKind::SecretOrDer(der) => {
+                RSAPublicKey::from_der(der).map_or(der, |(_, key)| key.modulus)
+            }
+        };
+        let digest =
+            aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes.strip_prefix(&[0]).unwrap_or(bytes));
+        let mut words = digest.as_ref().as_chunks().0.iter().map(|word| u32::from_be_bytes(*word));
+        Self(std::array::from_fn(|_| words.next().unwrap_or_default()))
+    }
 }
 
 impl Keys {
@@ -43,12 +66,16 @@ impl Keys {
     }
 
     /// The keys that could have signed a token with this header.
-    pub(super) fn matching(&self, header: &Header) -> impl Iterator<Item = &DecodingKey> {
+    pub(super) fn matching(&self, header: &Header) -> impl Iterator<Item = (&DecodingKey, Fingerprint)> {
         let fits = |key: &&Key| {
             key.algorithms.contains(&header.alg)
                 && (key.id.is_none() || header.kid.is_none() || key.id == header.kid)
         };
-        self.keys.iter().filter(fits).map(|key| &key.material)
+        self.keys.iter().filter(fits).map(|key| (&key.material, key.fingerprint))
+    }
+
+    pub(super) fn has(&self, fingerprint: Fingerprint) -> bool {
+        self.keys.iter().any(|key| key.fingerprint == fingerprint)
     }
 
     pub(super) fn has_id(&self, id: &str) -> bool {
@@ -99,7 +126,7 @@ fn from_jwks(text: &str) -> Result<Vec<Key>, String> {
 
 impl Key {
     fn new(algorithms: &[Algorithm], key: DecodingKey) -> Self {
-        Self { id: None, algorithms: algorithms.to_vec(), material: key }
+        Self { id: None, algorithms: algorithms.to_vec(), fingerprint: Fingerprint::of(&key), material: key }
     }
 
     fn from_info(info: &SubjectPublicKeyInfo<'_>) -> Option<Self> {

@@ -2,6 +2,7 @@
 
 mod caller;
 mod discovery;
+mod endorsement;
 pub mod header;
 mod issuer;
 mod issuers;
@@ -13,6 +14,7 @@ mod signer;
 mod user_claim;
 
 pub use caller::Caller;
+pub use endorsement::Endorsement;
 pub use issuer::{GROUP_SCOPES, Grant, Issuer, KeySource, part_of, scopes_in};
 pub use issuers::Issuers;
 pub use jwks::RemoteKeys;

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use super::{Grant, Issuers, Peer, PeerKind, Peers};
-use crate::clock::Timestamp;
 use crate::group::rights::Role;
 use crate::group::{Identity, PatternSet};
 use crate::refusal::Refusal;
@@ -22,8 +21,6 @@ pub struct Sender {
     /// The peer that the request came through.
     pub(crate) via: Option<Arc<Peer>>,
     pub(crate) has_group_scope: bool,
-    /// When its token stops being valid.
-    pub(crate) expires: Option<Timestamp>,
 }
 
 impl Sender {
@@ -54,7 +51,7 @@ impl Sender {
 
     /// Somebody whom we take to be who they are, with no token involved.
     pub(crate) fn vouched(identity: Identity, role: Role, via: Option<Arc<Peer>>) -> Self {
-        Self { identity, role, via, has_group_scope: true, expires: None }
+        Self { identity, role, via, has_group_scope: true }
     }
 }
 
@@ -110,13 +107,7 @@ impl Trust {
         if self.role_of(&grant.identity) != Role::User {
             return Err(Refusal::InvalidToken("a token cannot name a server"));
         }
-        Ok(Sender {
-            identity: grant.identity,
-            role: Role::User,
-            via,
-            has_group_scope: grant.has_group_scope,
-            expires: Some(grant.expires),
-        })
+        Ok(Sender { identity: grant.identity, role: Role::User, via, has_group_scope: grant.has_group_scope })
     }
 
     pub fn role_of(&self, identity: &Identity) -> Role {

@@ -100,6 +100,10 @@ impl Dialog {
         self.flow = flow.map(|flow| (flow, FlowUse::Instead));
     }
 
+    pub fn has_call_id_of(&self, request: &Request) -> bool {
+        self.state.has_call_id_of(request)
+    }
+
     /// Checks that a request belongs here and is in order.
     pub fn admit(&mut self, request: &Request) -> Result<(), Reply> {
         if !self.state.has(request) {
@@ -232,8 +236,11 @@ impl State {
 
     /// Whether a request that has our tag is of this dialog.
     pub fn has(&self, request: &Request) -> bool {
+        self.has_call_id_of(request) && request.headers.tag("From") == self.remote_tag()
+    }
+
+    fn has_call_id_of(&self, request: &Request) -> bool {
         request.headers.get("Call-ID").is_some_and(|id| id.0 == self.call_id)
-            && request.headers.tag("From") == self.remote_tag()
     }
 }
 

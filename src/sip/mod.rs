@@ -5,6 +5,7 @@
 mod dialog;
 pub mod message;
 pub mod notifier;
+mod retry;
 pub mod transport;
 
 use std::io;

@@ -171,6 +171,11 @@ impl Store {
         }
     }
 
+    /// Whether the database is known to be down.
+    pub fn is_down(&self) -> bool {
+        self.cache.is_down()
+    }
+
     /// What a reader gets, if the database is known to be down.
     pub fn in_outage(&self, address: &Address) -> Option<Reading> {
         self.cache.is_down().then(|| self.stale(address))?

@@ -1,17 +1,20 @@
 //! The xcap-diff format (RFC 5874): what a subscriber knows, and how to tell it what has changed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
 
 use super::xml::{self, DECLARATION, Escaped, XmlLimits};
 use super::{Conflict, ETag, XcapRoot, uri};
 
 pub const MEDIA_TYPE: &str = "application/xcap-diff+xml";
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:xcap-diff";
+const CLOSING: &str = "</xcap-diff>\n";
 
-/// The bytes of patches and elements in one notification. What does not fit is only announced, as
-/// RFC 5875 section 4.7 allows, and the subscriber fetches it.
+/// The bytes of patches and elements in one notification. An element that does not fit goes in the
+/// next. A larger one, or a patch, is only announced, as RFC 5875 section 4.7 allows.
 pub const CONTENT_BUDGET: usize = 48 << 10;
 /// The most versions of one document that a notification steps through.
 pub const MAX_STEPS: usize = 32;
@@ -29,6 +32,18 @@ pub enum State {
     /// Its XML, which needs no outside namespace binding. If that is too large, the ETag of its content.
     Element(Result<Arc<str>, ETag>),
     Attribute(Arc<str>),
+    /// The subscriber may know of it, in any version, or may not.
+    Doubtful(Trace),
+}
+
+/// Enough of a state to tell of its removal. Its names are part of the store's format.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Trace {
+    /// With the last ETag that is known.
+    Document(Box<str>),
+    Element,
+    Attribute,
 }
 
 /// A patch from one version of a document to the next.
@@ -48,6 +63,19 @@ impl State {
         })
     }
 
+    pub fn trace(&self) -> Trace {
+        match self {
+            Self::Document { etag, .. } => Trace::Document(etag.as_str().into()),
+            Self::Element(_) => Trace::Element,
+            Self::Attribute(_) => Trace::Attribute,
+            Self::Doubtful(trace) => trace.clone(),
+        }
+    }
+
+    fn doubted(&self) -> Self {
+        Self::Doubtful(self.trace())
+    }
+
     fn is_same(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Document { etag: a, .. }, Self::Document { etag: b, .. }) => a == b,
@@ -56,83 +84,138 @@ impl State {
     }
 }
 
-/// The document that takes a subscriber from `known` to `current`, or `None` if they are the same.
+/// What a subscriber knows if it may have either of these.
+pub fn either(old: &States, new: &States) -> States {
+    let is_agreed = |sel: &str| old.get(sel).zip(new.get(sel)).is_some_and(|(old, new)| old.is_same(new));
+    let all = new.iter().chain(old);
+    all.map(|(sel, state)| (sel.clone(), if is_agreed(sel) { state.clone() } else { state.doubted() }))
+        .collect()
+}
+
+/// One notification.
+pub struct Diff {
+    pub xml: String,
+    pub is_empty: bool,
+    /// What the subscriber knows once it has this.
+    pub told: Arc<States>,
+    /// Whether something did not fit, and must follow.
+    pub has_more: bool,
+}
+
+/// The document that takes a subscriber from `known` towards `current`, in about `room` bytes at most.
 /// With `in_full` it lists all that exists, as the answer to a SUBSCRIBE must.
-pub fn write(root: &XcapRoot, known: &States, current: &States, in_full: bool) -> Option<String> {
-    let mut body = Body { xml: String::new(), budget: CONTENT_BUDGET };
-    for (sel, state) in current {
-        match known.get(sel).filter(|_| !in_full) {
-            Some(before) if before.is_same(state) => {}
-            before => body.present(sel, before, state),
+pub fn write(root: &XcapRoot, known: &States, current: &Arc<States>, in_full: bool, room: usize) -> Diff {
+    let head = format!(
+        "{DECLARATION}<xcap-diff xmlns=\"{NAMESPACE}\" xcap-root=\"{}/\">\n",
+        Escaped(&root.to_string())
+    );
+    let room = room.saturating_sub(head.len() + CLOSING.len());
+    let mut body = Body { items: String::new(), content_bytes: 0, room };
+    // Where the subscriber will not know the current state, what it will know.
+    let mut short = Vec::new();
+    for (sel, state) in current.iter().filter(|(_, state)| !matches!(state, State::Doubtful(_))) {
+        let before = known.get(sel);
+        let has_changed = before.is_none_or(|before| !before.is_same(state));
+        if !in_full {
+            if has_changed && !body.present(sel, before, state) {
+                short.push((sel, before.cloned()));
+            }
+        } else if !body.present(sel, None, state) {
+            body.announce(sel, state);
+            short.push((sel, Some(state.doubted())));
+        } else if has_changed && before.is_some() && matches!(state, State::Element(Err(_))) {
+            // Without its content, a full state cannot show that it has changed.
+            short.push((sel, Some(state.doubted())));
         }
     }
     for (sel, state) in known.iter().filter(|(sel, _)| !current.contains_key(*sel)) {
-        match state {
-            State::Document { etag, .. } => body.document(sel, Some(etag), None, ""),
-            State::Element(_) => body.item("element", sel, " exists=\"false\"", ""),
-            State::Attribute(_) => body.item("attribute", sel, " exists=\"false\"", ""),
+        if !body.absent(sel, &state.trace()) {
+            short.push((sel, Some(state.clone())));
         }
     }
-    let root = format!("{root}/");
-    (in_full || !body.xml.is_empty()).then(|| {
-        format!(
-            "{DECLARATION}<xcap-diff xmlns=\"{NAMESPACE}\" xcap-root=\"{}\">\n{}</xcap-diff>\n",
-            Escaped(&root),
-            body.xml
-        )
-    })
+    let (mut told, has_more) = (current.clone(), !short.is_empty());
+    for (sel, state) in short {
+        match state {
+            Some(state) => Arc::make_mut(&mut told).insert(sel.clone(), state),
+            None => Arc::make_mut(&mut told).remove(sel),
+        };
+    }
+    Diff { is_empty: body.items.is_empty(), xml: [&head, &body.items, CLOSING].concat(), told, has_more }
 }
 
 struct Body {
-    xml: String,
-    budget: usize,
+    items: String,
+    content_bytes: usize,
+    room: usize,
 }
 
+/// Each method says whether there was room.
 impl Body {
-    fn present(&mut self, sel: &str, before: Option<&State>, state: &State) {
+    fn present(&mut self, sel: &str, before: Option<&State>, state: &State) -> bool {
         match (state, before) {
             (State::Document { etag, steps }, Some(State::Document { etag: known, .. })) => {
-                let unseen: Vec<&Step> = steps.iter().skip_while(|step| step.from != *known).collect();
-                if !unseen.is_empty() && self.afford(unseen.iter().map(|step| step.patch.len()).sum()) {
-                    for step in unseen {
-                        self.document(sel, Some(&step.from), Some(&step.to), &step.patch);
-                    }
-                } else {
-                    self.document(sel, Some(known), Some(etag), "");
+                let unseen = || steps.iter().skip_while(|step| step.from != *known);
+                let patches: String = unseen()
+                    .map(|step| document(sel, Some(step.from.as_str()), Some(&step.to), &step.patch))
+                    .collect();
+                let content_bytes = unseen().map(|step| step.patch.len()).sum();
+                (!patches.is_empty() && patches.len() <= self.room && self.add(&patches, content_bytes))
+                    || self.add(&document(sel, Some(known.as_str()), Some(etag), ""), 0)
+            }
+            (State::Document { etag, .. }, _) => self.add(&document(sel, None, Some(etag), ""), 0),
+            (State::Element(xml), _) => {
+                let whole = xml.as_deref().map(|xml| (item("element", sel, "", xml), xml.len()));
+                match whole.ok().filter(|(whole, _)| whole.len() <= self.room) {
+                    Some((whole, content_bytes)) => self.add(&whole, content_bytes),
+                    None => self.announce(sel, state),
                 }
             }
-            (State::Document { etag, .. }, _) => self.document(sel, None, Some(etag), ""),
-            (State::Element(xml), _) => {
-                let content = xml.as_deref().ok().filter(|xml| self.afford(xml.len()));
-                self.item("element", sel, "", content.unwrap_or_default());
+            (State::Attribute(value), _) => {
+                self.add(&item("attribute", sel, "", &Escaped(value).to_string()), 0)
             }
-            (State::Attribute(value), _) => self.item("attribute", sel, "", &Escaped(value).to_string()),
+            (State::Doubtful(_), _) => true,
         }
     }
 
-    fn afford(&mut self, bytes: usize) -> bool {
-        self.budget.checked_sub(bytes).map(|rest| self.budget = rest).is_some()
+    /// Says that an element exists, and no more.
+    fn announce(&mut self, sel: &str, state: &State) -> bool {
+        matches!(state, State::Element(_)) && self.add(&item("element", sel, "", ""), 0)
     }
 
-    fn document(&mut self, sel: &str, previous: Option<&ETag>, new: Option<&ETag>, patch: &str) {
-        let attribute = |name: &str, etag: Option<&ETag>| {
-            etag.map(|etag| format!(" {name}=\"{}\"", Escaped(etag.as_str()))).unwrap_or_default()
+    fn absent(&mut self, sel: &str, trace: &Trace) -> bool {
+        let text = match trace {
+            Trace::Document(etag) => document(sel, Some(etag), None, ""),
+            Trace::Element => item("element", sel, " exists=\"false\"", ""),
+            Trace::Attribute => item("attribute", sel, " exists=\"false\"", ""),
         };
-        self.item(
-            "document",
-            sel,
-            &(attribute("previous-etag", previous) + &attribute("new-etag", new)),
-            patch,
-        );
+        self.add(&text, 0)
     }
 
-    fn item(&mut self, name: &str, sel: &str, attributes: &str, content: &str) {
-        let _ = write!(self.xml, "<{name} sel=\"{}\"{attributes}", Escaped(sel));
-        let _ = if content.is_empty() {
-            writeln!(self.xml, "/>")
-        } else {
-            writeln!(self.xml, ">{content}</{name}>")
-        };
+    /// The first item has room whatever its length, so that every notification makes progress.
+    fn add(&mut self, text: &str, content_bytes: usize) -> bool {
+        let has_room = self.content_bytes + content_bytes <= CONTENT_BUDGET
+            && (self.items.is_empty() || self.items.len() + text.len() <= self.room);
+        if has_room {
+            self.items.push_str(text);
+            self.content_bytes += content_bytes;
+        }
+        has_room
+    }
+}
+
+fn document(sel: &str, previous: Option<&str>, new: Option<&ETag>, patch: &str) -> String {
+    let mut attributes = String::new();
+    for (name, etag) in [("previous-etag", previous), ("new-etag", new.map(ETag::as_str))] {
+        let _ = etag.map(|etag| write!(attributes, " {name}=\"{}\"", Escaped(etag)));
+    }
+    item("document", sel, &attributes, patch)
+}
+
+fn item(name: &str, sel: &str, attributes: &str, content: &str) -> String {
+    let sel = Escaped(sel);
+    match content {
+        "" => format!("<{name} sel=\"{sel}\"{attributes}/>\n"),
+        _ => format!("<{name} sel=\"{sel}\"{attributes}>{content}</{name}>\n"),
     }
 }
 
@@ -141,14 +224,19 @@ pub fn key(sel: &str) -> Arc<str> {
     uri::decode(sel).as_deref().unwrap_or(sel).into()
 }
 
-/// Takes another notifier's document into `states`, for the keys that are `wanted`.
+/// Takes another notifier's document into `states`, for the keys that are `wanted`, and gives those
+/// that it names. Where it `is_repeat`, an item may be there only because a full state lists everything.
 pub fn apply(
     states: &mut States,
     text: &str,
     limits: XmlLimits,
     wanted: impl Fn(&str) -> bool,
-) -> Result<(), Conflict> {
-    let document = xml::parse(text, limits)?;
+    is_repeat: impl Fn(&str) -> bool,
+) -> Result<BTreeSet<Arc<str>>, Conflict> {
+    let (document, mut named) = (xml::parse(text, limits)?, BTreeSet::new());
+    if !document.root_element().has_tag_name((NAMESPACE, "xcap-diff")) {
+        return Err(Conflict::NotWellFormed("the root must be <xcap-diff>".into()));
+    }
     for item in
         xml::elements(document.root_element()).filter(|item| item.tag_name().namespace() == Some(NAMESPACE))
     {
@@ -167,15 +255,16 @@ pub fn apply(
             }
             // Without its content, all that is known is that it has changed.
             ("element", _) if item.first_element_child().is_none() => {
-                Some(State::Element(Err(ETag::fresh())))
+                before.filter(|_| is_repeat(&key)).or_else(|| Some(State::Element(Err(ETag::fresh()))))
             }
             ("element", _) => Some(State::element(&content())),
             ("attribute", _) => Some(State::Attribute(item.text().unwrap_or_default().into())),
             _ => before,
         };
-        states.extend(state.map(|state| (key, state)));
+        states.extend(state.map(|state| (key.clone(), state)));
+        named.insert(key);
     }
-    Ok(())
+    Ok(named)
 }
 
 fn advanced(before: Option<State>, previous: Option<&ETag>, etag: ETag, patch: &str) -> State {

@@ -249,7 +249,9 @@ fn a_subscription_ends_with_its_token_or_its_key_or_the_gateway() {
 
     let mut last = subscribed(&north, &north.token("cy"));
     north.signal(rustix::process::Signal::TERM);
-    has_state(last.notified(), "terminated;reason=deactivated");
+    let farewell = has_state(last.notified(), "terminated;reason=probation;retry-after=");
+    let seconds = farewell.header("subscription-state").unwrap().rsplit('=').next().unwrap();
+    assert!((15..=30).contains(&seconds.parse().unwrap()), "{seconds}");
     assert!(north.process.as_mut().unwrap().0.wait().unwrap().success());
 }
 

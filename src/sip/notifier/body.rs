@@ -86,7 +86,7 @@ impl Body {
 }
 
 /// The media type and the body with which our GMS subscribes for `user`.
-pub fn on_behalf_of(user: &Identity, uris: &[String]) -> (String, String) {
+pub fn on_behalf_of(user: &Identity, uris: &[&str]) -> (String, String) {
     let mut entries = String::new();
     for uri in uris {
         let _ = write!(entries, "<entry uri=\"{}\"/>", Escaped(uri));

@@ -63,6 +63,28 @@ impl Entry {
         Some((partner, partner.directory.respell(&self.uri).into_owned()))
     }
 
+    pub fn is_collection(&self) -> bool {
+        matches!(self.target, Target::Home(_) | Target::Collection { .. })
+    }
+
+    /// Whether it is a collection that has, or would have, the document at `sel`.
+    pub fn holds(&self, sel: &str) -> bool {
+        let address = || XcapUri::parse(sel).map(|uri| Resource::of(&uri));
+        match &self.target {
+            Target::Home(owner) => {
+                matches!(address(), Ok(Resource::Group(Address::Home(path))) if path.owner == *owner)
+            }
+            Target::Collection { in_users, in_directory } => match address() {
+                Ok(Resource::Group(Address::Home(_))) => *in_users,
+                Ok(Resource::Group(Address::Id(id))) => {
+                    in_directory.is_some_and(|directory| directory.selector(&id) == sel)
+                }
+                _ => false,
+            },
+            _ => false,
+        }
+    }
+
     /// The changes in our store that could matter to it.
     pub fn topics(&self) -> Vec<Topic> {
         match &self.target {

@@ -9,29 +9,36 @@ mod changes;
 mod entry;
 mod patches;
 mod registry;
+mod resolve;
 mod resource_list;
-mod state;
+mod sources;
 mod subscriber;
 mod subscription;
 
-use std::collections::HashSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tokio::sync::Semaphore;
+use tokio_rustls::TlsConnector;
 use tokio_util::task::TaskTracker;
 
 use super::message::{Method, Reply, mime};
 use super::transport::{Incoming, Transport};
-use crate::config::Live;
+use crate::config::{Live, Snapshot};
 use crate::gms::Gms;
 use crate::store::Store;
 use crate::xcap::diff;
+use backend::Remotes;
 use patches::Patches;
 use registry::Registry;
+use subscription::Endings;
 
 pub const EVENT: &str = "xcap-diff";
+/// A parameter of ours in `Subscription-State`. It tells a partner's proxy that what a full state has
+/// left out so far may still exist.
+const INCOMPLETE: &str = "incomplete";
 /// The media types of the bodies that it reads.
 pub const ACCEPTED: [&str; 4] = [body::RESOURCE_LISTS, body::INFO, mime::MULTIPART, diff::MEDIA_TYPE];
 /// How long subscribers get to acknowledge the end of their subscriptions on shutdown.
@@ -44,11 +51,12 @@ pub struct Notifier {
     registry: Arc<Registry>,
     patches: Patches,
     /// Spreads a burst of notifications, whose answers would otherwise overflow our socket.
-    pace: Semaphore,
+    datagrams: Semaphore,
     /// Keeps subscriptions that wake together from taking all of a shared database from HTTP.
-    looks: Semaphore,
-    /// The partners whose outage has been logged.
-    unreachable: Mutex<HashSet<Arc<str>>>,
+    store_readers: Semaphore,
+    remotes: Remotes,
+    endings: Endings,
+    failed_notifications: AtomicU64,
     dialogs: TaskTracker,
 }
 
@@ -61,14 +69,16 @@ impl Notifier {
         }
         let is_shared = gms.store().is_some_and(Store::is_shared);
         Arc::new(Self {
-            looks: Semaphore::new(if is_shared { 8 } else { Semaphore::MAX_PERMITS }),
+            store_readers: Semaphore::new(if is_shared { 8 } else { Semaphore::MAX_PERMITS }),
             live,
             gms,
             transport,
             registry,
             patches: Patches::default(),
-            pace: Semaphore::new(128),
-            unreachable: Mutex::default(),
+            datagrams: Semaphore::new(128),
+            remotes: Remotes::default(),
+            endings: Endings::default(),
+            failed_notifications: AtomicU64::new(0),
             dialogs: TaskTracker::new(),
         })
     }
@@ -77,7 +87,15 @@ impl Notifier {
         self.registry.subscriptions()
     }
 
-    /// Ends every subscription in a way that tells its subscriber to subscribe again.
+    pub fn ended(&self) -> BTreeMap<&'static str, u64> {
+        self.endings.by_reason()
+    }
+
+    pub fn failed_notifications(&self) -> u64 {
+        self.failed_notifications.load(Relaxed)
+    }
+
+    /// Ends every subscription in a way that tells its subscriber when to subscribe again.
     pub async fn shutdown(&self) {
         let sending = Duration::from_millis(self.subscriptions() as u64 / 4);
         self.registry.close();
@@ -97,4 +115,9 @@ impl Notifier {
             incoming.answer(rejection);
         }
     }
+}
+
+/// How to verify the SIP core when we connect to it.
+fn core_connector(snapshot: &Snapshot) -> Option<TlsConnector> {
+    snapshot.sip.as_ref()?.core.as_ref()?.connector(snapshot.tls.as_ref().map(|tls| &tls.client))
 }

@@ -69,7 +69,9 @@ struct Tables {
     watchers: HashMap<Topic, HashMap<Arc<str>, Arc<Mailbox>>>,
     per_user: HashMap<Identity, usize>,
     subscriptions: usize,
-    is_closed: bool,
+    dormant: usize,
+    /// Once no more are admitted, how many there were.
+    closed_with: Option<usize>,
 }
 
 /// A dialog's entries, which go when this is dropped.
@@ -78,7 +80,14 @@ pub struct Registration {
     pub tag: Arc<str>,
     pub mailbox: Arc<Mailbox>,
     topics: Vec<Topic>,
-    subscriber: Option<Identity>,
+    seat: Seat,
+}
+
+/// What a dialog counts as under the limits.
+enum Seat {
+    None,
+    Subscription(Identity),
+    Dormant,
 }
 
 impl Registry {
@@ -86,38 +95,16 @@ impl Registry {
     pub fn dialog(self: &Arc<Self>) -> Registration {
         let (tag, mailbox) = (Arc::<str>::from(message::token()), Arc::<Mailbox>::default());
         self.0.lock().dialogs.insert(tag.clone(), mailbox.clone());
-        Registration { registry: self.clone(), tag, mailbox, topics: Vec::new(), subscriber: None }
-    }
-
-    /// Registers a subscription, within the limits. A server is not held to a user's.
-    pub fn subscription(
-        self: &Arc<Self>,
-        subscriber: &Identity,
-        is_user: bool,
-        limits: &Limits,
-    ) -> Result<Registration, Reply> {
-        let mut registration = self.dialog();
-        let mut tables = self.0.lock();
-        if tables.is_closed {
-            return Err(Reply::unavailable("the gateway is stopping"));
-        } else if tables.subscriptions >= limits.subscriptions {
-            return Err(Reply::unavailable("the gateway has too many subscriptions"));
-        } else if is_user
-            && tables.per_user.get(subscriber).is_some_and(|count| *count >= limits.subscriptions_per_user)
-        {
-            return Err(Reply::new(
-                403,
-                format!("a user can have at most {} subscriptions", limits.subscriptions_per_user),
-            ));
-        }
-        tables.subscriptions += 1;
-        *tables.per_user.entry(subscriber.clone()).or_default() += 1;
-        registration.subscriber = Some(subscriber.clone());
-        Ok(registration)
+        Registration { registry: self.clone(), tag, mailbox, topics: Vec::new(), seat: Seat::None }
     }
 
     pub fn subscriptions(&self) -> usize {
         self.0.lock().subscriptions
+    }
+
+    /// How many subscribers may come back together.
+    pub fn crowd(&self) -> usize {
+        self.0.lock().closed_with.unwrap_or(0)
     }
 
     /// Hands a request to the dialog that its `To` tag names.
@@ -155,12 +142,54 @@ impl Registry {
 
     /// Admits no more subscriptions, and tells all that there are to end.
     pub fn close(&self) {
-        self.0.lock().is_closed = true;
+        let subscriptions = self.subscriptions();
+        self.0.lock().closed_with = Some(subscriptions);
         self.post_to_all(|mail| mail.is_closing = true);
     }
 }
 
 impl Registration {
+    /// Makes it a subscription, within the limits. A server is not held to a user's.
+    pub fn admit(&mut self, subscriber: &Identity, is_user: bool, limits: &Limits) -> Result<(), Reply> {
+        let mut tables = self.registry.0.lock();
+        let most = limits.subscriptions_per_user;
+        if tables.closed_with.is_some() {
+            return Err(Reply::unavailable("the gateway is stopping"));
+        } else if tables.subscriptions >= limits.subscriptions {
+            return Err(Reply::unavailable("the gateway has too many subscriptions"));
+        } else if is_user && tables.per_user.get(subscriber).is_some_and(|count| *count >= most) {
+            // `Retry-After` tells a partner's proxy that no right is lost.
+            return Err(Reply::new(403, format!("a user can have at most {most} subscriptions"))
+                .with("Retry-After", "5"));
+        }
+        tables.change(&mut self.seat, Seat::Subscription(subscriber.clone()));
+        Ok(())
+    }
+
+    /// Makes it a subscription whatever the limits, as it has been admitted before.
+    pub fn reinstate(&mut self, subscriber: &Identity) {
+        self.registry.0.lock().change(&mut self.seat, Seat::Subscription(subscriber.clone()));
+    }
+
+    /// Makes it a dialog that is only remembered, if there is room for one more.
+    pub fn lie_dormant(&mut self, limits: &Limits) -> bool {
+        self.watch(Vec::new());
+        let mut tables = self.registry.0.lock();
+        let has_room = tables.dormant < limits.subscriptions;
+        if has_room {
+            tables.change(&mut self.seat, Seat::Dormant);
+        }
+        has_room
+    }
+
+    pub fn is_dormant(&self) -> bool {
+        matches!(self.seat, Seat::Dormant)
+    }
+
+    pub fn take_requests(&self) -> Vec<Incoming> {
+        std::mem::take(&mut self.mailbox.open().requests)
+    }
+
     /// Watches these topics, in place of any before.
     pub fn watch(&mut self, topics: Vec<Topic>) {
         let mut tables = self.registry.0.lock();
@@ -175,28 +204,48 @@ impl Registration {
         self.topics = topics;
     }
 
-    /// Leaves the registry, and answers the requests that were still waiting.
-    pub fn leave(self) {
-        let mailbox = self.mailbox.clone();
-        drop(self);
-        let waiting = std::mem::take(&mut mailbox.open().requests);
-        for incoming in waiting {
-            incoming.answer(Reply::no_dialog());
-        }
+    /// Leaves the registry, and gives the requests that were still waiting.
+    pub fn withdraw(&mut self) -> Vec<Incoming> {
+        self.watch(Vec::new());
+        let mut tables = self.registry.0.lock();
+        shrink(&mut tables.dialogs, &self.tag, |mailbox| Arc::ptr_eq(mailbox, &self.mailbox));
+        tables.change(&mut self.seat, Seat::None);
+        drop(tables);
+        self.take_requests()
+    }
+
+    /// Leaves the registry for good.
+    pub fn leave(&mut self) {
+        self.withdraw().into_iter().for_each(|incoming| incoming.answer(Reply::no_dialog()));
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        self.watch(Vec::new());
-        let mut tables = self.registry.0.lock();
-        tables.dialogs.remove(&self.tag);
-        if let Some(subscriber) = &self.subscriber {
-            tables.subscriptions -= 1;
-            shrink(&mut tables.per_user, subscriber, |count| {
-                *count -= 1;
-                *count == 0
-            });
+        self.leave();
+    }
+}
+
+impl Tables {
+    fn change(&mut self, seat: &mut Seat, new: Seat) {
+        match &new {
+            Seat::None => {}
+            Seat::Dormant => self.dormant += 1,
+            Seat::Subscription(subscriber) => {
+                self.subscriptions += 1;
+                *self.per_user.entry(subscriber.clone()).or_default() += 1;
+            }
+        }
+        match std::mem::replace(seat, new) {
+            Seat::None => {}
+            Seat::Dormant => self.dormant -= 1,
+            Seat::Subscription(subscriber) => {
+                self.subscriptions -= 1;
+                shrink(&mut self.per_user, &subscriber, |count| {
+                    *count -= 1;
+                    *count == 0
+                });
+            }
         }
     }
 }

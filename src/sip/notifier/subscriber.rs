@@ -3,66 +3,102 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use serde::{Deserialize, Serialize};
+
 use super::body::Body;
+use crate::clock::Timestamp;
 use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::group::rights::Role;
 use crate::group::{GroupId, Identity};
-use crate::identity::{Caller, PeerKind, Sender};
+use crate::identity::{Caller, Endorsement, PeerKind, Sender};
 use crate::refusal::Refusal;
 use crate::routing::Owner;
 use crate::sip::message::{Request, Value};
 use crate::sip::transport::Incoming;
 
-/// It has no `Debug`, as it may hold a token.
 #[derive(Clone)]
 pub struct Credentials {
     caller: Caller,
-    token: Option<Box<str>>,
-    asserted: Option<Identity>,
-    calling_user: Option<Identity>,
-    /// The constituent for which a partner's GMS subscribes to a temporary group.
-    pub calling_group: Option<GroupId>,
+    proof: Proof,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Proof {
+    Token(Box<Endorsement>),
+    Assertion {
+        asserted: Identity,
+        calling_user: Option<Identity>,
+        /// The constituent for which a partner's GMS subscribes to a temporary group.
+        calling_group: Option<GroupId>,
+    },
 }
 
 impl Credentials {
-    pub fn of(incoming: &Incoming, body: &Body) -> Self {
-        Self {
-            caller: incoming.flow.caller().clone(),
-            token: body.token.as_deref().map(Into::into),
-            asserted: asserted_identity(&incoming.request),
-            calling_user: body.calling_user.clone(),
-            calling_group: body.calling_group.clone(),
-        }
+    pub async fn of(incoming: &Incoming, body: &Body, snapshot: &Snapshot) -> Result<Self, Refusal> {
+        let proof = match &body.token {
+            Some(token) => by_token(token, snapshot).await?,
+            None => Proof::Assertion {
+                asserted: asserted_identity(&incoming.request).ok_or(Refusal::NoCredentials)?,
+                calling_user: body.calling_user.clone(),
+                calling_group: body.calling_group.clone(),
+            },
+        };
+        Ok(Self { caller: incoming.flow.caller().clone(), proof })
     }
 
     /// These as a refresh renews them. It may bring a new token. An assertion must count from
     /// wherever the refresh comes, as the identifiers of a dialog travel in the clear.
-    pub fn renewed(&self, incoming: &Incoming, body: &Body) -> Self {
-        match &self.token {
-            Some(token) => {
-                Self { token: Some(body.token.as_deref().unwrap_or(token).into()), ..self.clone() }
+    pub async fn renewed(
+        &self,
+        incoming: &Incoming,
+        body: &Body,
+        snapshot: &Snapshot,
+    ) -> Result<Self, Refusal> {
+        Ok(match (&self.proof, &body.token) {
+            (Proof::Token(old), Some(token)) if !old.is_of(token) => {
+                Self { proof: by_token(token, snapshot).await?, ..self.clone() }
             }
-            None => Self { caller: incoming.flow.caller().clone(), ..self.clone() },
-        }
+            (Proof::Token(_), _) => self.clone(),
+            (Proof::Assertion { .. }, _) => Self { caller: incoming.flow.caller().clone(), ..self.clone() },
+        })
     }
 
-    pub async fn authenticate(&self, snapshot: Arc<Snapshot>) -> Result<Actor, Refusal> {
-        let sender = match &self.token {
-            Some(token) => self.by_token(token, &snapshot).await?,
-            None => self.by_assertion(&snapshot)?,
+    pub fn calling_group(&self) -> Option<&GroupId> {
+        if let Proof::Assertion { calling_group, .. } = &self.proof { calling_group.as_ref() } else { None }
+    }
+
+    /// When they stop counting, unless they are renewed.
+    pub fn end(&self, snapshot: &Snapshot) -> Option<Timestamp> {
+        let Proof::Token(endorsement) = &self.proof else { return None };
+        Some(endorsement.expires).filter(|_| !snapshot.sip.as_ref().is_some_and(|sip| sip.outlive_token))
+    }
+
+    pub fn authenticate(&self, snapshot: Arc<Snapshot>) -> Result<Actor, Refusal> {
+        if self.end(&snapshot).is_some_and(|end| end <= Timestamp::now()) {
+            return Err(Refusal::InvalidToken("the token has expired"));
+        }
+        let sender = match &self.proof {
+            Proof::Token(endorsement) => {
+                let via = self.caller.peers(&snapshot.trust.peers, Instant::now()).first().cloned();
+                let sender = snapshot.trust.bearer(endorsement.grant(&snapshot.trust.issuers)?, via)?;
+                Some(sender).filter(|sender| sender.has_group_scope).ok_or(Refusal::InsufficientScope)?
+            }
+            Proof::Assertion { asserted, calling_user, .. } => {
+                self.by_assertion(asserted, calling_user.as_ref(), &snapshot)?
+            }
         };
         Ok(Actor { snapshot, sender })
     }
 
-    async fn by_token(&self, token: &str, snapshot: &Snapshot) -> Result<Sender, Refusal> {
-        let via = self.caller.peers(&snapshot.trust.peers, Instant::now()).first().cloned();
-        let sender = snapshot.trust.bearer(snapshot.trust.issuers.verify(token.as_bytes()).await?, via)?;
-        if sender.has_group_scope { Ok(sender) } else { Err(Refusal::InsufficientScope) }
-    }
-
-    fn by_assertion(&self, snapshot: &Snapshot) -> Result<Sender, Refusal> {
-        let (trust, asserted) = (&snapshot.trust, self.asserted.clone().ok_or(Refusal::NoCredentials)?);
+    fn by_assertion(
+        &self,
+        asserted: &Identity,
+        user: Option<&Identity>,
+        snapshot: &Snapshot,
+    ) -> Result<Sender, Refusal> {
+        let (trust, asserted) = (&snapshot.trust, asserted.clone());
         let (address, peers) = (self.caller.address().ip(), self.caller.peers(&trust.peers, Instant::now()));
         // A partner stays a partner, even at an address that the core has too.
         let is_core = peers.iter().all(|peer| peer.kind == PeerKind::Trusted)
@@ -77,7 +113,7 @@ impl Credentials {
             return Ok(server);
         };
         let is_its_own = |group| matches!(snapshot.routes.owner(group), Some(Owner::Partner(owner)) if *owner.name == *partner);
-        match (&self.calling_user, &self.calling_group) {
+        match (user, self.calling_group()) {
             (_, Some(group)) if !is_its_own(group) => {
                 Err(Refusal::forbidden("the calling group is not this partner's"))
             }
@@ -85,6 +121,13 @@ impl Credentials {
             _ => Ok(server),
         }
     }
+}
+
+async fn by_token(token: &str, snapshot: &Snapshot) -> Result<Proof, Refusal> {
+    if token.len() > snapshot.limits.token_bytes {
+        return Err(Refusal::InvalidToken("the token is too large"));
+    }
+    Ok(Proof::Token(Endorsement::of(token, &snapshot.trust.issuers).await?.into()))
 }
 
 /// A SIP URI and a `tel:` URI may stand side by side, and the first then counts. Two of a kind are

@@ -53,6 +53,12 @@ pub enum SendError {
     Unreachable(#[from] io::Error),
 }
 
+impl SendError {
+    pub fn is_about_size(&self) -> bool {
+        matches!(self, Self::TooLarge)
+    }
+}
+
 /// Who waits for a final response, by the branch of the request.
 #[derive(Default)]
 pub struct Transactions(Mutex<HashMap<String, oneshot::Sender<Response>>>);

@@ -1,0 +1,236 @@
+//! Resolving a resource list (RFC 5875 section 4.7), with the rights of a GET and by the same code.
+//!
+//! What cannot be found out for now stays as it was, and costs no other entry anything.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use super::Notifier;
+use super::entry::{Entry, Target};
+use super::resource_list::ResourceList;
+use super::sources::{Sources, Word};
+use crate::gms::{self, Actor};
+use crate::group::rights::Role;
+use crate::group::{Address, GroupId, View};
+use crate::offload::offload;
+use crate::refusal::Refusal;
+use crate::sip::retry;
+use crate::store::{Document, Select, Store};
+use crate::xcap::diff::{State, States};
+use crate::xcap::selector::Terminal;
+use crate::xcap::xml::{self, XmlLimits};
+use crate::xcap::{NodeSelector, node};
+
+/// How long a constituent's GMS gets to say who is a member, while other groups wait.
+const MEMBERSHIP_PATIENCE: Duration = Duration::from_secs(1);
+const RETRY_STORE: Duration = Duration::from_secs(2);
+const RETRY_MEMBERSHIP: Duration = Duration::from_secs(5);
+
+/// What a subscriber may know at one moment.
+#[derive(Default)]
+pub struct ResourceState {
+    pub states: Arc<States>,
+    /// The documents that it sees whole, if it wants patches: what the next ones start from.
+    bases: Vec<Arc<Document>>,
+    /// Whether it lacks an entry of which nothing is known.
+    pub is_incomplete: bool,
+    /// How soon to resolve again, because something could not be found out.
+    pub retry: Option<Duration>,
+    /// The groups whose members may read a temporary group that it names.
+    pub constituents: Vec<GroupId>,
+    /// When a rule of one of its groups next begins or ends.
+    pub next_turn: Option<SystemTime>,
+}
+
+/// The entries that name something that may not be read, each with why.
+pub type Denials = Vec<(Arc<str>, Refusal)>;
+
+pub struct Resolution<'a> {
+    pub notifier: &'a Notifier,
+    pub actor: &'a Actor,
+    pub list: &'a ResourceList,
+    pub sources: &'a Sources,
+    /// If a GMS names one, only temporary groups that it is part of may be seen.
+    pub calling_group: Option<&'a GroupId>,
+    pub last: &'a ResourceState,
+    /// The versions written since the last resolution, oldest first.
+    pub versions: &'a [Arc<Document>],
+}
+
+impl ResourceState {
+    fn insert(&mut self, sel: &Arc<str>, state: State) {
+        Arc::make_mut(&mut self.states).insert(sel.clone(), state);
+    }
+
+    fn retry_within(&mut self, pause: Duration) {
+        self.retry = Some(self.retry.unwrap_or(Duration::MAX).min(retry::spread(pause)));
+    }
+}
+
+impl Resolution<'_> {
+    /// It fails only if the list names a collection that is too large.
+    pub async fn run(&self) -> Result<(ResourceState, Denials), Refusal> {
+        let (mut found, mut denials, mut has_store_failed) = (ResourceState::default(), Vec::new(), false);
+        for entry in &self.list.entries {
+            let word = match (entry.at_partner(&self.actor.snapshot.routes), self.notifier.gms.store()) {
+                (Some(_), _) if self.actor.sender.partner().is_some() => {
+                    Err(Refusal::forbidden("a partner can reach only this provider's own groups"))
+                }
+                (Some((_, uri)), _) => Ok(self.sources.of_partner(&uri)),
+                (None, Some(store)) if has_store_failed || store.is_down() => Err(Refusal::StoreUnavailable),
+                (None, Some(store)) => self.stored(store, entry, &mut found).await,
+                (None, None) => Ok(Word::Absent),
+            };
+            match word {
+                Ok(Word::Present(state)) => found.insert(&entry.sel, state),
+                Ok(Word::Absent) => {}
+                Ok(Word::Nothing) | Err(Refusal::MembershipUnknown) => self.as_before(entry, &mut found),
+                Err(failure) if failure.status().is_server_error() => {
+                    has_store_failed = true;
+                    found.retry_within(RETRY_STORE);
+                    self.as_before(entry, &mut found);
+                }
+                Err(refusal) if entry.is_collection() => return Err(refusal),
+                Err(denial) => denials.push((entry.sel.clone(), denial)),
+            }
+        }
+        found.bases.sort_by(|a, b| a.id().cmp(b.id()));
+        Ok((found, denials))
+    }
+
+    fn as_before(&self, entry: &Entry, found: &mut ResourceState) {
+        if entry.is_collection() {
+            found.is_incomplete = true;
+            let held = self.last.states.iter().filter(|(sel, _)| entry.holds(sel));
+            held.for_each(|(sel, state)| found.insert(sel, state.clone()));
+        } else {
+            self.keep(&entry.sel, found);
+        }
+    }
+
+    fn keep(&self, sel: &Arc<str>, found: &mut ResourceState) {
+        let before = self.last.states.get(sel);
+        found.is_incomplete |= before.is_none_or(|before| matches!(before, State::Doubtful(_)));
+        before.into_iter().for_each(|before| found.insert(sel, before.clone()));
+    }
+
+    async fn stored(&self, store: &Store, entry: &Entry, found: &mut ResourceState) -> Result<Word, Refusal> {
+        let _turn = self.notifier.store_readers.acquire().await;
+        let (select, in_users, in_directory) = match &entry.target {
+            Target::Keys(_) | Target::Nothing => return Ok(Word::Absent),
+            _ if store.is_down() => return Err(Refusal::StoreUnavailable),
+            Target::Group(address, selector) => {
+                return self.group(store, address, selector.as_deref(), found).await;
+            }
+            Target::Home(owner) => (Select::TagsOf(owner.clone()), true, None),
+            Target::Collection { in_users, in_directory } => (Select::Tags, *in_users, *in_directory),
+        };
+        let limit = self.actor.snapshot.limits.collection_groups;
+        if matches!(select, Select::Tags)
+            && usize::try_from(store.count().await?).is_ok_and(|count| count > limit)
+        {
+            return Err(Refusal::forbidden(format!(
+                "the collection has more than {limit} groups; subscribe to them by name"
+            )));
+        }
+        for document in store.documents(select).await? {
+            let state = match self.view(&document, found).await {
+                Ok(view) => Some(self.document(&document, &view, found).await),
+                Err(Refusal::MembershipUnknown) => None,
+                Err(_) => continue,
+            };
+            let by_id = in_directory
+                .filter(|_| self.actor.snapshot.routes.is_ours(document.id()))
+                .map(|directory| directory.selector(document.id()));
+            for sel in in_users.then(|| document.path.selector()).into_iter().chain(by_id).map(Arc::from) {
+                match &state {
+                    Some(state) => found.insert(&sel, state.clone()),
+                    None => self.keep(&sel, found),
+                }
+            }
+        }
+        Ok(Word::Absent)
+    }
+
+    async fn group(
+        &self,
+        store: &Store,
+        address: &Address,
+        selector: Option<&NodeSelector>,
+        found: &mut ResourceState,
+    ) -> Result<Word, Refusal> {
+        if matches!(address, Address::Id(id) if !self.actor.snapshot.routes.is_ours(id)) {
+            return Ok(Word::Absent);
+        }
+        let Some(document) = store.document(address).await? else { return Ok(Word::Absent) };
+        let view = self.view(&document, found).await?;
+        let Some(selector) = selector.cloned() else {
+            return Ok(Word::Present(self.document(&document, &view, found).await));
+        };
+        let shown = document.group.render(&view);
+        Ok(offload(shown.len(), move || component(&shown, &selector))
+            .await?
+            .map_or(Word::Absent, Word::Present))
+    }
+
+    async fn view(&self, document: &Document, found: &mut ResourceState) -> Result<View, Refusal> {
+        let constituents = document.group.regrouping().constituents();
+        let calling_group = self.calling_group.filter(|_| self.actor.sender.role == Role::Gms);
+        if calling_group.is_some_and(|group| !constituents.contains(group)) {
+            return Err(Refusal::forbidden("the calling group is not a constituent of this group"));
+        }
+        let next_turn = document.group.turns().iter().copied().find(|turn| *turn > SystemTime::now());
+        found.next_turn = found.next_turn.into_iter().chain(next_turn).min();
+        found.constituents.extend_from_slice(constituents);
+        let judging =
+            tokio::time::timeout(MEMBERSHIP_PATIENCE, gms::view(&self.notifier.gms, self.actor, document));
+        let view = Box::pin(judging).await.unwrap_or(Err(Refusal::MembershipUnknown));
+        if view == Err(Refusal::MembershipUnknown) {
+            found.retry_within(RETRY_MEMBERSHIP);
+        }
+        view
+    }
+
+    async fn document(&self, current: &Arc<Document>, view: &View, found: &mut ResourceState) -> State {
+        let mut steps = Vec::new();
+        let etag = self.actor.principal().tag(&current.path.owner, &current.group, view, &current.etag);
+        if self.list.wants_patches && *view == View::WHOLE && etag == current.etag {
+            found.bases.push(current.clone());
+            steps = Box::pin(self.notifier.patches.through(&self.history(current))).await;
+        }
+        State::Document { etag, steps }
+    }
+
+    /// The versions from the one last seen to `current`, passing over any that were not all visible.
+    fn history<'s>(&'s self, current: &'s Arc<Document>) -> Vec<&'s Arc<Document>> {
+        let base = self
+            .last
+            .bases
+            .binary_search_by(|base| base.id().cmp(current.id()))
+            .ok()
+            .and_then(|index| self.last.bases.get(index));
+        let Some(base) = base.filter(|base| base.etag != current.etag) else { return Vec::new() };
+        let principal = self.actor.principal();
+        // An announcement can lag behind a look, so the list may begin before `base` and end after `current`.
+        let after_base =
+            self.versions.iter().rposition(|version| version.etag == base.etag).map_or(0, |index| index + 1);
+        let between =
+            self.versions.iter().skip(after_base).take_while(|version| version.etag != current.etag);
+        let visible = between.filter(|version| {
+            version.id() == current.id()
+                && principal.view(&version.path.owner, &version.group) == Some(View::WHOLE)
+        });
+        let mut history: Vec<_> = [base].into_iter().chain(visible).chain([current]).collect();
+        history.dedup_by_key(|version| &version.etag);
+        history
+    }
+}
+
+fn component(shown: &[u8], selector: &NodeSelector) -> Option<State> {
+    let document = xml::parse(str::from_utf8(shown).ok()?, XmlLimits::NONE).ok()?;
+    let element = node::locate(&document, &selector.steps).ok()?;
+    match &selector.terminal {
+        Terminal::Attribute(name) => Some(State::Attribute(node::attribute(element, name)?.value().into())),
+        _ => Some(State::element(&xml::standalone(element))),
+    }
+}

@@ -1,0 +1,101 @@
+//! What a subscription needs of other servers: a back-end subscription at each partner.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use super::Notifier;
+use super::backend::{BackEnd, FirstAnswer, Order};
+use super::entry::Entry;
+use super::registry::Mailbox;
+use super::resource_list::ResourceList;
+use crate::gms::Actor;
+use crate::refusal::Refusal;
+use crate::xcap::diff::{self, State};
+
+/// How long other servers get to answer before the subscriber gets its own answer without them.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// Dropping it ends them.
+#[derive(Default)]
+pub struct Sources {
+    back_ends: Vec<BackEnd>,
+}
+
+/// What another server has said of an entry.
+pub enum Word {
+    Nothing,
+    Absent,
+    Present(State),
+}
+
+/// Whom sources are for.
+#[derive(Clone, Copy)]
+pub struct Client<'a> {
+    pub notifier: &'a Arc<Notifier>,
+    pub actor: &'a Actor,
+    pub mailbox: &'a Arc<Mailbox>,
+}
+
+impl Sources {
+    /// The sources that today's routes call for, with those of ours that are already right. Entries
+    /// that are `new` are asked for apart, so that a refusal is known to be about them.
+    pub fn planned(&self, client: Client<'_>, list: &ResourceList, new: &[Arc<Entry>]) -> Self {
+        let Actor { snapshot, sender } = client.actor;
+        let outbound = snapshot.sip.as_ref().and_then(|sip| sip.outbound.as_ref());
+        let mut orders = BTreeMap::new();
+        for entry in list.entries.iter().filter(|_| sender.partner().is_none()) {
+            let Some((partner, uri)) = entry.at_partner(&snapshot.routes) else { continue };
+            let Some(hop) = partner.sip.as_ref().or(outbound) else { continue };
+            let order = || Order {
+                partner: partner.clone(),
+                hop: hop.clone(),
+                user: sender.identity.clone(),
+                uris: BTreeSet::new(),
+                wants_patches: list.wants_patches,
+            };
+            let is_new = new.iter().any(|new| Arc::ptr_eq(new, entry));
+            orders.entry((&partner.name, is_new)).or_insert_with(order).uris.insert(uri);
+        }
+        let back_end = |((_, is_new), order): ((_, bool), Order)| {
+            let running = self.back_ends.iter().find(|back_end| !is_new && *back_end.order == order);
+            running
+                .cloned()
+                .unwrap_or_else(|| BackEnd::start(client.notifier, order, client.mailbox.clone(), is_new))
+        };
+        Self { back_ends: orders.into_iter().map(back_end).collect() }
+    }
+
+    /// Waits a moment for those that were asked about `new` entries, so that their word can be in
+    /// the first notification, and gives a refusal if there is one.
+    pub async fn hear_of(&self, new: &[Arc<Entry>], actor: &Actor) -> Option<Refusal> {
+        let uris: BTreeSet<_> =
+            new.iter().filter_map(|entry| Some(entry.at_partner(&actor.snapshot.routes)?.1)).collect();
+        let asked = || self.back_ends.iter().filter(|back_end| back_end.order.uris.is_subset(&uris));
+        let answers = asked().map(async |back_end| {
+            back_end.report.clone().wait_for(|report| report.first_answer.is_some()).await.is_ok()
+        });
+        let _ = tokio::time::timeout(PATIENCE, join_all(answers)).await;
+        let refused =
+            asked().find(|back_end| back_end.report.borrow().first_answer == Some(FirstAnswer::Refused))?;
+        Some(Refusal::forbidden(format!(
+            "partner {} refused the subscription to its groups",
+            refused.order.partner.name
+        )))
+    }
+
+    /// A partner's word on a URI in its own spelling.
+    pub fn of_partner(&self, uri: &str) -> Word {
+        let Some(back_end) = self.back_ends.iter().find(|back_end| back_end.order.uris.contains(uri)) else {
+            return Word::Absent;
+        };
+        let (report, key) = (back_end.report.borrow(), diff::key(uri));
+        match report.states.get(&key) {
+            Some(state) => Word::Present(state.clone()),
+            None if report.unheard.contains(&key) => Word::Nothing,
+            None => Word::Absent,
+        }
+    }
+}

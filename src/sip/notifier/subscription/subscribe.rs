@@ -1,0 +1,164 @@
+//! Answering SUBSCRIBE (RFC 6665 section 4.2.1).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Reason, Subscription};
+use crate::config::Snapshot;
+use crate::gms::Actor;
+use crate::group::Identity;
+use crate::group::rights::Role;
+use crate::sip::dialog::Dialog;
+use crate::sip::message::{Method, Reply};
+use crate::sip::notifier::Notifier;
+use crate::sip::notifier::body::Body;
+use crate::sip::notifier::resolve::Resolution;
+use crate::sip::notifier::resource_list;
+use crate::sip::notifier::subscriber::Credentials;
+use crate::sip::transport::Incoming;
+
+/// Answers a SUBSCRIBE that is in no dialog.
+pub async fn subscribe(notifier: Arc<Notifier>, incoming: Incoming) {
+    // A refused subscription is dropped first, so its place under the limits is free for the next try.
+    match Subscription::open(notifier.clone(), &incoming).await {
+        Ok((mut subscription, actor, seconds)) => {
+            subscription.accept(incoming, &actor, seconds);
+            notifier.dialogs.spawn(subscription.run());
+        }
+        Err(reply) => incoming.answer(reply),
+    }
+}
+
+impl Subscription {
+    async fn open(notifier: Arc<Notifier>, incoming: &Incoming) -> Result<(Box<Self>, Actor, u32), Reply> {
+        let (request, snapshot) = (&incoming.request, notifier.live.snapshot());
+        if !is_addressed_to_us(&request.uri, &snapshot) {
+            return Err(Reply::new(404, "the Request-URI is neither our psi nor our proxy_psi"));
+        }
+        let body = Body::of(request, snapshot.limits.xml)?;
+        let credentials = Credentials::of(incoming, &body, &snapshot).await?;
+        let actor = credentials.authenticate(snapshot)?;
+        let (subscriber, mut registration) = (actor.sender.identity.clone(), notifier.registry.dialog());
+        registration.admit(&subscriber, actor.sender.role == Role::User, &actor.snapshot.limits)?;
+        let dialog = Dialog::accepting(incoming, &registration.tag, &notifier.transport)?;
+        let seconds = resource_list::lifetime(request)?;
+        let mut subscription = Self::new(notifier, registration, dialog, credentials, subscriber);
+        subscription.event_id = event_id(incoming).map(Into::into);
+        subscription.revise(incoming, &actor, &body).await?;
+        Ok((subscription, actor, seconds))
+    }
+
+    /// Answers a SUBSCRIBE in this dialog. Knowing the dialog stands for the token that began it.
+    pub(super) async fn refresh(&mut self, mut incoming: Incoming) {
+        let refreshed = async {
+            if incoming.request.method != Method::Subscribe || event_id(&incoming) != self.event_id.as_deref()
+            {
+                return Err(Reply::no_dialog());
+            }
+            self.dialog.admit(&incoming.request)?;
+            incoming.has_counted();
+            let snapshot = self.notifier.live.snapshot();
+            let body = Body::of(&incoming.request, snapshot.limits.xml)?;
+            let renewed = self.credentials.renewed(&incoming, &body, &snapshot).await?;
+            let actor = renewed.authenticate(snapshot)?;
+            if actor.sender.identity != self.subscriber {
+                return Err(Reply::new(403, "the subscription is another user's"));
+            }
+            let seconds = resource_list::lifetime(&incoming.request)?;
+            // Leaving is never refused, whatever list comes with it.
+            if seconds > 0 {
+                self.revise(&incoming, &actor, &body).await?;
+            }
+            self.credentials = renewed;
+            Ok((actor, seconds))
+        };
+        match refreshed.await {
+            Ok((actor, seconds)) => {
+                if self.dialog.follow(&incoming, &self.notifier.transport) {
+                    self.delivery.begin_anew();
+                }
+                self.registration.reinstate(&self.subscriber);
+                self.accept(incoming, &actor, seconds);
+            }
+            Err(reply) => incoming.answer(reply),
+        }
+    }
+
+    /// Takes on the list of a SUBSCRIBE. A refusal changes nothing.
+    async fn revise(&mut self, incoming: &Incoming, actor: &Actor, body: &Body) -> Result<(), Reply> {
+        let (list, new) = self.list.revised(&incoming.request, body.uris.as_deref(), &actor.snapshot)?;
+        if !new.is_empty() {
+            let is_ours = |entry: &Arc<super::super::entry::Entry>| {
+                matches!(entry.target, super::super::entry::Target::Group(..))
+                    && entry.at_partner(&actor.snapshot.routes).is_none()
+            };
+            if self.notifier.gms.store().is_none()
+                && new.iter().any(|entry| is_ours(entry) || entry.is_collection())
+            {
+                return Err(Reply::new(
+                    501,
+                    "this gateway has no store; subscribe to its own groups at the GMS that it fronts",
+                ));
+            }
+            let is_strict = !actor.snapshot.sip.as_ref().is_some_and(|sip| sip.partial_lists);
+            let sources = self.sources.planned(self.client(actor), &list, &new);
+            if let Some(refusal) = sources.hear_of(&new, actor).await.filter(|_| is_strict) {
+                return Err(refusal.into());
+            }
+            let resolution = Resolution {
+                notifier: &self.notifier,
+                actor,
+                list: &list,
+                sources: &sources,
+                calling_group: self.credentials.calling_group(),
+                last: &self.resolved,
+                versions: &[],
+            };
+            let (resolved, denials) = resolution.run().await?;
+            let is_new = |sel: &Arc<str>| new.iter().any(|entry| entry.sel == *sel);
+            if let Some((_, denial)) = denials.into_iter().find(|(sel, _)| is_strict && is_new(sel)) {
+                return Err(denial.into());
+            }
+            (self.sources, self.resolved) = (sources, resolved);
+        }
+        if body.uris.is_some() {
+            // What has left the list was not removed, and must not be reported so.
+            self.delivery.forget_unless(|sel| list.still_covers(sel, &self.list));
+        }
+        self.list = list;
+        Ok(())
+    }
+
+    /// No more time is granted than will be served.
+    fn accept(&mut self, mut incoming: Incoming, actor: &Actor, seconds: u32) {
+        let now = Instant::now();
+        let reason = if seconds == 0 { Reason::Unsubscribed } else { Reason::Expired };
+        self.expiry = (now + Duration::from_secs(seconds.into()), reason);
+        self.end_with_credentials(actor);
+        if seconds > 0 {
+            self.plan(actor);
+        }
+        self.delivery.owe_full_state();
+        let granted = self.expiry.0.duration_since(now).as_secs();
+        if granted == 0 {
+            self.expiry.0 = now;
+        }
+        let reply = self.dialog.acceptance(&incoming.request).with("Expires", granted.to_string());
+        incoming.has_counted();
+        incoming.answer(reply);
+    }
+}
+
+/// A proxy in front may have put our address in place of the host, so the user part is enough.
+fn is_addressed_to_us(uri: &str, snapshot: &Snapshot) -> bool {
+    let Ok(uri) = uri.parse::<Identity>() else { return false };
+    let user = |identity: &Identity| identity.sip_parts().map(|(_, user, _)| user.to_owned());
+    let mut ours = snapshot.sip.iter().map(|sip| &sip.proxy_psi).chain([&snapshot.provider.psi]);
+    ours.any(|psi| *psi == uri || (user(psi).is_some() && user(psi) == user(&uri)))
+}
+
+fn event_id(incoming: &Incoming) -> Option<&str> {
+    incoming.request.headers.get("Event")?.parameter("id")
+}
