@@ -42,6 +42,7 @@ pub struct Limits {
     pub collection_groups: usize,
     pub sip_message_bytes: usize,
     pub notify_retry: Duration,
+    pub poll_rate: usize,
 }
 
 impl Default for Limits {
@@ -78,6 +79,7 @@ impl Default for Limits {
             collection_groups: 10_000,
             sip_message_bytes: 256 << 10,
             notify_retry: Duration::from_mins(5),
+            poll_rate: 200,
         }
     }
 }
@@ -111,6 +113,7 @@ impl Limits {
             ("subscriptions_per_user", &mut limits.subscriptions_per_user),
             ("subscription_entries", &mut limits.subscription_entries),
             ("collection_groups", &mut limits.collection_groups),
+            ("poll_rate", &mut limits.poll_rate),
             ("sip_message_bytes", &mut limits.sip_message_bytes),
         ] {
             table.update(key, count);

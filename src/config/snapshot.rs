@@ -61,6 +61,8 @@ pub struct Fronted {
     pub holds_groups: bool,
     /// Who may read whole groups there.
     pub reads_as: Identity,
+    /// How often a group that has subscribers is read again. `None` is never.
+    pub poll_interval: Option<Duration>,
 }
 
 /// How the fronted server learns who the sender is.
@@ -171,6 +173,11 @@ impl Snapshot {
     /// Whether the fronted GMS holds our groups, beside a store.
     pub fn holds_groups(&self) -> bool {
         self.startup.store.is_some() && self.fronted.as_ref().is_some_and(|fronted| fronted.holds_groups)
+    }
+
+    /// Whether the fronted server has groups of ours, with a store beside it or without.
+    pub fn fronts_groups(&self) -> bool {
+        self.fronted.is_some() && (self.startup.store.is_none() || self.holds_groups())
     }
 
     /// Whether the fronted server checks credentials itself.

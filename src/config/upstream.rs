@@ -1,5 +1,7 @@
 //! The `[upstream]` table.
 
+use std::time::Duration;
+
 use super::partner_file::{self, Home};
 use super::table::Table;
 use super::{Auth, Fronted, Provider, certificates, trust};
@@ -18,8 +20,13 @@ pub fn read(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> 
     if !table.has("cert") && !table.has("token_key") {
         table.warn_if_set(&["passphrase_file"], "without cert or token_key");
     }
-    if !holds_groups {
-        table.warn_if_set(&["reads_as"], "without holds_groups");
+    let poll_interval = table.get("poll_interval").unwrap_or(Some(Duration::from_secs(5)));
+    let is_polled = home.sip.is_some() && (holds_groups || !home.has_store);
+    if !is_polled {
+        table.warn_if_set(&["poll_interval"], "unless [sip] serves subscriptions to this server's groups");
+    }
+    if !holds_groups && !is_polled {
+        table.warn_if_set(&["reads_as"], "without holds_groups or subscriptions to this server's groups");
     }
     if matches!(auth, Some(Auth::Passthrough))
         && provider.is_some_and(|provider| roots.iter().any(|root| root.path() != provider.xcap_root.path()))
@@ -42,6 +49,7 @@ pub fn read(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> 
         auth: auth?,
         directory,
         holds_groups,
+        poll_interval,
         reads_as: reads_as.or(home.psi.cloned())?,
     })
 }

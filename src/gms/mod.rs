@@ -24,6 +24,7 @@ pub use request::{Actor, Request, selector_of};
 use crate::refusal::{Outcome, Refusal};
 use crate::store::Store;
 use crate::upstream::Wrapped;
+use holder::fronted::Watches;
 use holder::{Place, Stored};
 use request::Action;
 
@@ -34,6 +35,7 @@ pub struct Gms {
     /// A service in this process that takes the place of `[upstream]`.
     wrapped: Option<Arc<Wrapped>>,
     answers: Arc<membership::Answers>,
+    watches: Arc<Watches>,
     /// Work that must reach its end even if its client hangs up.
     tasks: TaskTracker,
 }
@@ -44,6 +46,7 @@ impl Gms {
             stored: store.map(|store| Arc::new(Stored::new(store))),
             wrapped: None,
             answers: Arc::default(),
+            watches: Arc::default(),
             tasks,
         }
     }
@@ -55,6 +58,10 @@ impl Gms {
 
     pub fn store(&self) -> Option<&Store> {
         self.stored.as_ref().map(|stored| &stored.store)
+    }
+
+    pub fn watches(&self) -> &Watches {
+        &self.watches
     }
 
     /// Serves a request for one of our groups, which is in this place.
@@ -72,12 +79,29 @@ impl Gms {
     /// Passes a change on to the fronted server. It is seen to its end, and audited, even if its client hangs up.
     pub async fn pass_on(&self, request: Request) -> Outcome {
         let gms = self.clone();
-        let passing = async move { gms.fronted(&request.snapshot).pass_on(&request).await };
+        let passing = async move {
+            gms.announcing(request, async |request| gms.fronted(&request.snapshot).pass_on(&request).await)
+                .await
+        };
         self.tasks.spawn(Box::pin(passing)).await.unwrap_or(Err(Refusal::Internal))
     }
 
     async fn act(&self, place: Place, request: Request) -> Outcome {
-        match request.action().await? {
+        match (request.action().await?, place) {
+            (action @ Action::ReadWithoutList, _) | (action, Place::Store) => {
+                self.perform(action, place, request).await
+            }
+            (action, Place::Fronted { .. }) => {
+                Box::pin(
+                    self.announcing(request, async move |request| self.perform(action, place, request).await),
+                )
+                .await
+            }
+        }
+    }
+
+    async fn perform(&self, action: Action, place: Place, request: Request) -> Outcome {
+        match action {
             Action::ReadWithoutList => read::serve(self, place, request, true).await,
             Action::Write => write::serve(self, place, request).await,
             Action::Form(document, media_type) => {

@@ -1,18 +1,20 @@
 //! Reading a group: who may see what (TS 24.481 7.2.12).
 
+use bytes::Bytes;
 use http::Method;
-use http::header::AGE;
+use http::header::{AGE, AUTHORIZATION};
 
-use super::holder::Place;
 use super::holder::fronted::Opened;
+use super::holder::{Place, partner};
 use super::represent::Shown;
 use super::{Actor, Gms, Request, membership};
 use crate::group::rights::Principal;
 use crate::group::{Address, GROUPS, Group, View};
 use crate::identity::header::{self, ASKING_FOR};
+use crate::quota::Shares;
 use crate::refusal::{Outcome, Refusal};
 use crate::store::{Document, Reading};
-use crate::xcap::ETag;
+use crate::xcap::{ETag, XcapUri};
 
 pub async fn serve(gms: &Gms, place: Place, mut request: Request, without_list: bool) -> Outcome {
     let (Some(store), Place::Store) = (gms.store(), place) else {
@@ -35,6 +37,40 @@ pub async fn serve(gms: &Gms, place: Place, mut request: Request, without_list: 
         store.stale_reads().add();
     }
     Ok(response)
+}
+
+impl Gms {
+    /// What a GET of a whole document of the fronted GMS would give to the actor. A GMS that checks
+    /// credentials itself is given the actor's `token`, if there is one.
+    pub async fn get_fronted(
+        &self,
+        actor: Actor,
+        uri: XcapUri,
+        address: Address,
+        token: Option<&str>,
+    ) -> Outcome {
+        let Actor { snapshot, sender } = actor;
+        let Place::Fronted { may_be_marked } = self.place(&snapshot, Some(&address)).await? else {
+            return Err(Refusal::NO_DOCUMENT);
+        };
+        let mut headers = partner::call(&snapshot, Method::GET, "", &sender.identity).headers;
+        if let Some(bearer) = token.and_then(|token| format!("Bearer {token}").try_into().ok()) {
+            headers.remove(header::ASSERTED_IDENTITY);
+            headers.insert(AUTHORIZATION, bearer);
+        }
+        let request = Request {
+            snapshot,
+            sender: Some(sender),
+            method: Method::GET,
+            uri,
+            address: Some(address),
+            selector: None,
+            headers,
+            body: Bytes::new(),
+            _shares: Shares::default(),
+        };
+        serve_fronted(self, Place::Fronted { may_be_marked }, request, false).await
+    }
 }
 
 /// The fronted GMS has judged the reader, and we only take away.

@@ -33,6 +33,7 @@ use crate::stale::StaleReads;
 use crate::xcap::ETag;
 use cache::Cache;
 use record::Row;
+use sql::Statement;
 use sqlite::Source;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -86,6 +87,8 @@ trait Backend: Send + Sync {
     fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>>;
     /// Makes all of the changes durable or none, and tells the cache.
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>>;
+    /// Runs statements in one transaction, and says of each whether it has changed a row.
+    fn execute(&self, statements: Vec<Statement<'static>>) -> BoxFuture<'_, Result<Vec<bool>, StoreError>>;
     /// Ends what it does in the background.
     fn close(&self);
 }
@@ -290,6 +293,11 @@ impl Store {
     /// Announcements of changes to documents, whoever makes them.
     pub fn events(&self) -> broadcast::Receiver<Event> {
         self.cache.events()
+    }
+
+    /// Tells every node of a shared store that a group has changed somewhere else than in the store.
+    pub async fn announce(&self, id: &GroupId) -> Result<(), StoreError> {
+        self.backend.execute(vec![postgres::announcement(id)]).await.map(drop)
     }
 
     pub fn cached_bytes(&self) -> u64 {

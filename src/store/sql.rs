@@ -4,6 +4,7 @@
 
 use std::borrow::Cow;
 
+use super::StoreError;
 use super::record::{Change, Kind, Record, Version};
 use crate::group::{AUID, Address, GroupId, Identity};
 use crate::xcap::ETag;
@@ -36,6 +37,25 @@ pub(super) enum Parameter<'a> {
 }
 
 pub(super) type Statement<'a> = (&'static str, Vec<Parameter<'a>>);
+
+/// Whether a statement that changes no row has lost a race, and so undoes those beside it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Rows {
+    Required,
+    Optional,
+}
+
+impl Rows {
+    pub fn judge(self, has_changed: bool) -> Result<bool, StoreError> {
+        if has_changed || self == Self::Optional { Ok(has_changed) } else { Err(StoreError::Raced) }
+    }
+}
+
+impl From<String> for Parameter<'_> {
+    fn from(text: String) -> Self {
+        Self::Text(text.into())
+    }
+}
 
 fn text(value: &str) -> Parameter<'_> {
     Parameter::Text(value.into())

@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::selector::Terminal;
 use super::xml::{self, DECLARATION, Escaped, XmlLimits};
-use super::{Conflict, ETag, XcapRoot, uri};
+use super::{Conflict, ETag, NodeSelector, XcapRoot, node, uri};
 
 pub const MEDIA_TYPE: &str = "application/xcap-diff+xml";
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:xcap-diff";
@@ -61,6 +62,18 @@ impl State {
         } else {
             Err(ETag::of_content(xml.as_bytes()))
         })
+    }
+
+    /// The state of the node of a document that a selector names, if there is one.
+    pub fn of_node(text: &str, selector: &NodeSelector, limits: XmlLimits) -> Option<Self> {
+        let document = xml::parse(text, limits).ok()?;
+        let element = node::locate(&document, &selector.steps).ok()?;
+        match &selector.terminal {
+            Terminal::Attribute(name) => {
+                Some(Self::Attribute(node::attribute(element, name)?.value().into()))
+            }
+            _ => Some(Self::element(&xml::standalone(element))),
+        }
     }
 
     pub fn trace(&self) -> Trace {

@@ -8,12 +8,13 @@ use tokio::sync::broadcast::error::RecvError;
 
 use super::registry::{Registry, Topic};
 use crate::config::Live;
+use crate::gms::Gms;
 use crate::group::Address;
 use crate::store::{Document, Event, Store};
 
 const TRUST_POLL: Duration = Duration::from_millis(250);
 
-pub async fn follow_store(store: Store, mut events: Receiver<Event>, registry: Arc<Registry>) {
+pub async fn follow_store(gms: Gms, store: Store, mut events: Receiver<Event>, registry: Arc<Registry>) {
     let written = |document: &Arc<Document>| {
         registry.announce(
             &[
@@ -26,7 +27,14 @@ pub async fn follow_store(store: Store, mut events: Receiver<Event>, registry: A
     };
     let anything = || registry.post_to_all(|mail| mail.has_news = true);
     loop {
-        match events.recv().await {
+        let event = events.recv().await;
+        // The store also has the marks of fronted groups, and carries word of writes through other nodes.
+        match &event {
+            Ok(Event::Changed(id) | Event::Removed(id)) => gms.watches().note_change(id),
+            Ok(Event::Written(_)) => {}
+            Ok(Event::Unknown) | Err(_) => gms.watches().note_any_change(),
+        }
+        match event {
             Err(RecvError::Closed) => return,
             _ if registry.subscriptions() == 0 => {}
             Ok(Event::Written(document)) => written(&document),

@@ -63,6 +63,20 @@ impl Entry {
         Some((partner, partner.directory.respell(&self.uri).into_owned()))
     }
 
+    /// Its document selector.
+    pub fn document(&self) -> &str {
+        self.uri.document()
+    }
+
+    /// The address of the document that it names or names a node of, if that could be one of our groups.
+    pub fn own_address(&self, routes: &Routes) -> Option<&Address> {
+        match &self.target {
+            Target::Group(Address::Id(id), _) if !routes.is_ours(id) => None,
+            Target::Group(address, _) => Some(address),
+            _ => None,
+        }
+    }
+
     pub fn is_collection(&self) -> bool {
         matches!(self.target, Target::Home(_) | Target::Collection { .. })
     }

@@ -7,6 +7,7 @@ mod backend;
 pub mod body;
 mod changes;
 mod entry;
+mod fronted;
 mod patches;
 mod registry;
 mod resolve;
@@ -54,6 +55,8 @@ pub struct Notifier {
     datagrams: Semaphore,
     /// Keeps subscriptions that wake together from taking all of a shared database from HTTP.
     store_readers: Semaphore,
+    /// Likewise for the fronted GMS.
+    fronted_readers: Semaphore,
     remotes: Remotes,
     endings: Endings,
     failed_notifications: AtomicU64,
@@ -65,7 +68,12 @@ impl Notifier {
         let registry = Arc::<Registry>::default();
         transport.spawn(changes::follow_configuration(live.clone(), registry.clone()));
         if let Some(store) = gms.store() {
-            transport.spawn(changes::follow_store(store.clone(), store.events(), registry.clone()));
+            transport.spawn(changes::follow_store(
+                gms.clone(),
+                store.clone(),
+                store.events(),
+                registry.clone(),
+            ));
         }
         let is_shared = gms.store().is_some_and(Store::is_shared);
         Arc::new(Self {
@@ -76,6 +84,7 @@ impl Notifier {
             registry,
             patches: Patches::default(),
             datagrams: Semaphore::new(128),
+            fronted_readers: Semaphore::new(16),
             remotes: Remotes::default(),
             endings: Endings::default(),
             failed_notifications: AtomicU64::new(0),

@@ -2,6 +2,7 @@
 //!
 //! What cannot be found out for now stays as it was, and costs no other entry anything.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -10,21 +11,22 @@ use super::entry::{Entry, Target};
 use super::resource_list::ResourceList;
 use super::sources::{Sources, Word};
 use crate::gms::{self, Actor};
-use crate::group::rights::Role;
-use crate::group::{Address, GroupId, View};
+use crate::group::{Address, GroupId, View, WrittenId};
 use crate::offload::offload;
 use crate::refusal::Refusal;
 use crate::sip::retry;
 use crate::store::{Document, Select, Store};
+use crate::xcap::NodeSelector;
 use crate::xcap::diff::{State, States};
-use crate::xcap::selector::Terminal;
-use crate::xcap::xml::{self, XmlLimits};
-use crate::xcap::{NodeSelector, node};
+use crate::xcap::xml::XmlLimits;
 
 /// How long a constituent's GMS gets to say who is a member, while other groups wait.
 const MEMBERSHIP_PATIENCE: Duration = Duration::from_secs(1);
 const RETRY_STORE: Duration = Duration::from_secs(2);
 const RETRY_MEMBERSHIP: Duration = Duration::from_secs(5);
+
+pub const NOT_A_CONSTITUENT: Refusal =
+    Refusal::Forbidden(Cow::Borrowed("the calling group is not a constituent of this group"));
 
 /// What a subscriber may know at one moment.
 #[derive(Default)]
@@ -37,7 +39,7 @@ pub struct ResourceState {
     /// How soon to resolve again, because something could not be found out.
     pub retry: Option<Duration>,
     /// The groups whose members may read a temporary group that it names.
-    pub constituents: Vec<GroupId>,
+    pub constituents: Vec<WrittenId>,
     /// When a rule of one of its groups next begins or ends.
     pub next_turn: Option<SystemTime>,
 }
@@ -68,7 +70,7 @@ impl ResourceState {
 }
 
 impl Resolution<'_> {
-    /// It fails only if the list names a collection that is too large.
+    /// It fails only if the list names a collection that is too large, or the fronted GMS wants a new token.
     pub async fn run(&self) -> Result<(ResourceState, Denials), Refusal> {
         let (mut found, mut denials, mut has_store_failed) = (ResourceState::default(), Vec::new(), false);
         for entry in &self.list.entries {
@@ -79,7 +81,7 @@ impl Resolution<'_> {
                 (Some((_, uri)), _) => Ok(self.sources.of_partner(&uri)),
                 (None, Some(store)) if has_store_failed || store.is_down() => Err(Refusal::StoreUnavailable),
                 (None, Some(store)) => self.stored(store, entry, &mut found).await,
-                (None, None) => Ok(Word::Absent),
+                (None, None) => self.sources.of_fronted(entry),
             };
             match word {
                 Ok(Word::Present(state)) => found.insert(&entry.sel, state),
@@ -90,6 +92,7 @@ impl Resolution<'_> {
                     found.retry_within(RETRY_STORE);
                     self.as_before(entry, &mut found);
                 }
+                Err(refusal @ Refusal::InvalidToken(_)) => return Err(refusal),
                 Err(refusal) if entry.is_collection() => return Err(refusal),
                 Err(denial) => denials.push((entry.sel.clone(), denial)),
             }
@@ -120,7 +123,7 @@ impl Resolution<'_> {
             Target::Keys(_) | Target::Nothing => return Ok(Word::Absent),
             _ if store.is_down() => return Err(Refusal::StoreUnavailable),
             Target::Group(address, selector) => {
-                return self.group(store, address, selector.as_deref(), found).await;
+                return self.group(store, entry, address, selector.as_deref(), found).await;
             }
             Target::Home(owner) => (Select::TagsOf(owner.clone()), true, None),
             Target::Collection { in_users, in_directory } => (Select::Tags, *in_users, *in_directory),
@@ -155,6 +158,7 @@ impl Resolution<'_> {
     async fn group(
         &self,
         store: &Store,
+        entry: &Entry,
         address: &Address,
         selector: Option<&NodeSelector>,
         found: &mut ResourceState,
@@ -162,26 +166,27 @@ impl Resolution<'_> {
         if matches!(address, Address::Id(id) if !self.actor.snapshot.routes.is_ours(id)) {
             return Ok(Word::Absent);
         }
-        let Some(document) = store.document(address).await? else { return Ok(Word::Absent) };
+        let Some(document) = store.document(address).await? else { return self.sources.of_fronted(entry) };
         let view = self.view(&document, found).await?;
         let Some(selector) = selector.cloned() else {
             return Ok(Word::Present(self.document(&document, &view, found).await));
         };
         let shown = document.group.render(&view);
-        Ok(offload(shown.len(), move || component(&shown, &selector))
-            .await?
-            .map_or(Word::Absent, Word::Present))
+        Ok(offload(shown.len(), move || {
+            State::of_node(str::from_utf8(&shown).ok()?, &selector, XmlLimits::NONE)
+        })
+        .await?
+        .map_or(Word::Absent, Word::Present))
     }
 
     async fn view(&self, document: &Document, found: &mut ResourceState) -> Result<View, Refusal> {
         let constituents = document.group.regrouping().constituents();
-        let calling_group = self.calling_group.filter(|_| self.actor.sender.role == Role::Gms);
-        if calling_group.is_some_and(|group| !constituents.contains(group)) {
-            return Err(Refusal::forbidden("the calling group is not a constituent of this group"));
+        if self.calling_group.is_some_and(|group| !constituents.contains(group)) {
+            return Err(NOT_A_CONSTITUENT);
         }
         let next_turn = document.group.turns().iter().copied().find(|turn| *turn > SystemTime::now());
         found.next_turn = found.next_turn.into_iter().chain(next_turn).min();
-        found.constituents.extend_from_slice(constituents);
+        found.constituents.extend_from_slice(document.group.regrouping().written_constituents());
         let judging =
             tokio::time::timeout(MEMBERSHIP_PATIENCE, gms::view(&self.notifier.gms, self.actor, document));
         let view = Box::pin(judging).await.unwrap_or(Err(Refusal::MembershipUnknown));
@@ -223,14 +228,5 @@ impl Resolution<'_> {
         let mut history: Vec<_> = [base].into_iter().chain(visible).chain([current]).collect();
         history.dedup_by_key(|version| &version.etag);
         history
-    }
-}
-
-fn component(shown: &[u8], selector: &NodeSelector) -> Option<State> {
-    let document = xml::parse(str::from_utf8(shown).ok()?, XmlLimits::NONE).ok()?;
-    let element = node::locate(&document, &selector.steps).ok()?;
-    match &selector.terminal {
-        Terminal::Attribute(name) => Some(State::Attribute(node::attribute(element, name)?.value().into())),
-        _ => Some(State::element(&xml::standalone(element))),
     }
 }

@@ -1,18 +1,24 @@
-//! What a subscription needs of other servers: a back-end subscription at each partner.
+//! What a subscription needs of other servers: a back-end subscription at each partner, and a
+//! follower for each group of the fronted GMS.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::Notifier;
 use super::backend::{BackEnd, FirstAnswer, Order};
 use super::entry::Entry;
+use super::fronted::{self, Follower, Reading};
 use super::registry::Mailbox;
 use super::resource_list::ResourceList;
+use super::subscriber::Credentials;
 use crate::gms::Actor;
+use crate::group::WrittenId;
 use crate::refusal::Refusal;
+use crate::xcap::XcapUri;
 use crate::xcap::diff::{self, State};
 
 /// How long other servers get to answer before the subscriber gets its own answer without them.
@@ -22,6 +28,9 @@ const PATIENCE: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct Sources {
     back_ends: Vec<BackEnd>,
+    /// By document selector.
+    followers: Vec<(Box<str>, Arc<Follower>)>,
+    constituents: Vec<AbortOnDropHandle<()>>,
 }
 
 /// What another server has said of an entry.
@@ -36,6 +45,7 @@ pub enum Word {
 pub struct Client<'a> {
     pub notifier: &'a Arc<Notifier>,
     pub actor: &'a Actor,
+    pub credentials: &'a Credentials,
     pub mailbox: &'a Arc<Mailbox>,
 }
 
@@ -43,6 +53,14 @@ impl Sources {
     /// The sources that today's routes call for, with those of ours that are already right. Entries
     /// that are `new` are asked for apart, so that a refusal is known to be about them.
     pub fn planned(&self, client: Client<'_>, list: &ResourceList, new: &[Arc<Entry>]) -> Self {
+        Self {
+            back_ends: self.back_ends(client, list, new),
+            followers: self.followers(client, list),
+            constituents: Vec::new(),
+        }
+    }
+
+    fn back_ends(&self, client: Client<'_>, list: &ResourceList, new: &[Arc<Entry>]) -> Vec<BackEnd> {
         let Actor { snapshot, sender } = client.actor;
         let outbound = snapshot.sip.as_ref().and_then(|sip| sip.outbound.as_ref());
         let mut orders = BTreeMap::new();
@@ -65,11 +83,47 @@ impl Sources {
                 .cloned()
                 .unwrap_or_else(|| BackEnd::start(client.notifier, order, client.mailbox.clone(), is_new))
         };
-        Self { back_ends: orders.into_iter().map(back_end).collect() }
+        orders.into_iter().map(back_end).collect()
+    }
+
+    fn followers(&self, client: Client<'_>, list: &ResourceList) -> Vec<(Box<str>, Arc<Follower>)> {
+        let (snapshot, mut documents) = (&client.actor.snapshot, BTreeMap::new());
+        for entry in list.entries.iter().filter(|_| snapshot.fronts_groups()) {
+            if let Some(address) = entry.own_address(&snapshot.routes) {
+                documents.entry(entry.document()).or_insert((address, Vec::new())).1.push(entry.clone());
+            }
+        }
+        let followers = documents.into_iter().filter_map(|(document, (address, entries))| {
+            let follower = match self.follower(document).filter(|running| running.is_for(&entries)) {
+                Some(running) => running.clone(),
+                None => {
+                    Follower::start(client, XcapUri::parse(document).ok()?, address.clone(), entries).into()
+                }
+            };
+            Some((document.into(), follower))
+        });
+        followers.collect()
+    }
+
+    fn follower(&self, document: &str) -> Option<&Arc<Follower>> {
+        let index = self.followers.binary_search_by(|(other, _)| (**other).cmp(document)).ok()?;
+        Some(&self.followers.get(index)?.1)
+    }
+
+    /// Has the fronted GMS judge the subscriber afresh.
+    pub fn read_again(&self, client: Client<'_>) {
+        self.followers.iter().for_each(|(_, follower)| follower.read_again(client));
+    }
+
+    pub fn follow_constituents(&mut self, client: Client<'_>, constituents: &[WrittenId]) {
+        let snapshot = &client.actor.snapshot;
+        let fronted =
+            constituents.iter().filter(|id| snapshot.fronts_groups() && snapshot.routes.is_ours(&id.id));
+        self.constituents = fronted.map(|id| fronted::follow_constituent(client, id)).collect();
     }
 
     /// Waits a moment for those that were asked about `new` entries, so that their word can be in
-    /// the first notification, and gives a refusal if there is one.
+    /// the first notification, and gives a partner's refusal if there is one.
     pub async fn hear_of(&self, new: &[Arc<Entry>], actor: &Actor) -> Option<Refusal> {
         let uris: BTreeSet<_> =
             new.iter().filter_map(|entry| Some(entry.at_partner(&actor.snapshot.routes)?.1)).collect();
@@ -77,13 +131,26 @@ impl Sources {
         let answers = asked().map(async |back_end| {
             back_end.report.clone().wait_for(|report| report.first_answer.is_some()).await.is_ok()
         });
-        let _ = tokio::time::timeout(PATIENCE, join_all(answers)).await;
+        let readings = self.followers.iter().map(async |(_, follower)| {
+            follower.reading.clone().wait_for(|reading| !matches!(reading, Reading::Asking)).await.is_ok()
+        });
+        let _ = tokio::time::timeout(PATIENCE, join(join_all(answers), join_all(readings))).await;
         let refused =
             asked().find(|back_end| back_end.report.borrow().first_answer == Some(FirstAnswer::Refused))?;
         Some(Refusal::forbidden(format!(
             "partner {} refused the subscription to its groups",
             refused.order.partner.name
         )))
+    }
+
+    /// The fronted GMS's word on an entry.
+    pub fn of_fronted(&self, entry: &Entry) -> Result<Word, Refusal> {
+        let Some(follower) = self.follower(entry.document()) else { return Ok(Word::Absent) };
+        match &*follower.reading.borrow() {
+            Reading::Asking | Reading::Failed => Ok(Word::Nothing),
+            Reading::Known(states) => Ok(states.get(&entry.sel).cloned().map_or(Word::Absent, Word::Present)),
+            Reading::Denied(refusal) => Err(refusal.clone()),
+        }
     }
 
     /// A partner's word on a URI in its own spelling.

@@ -17,10 +17,13 @@ use crate::routing::Owner;
 use crate::sip::message::{Request, Value};
 use crate::sip::transport::Incoming;
 
+/// It has no `Debug`, as it may hold a token.
 #[derive(Clone)]
 pub struct Credentials {
     caller: Caller,
     proof: Proof,
+    /// The token itself, which is held only for a fronted GMS that checks tokens, and only in memory.
+    bearer: Option<Arc<str>>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -45,7 +48,7 @@ impl Credentials {
                 calling_group: body.calling_group.clone(),
             },
         };
-        Ok(Self { caller: incoming.flow.caller().clone(), proof })
+        Ok(Self { caller: incoming.flow.caller().clone(), proof, bearer: bearer(body, snapshot) })
     }
 
     /// These as a refresh renews them. It may bring a new token. An assertion must count from
@@ -57,16 +60,33 @@ impl Credentials {
         snapshot: &Snapshot,
     ) -> Result<Self, Refusal> {
         Ok(match (&self.proof, &body.token) {
-            (Proof::Token(old), Some(token)) if !old.is_of(token) => {
-                Self { proof: by_token(token, snapshot).await?, ..self.clone() }
+            (Proof::Token(old), Some(token)) if !old.is_of(token) => Self {
+                proof: by_token(token, snapshot).await?,
+                bearer: bearer(body, snapshot),
+                ..self.clone()
+            },
+            (Proof::Token(_), _) => {
+                Self { bearer: bearer(body, snapshot).or(self.bearer.clone()), ..self.clone() }
             }
-            (Proof::Token(_), _) => self.clone(),
             (Proof::Assertion { .. }, _) => Self { caller: incoming.flow.caller().clone(), ..self.clone() },
         })
     }
 
-    pub fn calling_group(&self) -> Option<&GroupId> {
+    /// The constituent for which the `actor` subscribes, if it is a GMS.
+    pub fn calling_group(&self, actor: &Actor) -> Option<&GroupId> {
+        self.named_group().filter(|_| actor.sender.role == Role::Gms)
+    }
+
+    fn named_group(&self) -> Option<&GroupId> {
         if let Proof::Assertion { calling_group, .. } = &self.proof { calling_group.as_ref() } else { None }
+    }
+
+    pub fn is_by_token(&self) -> bool {
+        matches!(self.proof, Proof::Token(_))
+    }
+
+    pub fn bearer(&self) -> Option<Arc<str>> {
+        self.bearer.clone()
     }
 
     /// When they stop counting, unless they are renewed.
@@ -113,7 +133,7 @@ impl Credentials {
             return Ok(server);
         };
         let is_its_own = |group| matches!(snapshot.routes.owner(group), Some(Owner::Partner(owner)) if *owner.name == *partner);
-        match (user, self.calling_group()) {
+        match (user, self.named_group()) {
             (_, Some(group)) if !is_its_own(group) => {
                 Err(Refusal::forbidden("the calling group is not this partner's"))
             }
@@ -121,6 +141,13 @@ impl Credentials {
             _ => Ok(server),
         }
     }
+}
+
+fn bearer(body: &Body, snapshot: &Snapshot) -> Option<Arc<str>> {
+    body.token
+        .as_deref()
+        .filter(|_| snapshot.passes_credentials() && snapshot.fronts_groups())
+        .map(Into::into)
 }
 
 async fn by_token(token: &str, snapshot: &Snapshot) -> Result<Proof, Refusal> {

@@ -12,7 +12,9 @@ use tokio::time::{sleep, timeout};
 
 use super::connect::Connector;
 use super::{Pool, too_slow};
+use crate::group::GroupId;
 use crate::store::cache::Cache;
+use crate::store::sql::Statement;
 use crate::store::{Event, StoreError};
 
 const POLL: Duration = Duration::from_millis(50);
@@ -37,6 +39,10 @@ const NOW: &str = "SELECT txid_current_snapshot()::text";
 const PRUNE: &str = "DELETE FROM changes WHERE ctid = ANY (ARRAY(
     SELECT ctid FROM changes WHERE transaction < txid_snapshot_xmin($1::text::txid_snapshot) LIMIT 200000 FOR UPDATE SKIP LOCKED))";
 const TAGS: &str = "SELECT id, etag FROM documents WHERE id = ANY ($1)";
+
+pub fn announcement(id: &GroupId) -> Statement<'static> {
+    ("INSERT INTO changes VALUES (txid_current(), $1)", vec![id.to_string().into()])
+}
 
 pub struct Follower {
     pub connector: Connector,

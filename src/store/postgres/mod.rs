@@ -20,10 +20,11 @@ use tokio_postgres::types::ToSql;
 use tokio_util::sync::CancellationToken;
 
 pub use connect::{Host, PostgresSettings};
+pub(super) use follow::announcement;
 
 use super::cache::Cache;
 use super::format::{self, Found};
-use super::sql::{self, Parameter, Statement};
+use super::sql::{self, Parameter, Rows, Statement};
 use super::{Access, Backend, Change, Row, Select, StoreError};
 use crate::throttle::Throttle;
 use connect::Connector;
@@ -230,13 +231,22 @@ impl Backend for Postgres {
             let _turn = self.writers.acquire().await;
             self.run(async |client| {
                 let doubt = self.cache.doubt(&changes);
-                let outcome = commit(client, &changes).await.inspect(|()| self.cache.apply(&changes));
+                let statements: Vec<_> = changes.iter().flat_map(Change::statements).collect();
+                let outcome =
+                    commit(client, &statements, Rows::Required).await.map(|_| self.cache.apply(&changes));
                 if matches!(outcome, Ok(()) | Err(StoreError::Raced)) {
                     doubt.dispel();
                 }
                 outcome
             })
             .await
+        }))
+    }
+
+    fn execute(&self, statements: Vec<Statement<'static>>) -> BoxFuture<'_, Result<Vec<bool>, StoreError>> {
+        Box::pin(self.within(DEADLINE, async move {
+            let _turn = self.writers.acquire().await;
+            self.run(async |client| commit(client, &statements, Rows::Optional).await).await
         }))
     }
 
@@ -248,16 +258,20 @@ impl Backend for Postgres {
 
 /// COMMIT is sent only when all else is answered, so a write that we give up on while the database
 /// is silent is never made when it wakes.
-async fn commit(client: &ClientWrapper, changes: &[Change]) -> Result<(), StoreError> {
-    let statements: Vec<_> = changes.iter().flat_map(Change::statements).collect();
+async fn commit(
+    client: &ClientWrapper,
+    statements: &[Statement<'_>],
+    rows: Rows,
+) -> Result<Vec<bool>, StoreError> {
     let executing = async {
+        let mut effects = Vec::with_capacity(statements.len());
         for batch in statements.chunks(PIPELINE) {
-            execute(client, batch).await?;
+            effects.extend(execute(client, batch, rows).await?);
         }
-        Ok(())
+        Ok(effects)
     };
     match tokio::try_join!(biased; async { Ok(client.batch_execute("BEGIN").await?) }, executing) {
-        Ok(_) => Ok(client.batch_execute("COMMIT").await?),
+        Ok(((), effects)) => Ok(client.batch_execute("COMMIT").await.map(|()| effects)?),
         Err(StoreError::Raced) => {
             client.batch_execute("ROLLBACK").await.map_err(Into::into).and(Err(StoreError::Raced))
         }
@@ -266,7 +280,11 @@ async fn commit(client: &ClientWrapper, changes: &[Change]) -> Result<(), StoreE
     }
 }
 
-async fn execute(client: &ClientWrapper, statements: &[Statement<'_>]) -> Result<(), StoreError> {
+async fn execute(
+    client: &ClientWrapper,
+    statements: &[Statement<'_>],
+    rows: Rows,
+) -> Result<Vec<bool>, StoreError> {
     // All are prepared first, so that they are then sent in their order.
     let mut prepared = Vec::with_capacity(statements.len());
     for (sql, parameters) in statements {
@@ -275,7 +293,7 @@ async fn execute(client: &ClientWrapper, statements: &[Statement<'_>]) -> Result
     let results =
         join_all(prepared.iter().map(|(statement, values)| client.execute(statement, values))).await;
     // The first failure is the cause. Those after it only say that the transaction is lost.
-    results.into_iter().try_for_each(|rows| if rows? == 0 { Err(StoreError::Raced) } else { Ok(()) })
+    results.into_iter().map(|changed| rows.judge(changed? > 0)).collect()
 }
 
 fn values<'a>(parameters: &'a [Parameter<'a>]) -> Vec<&'a (dyn ToSql + Sync)> {

@@ -20,6 +20,7 @@ use super::cache::{Cache, LEASE};
 use super::format::{self, Found};
 use super::sql::{self, Parameter, Statement};
 use super::{Access, Backend, Change, Row, Select, StoreError};
+use writer::Work;
 
 const READERS: usize = 4;
 
@@ -56,6 +57,15 @@ impl Sqlite {
         .await
     }
 
+    async fn write(&self, work: Work) -> Result<Vec<bool>, StoreError> {
+        let (done, result) = oneshot::channel();
+        if let Some((queue, _)) = &self.writer {
+            // If the writer is gone, so is `done`, which is noticed below.
+            let _ = queue.send(writer::Write { work, done });
+        }
+        result.await.map_err(|_| StoreError::Unavailable("the store's writer has stopped".into()))?
+    }
+
     async fn read<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
@@ -82,18 +92,17 @@ impl Backend for Sqlite {
         Box::pin(self.read(|connection| connection.query_row(sql::COUNT, [], |row| row.get(0))))
     }
 
+    fn execute(&self, statements: Vec<Statement<'static>>) -> BoxFuture<'_, Result<Vec<bool>, StoreError>> {
+        Box::pin(self.write(Work::Statements(statements)))
+    }
+
     fn close(&self) {
         self.is_closed.store(true, Ordering::Relaxed);
     }
 
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>> {
         Box::pin(async move {
-            let (done, result) = oneshot::channel();
-            if let Some((queue, _)) = &self.writer {
-                // If the writer is gone, so is `done`, which is noticed below.
-                let _ = queue.send(writer::Write { changes, done });
-            }
-            result.await.map_err(|_| StoreError::Unavailable("the store's writer has stopped".into()))??;
+            self.write(Work::Changes(changes)).await?;
             if self.lock.is_none() {
                 tokio::time::sleep(LEASE).await;
             }

@@ -7,19 +7,27 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use rusqlite::{Connection, TransactionBehavior, params_from_iter};
+use rusqlite::{Connection, Transaction, TransactionBehavior, params_from_iter};
 use tokio::sync::oneshot;
 
 use crate::store::cache::{Cache, LEASE};
-use crate::store::sql::Statement;
+use crate::store::sql::{Rows, Statement};
 use crate::store::{Change, StoreError};
 
 const MAX_BATCH: usize = 512;
 
-/// Changes that stand or fall together.
+/// Whether each statement has changed a row.
+type Outcome = Result<Vec<bool>, StoreError>;
+
 pub struct Write {
-    pub changes: Vec<Change>,
-    pub done: oneshot::Sender<Result<(), StoreError>>,
+    pub work: Work,
+    pub done: oneshot::Sender<Outcome>,
+}
+
+pub enum Work {
+    /// They stand or fall together.
+    Changes(Vec<Change>),
+    Statements(Vec<Statement<'static>>),
 }
 
 pub fn spawn(
@@ -88,30 +96,27 @@ impl Writer {
         self.is_failing = results.is_err();
         let results = results.unwrap_or_else(|error| vec![Err(error); batch.len()]);
         for (write, result) in batch.into_iter().zip(results) {
-            if result.is_ok() {
-                self.cache.apply(&write.changes);
+            if let (Work::Changes(changes), Ok(_)) = (&write.work, &result) {
+                self.cache.apply(changes);
             }
             let _ = write.done.send(result);
         }
     }
 
     /// Commits every write of the batch that has not lost a race, and says which have.
-    fn commit(&mut self, batch: &[Write]) -> Result<Vec<Result<(), StoreError>>, StoreError> {
+    fn commit(&mut self, batch: &[Write]) -> Result<Vec<Outcome>, StoreError> {
         let mut transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         let mut results = Vec::with_capacity(batch.len());
         for write in batch {
-            let statements: Vec<_> = write.changes.iter().flat_map(Change::statements).collect();
-            let result = if let [only] = statements.as_slice() {
-                execute(&transaction, only)
-            } else {
-                let savepoint = transaction.savepoint()?;
-                statements
-                    .iter()
-                    .try_for_each(|statement| execute(&savepoint, statement))
-                    .and_then(|()| Ok(savepoint.commit()?))
+            let result = match &write.work {
+                Work::Changes(changes) => {
+                    let statements: Vec<_> = changes.iter().flat_map(Change::statements).collect();
+                    execute_all(&mut transaction, &statements, Rows::Required)
+                }
+                Work::Statements(statements) => execute_all(&mut transaction, statements, Rows::Optional),
             };
             match result {
-                Ok(()) | Err(StoreError::Raced) => results.push(result),
+                Ok(_) | Err(StoreError::Raced) => results.push(result),
                 Err(error) => return Err(error),
             }
         }
@@ -120,9 +125,18 @@ impl Writer {
     }
 }
 
-fn execute(connection: &Connection, (sql, parameters): &Statement<'_>) -> Result<(), StoreError> {
-    match connection.prepare_cached(sql)?.execute(params_from_iter(parameters))? {
-        0 => Err(StoreError::Raced),
-        _ => Ok(()),
+fn execute_all(transaction: &mut Transaction<'_>, statements: &[Statement<'_>], rows: Rows) -> Outcome {
+    let execute = |connection: &Connection| -> Outcome {
+        let each = statements.iter().map(|(sql, parameters)| {
+            rows.judge(connection.prepare_cached(sql)?.execute(params_from_iter(parameters))? > 0)
+        });
+        each.collect()
+    };
+    if statements.len() == 1 {
+        return execute(transaction);
     }
+    let savepoint = transaction.savepoint()?;
+    let effects = execute(&savepoint)?;
+    savepoint.commit()?;
+    Ok(effects)
 }

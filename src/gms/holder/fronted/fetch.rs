@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 use super::{Fronted, Origin, harmless};
 use crate::gms::Request;
 use crate::gms::holder::partner;
-use crate::group::{Directory, Group, GroupId, WrittenId};
+use crate::group::{Group, GroupId, WrittenId};
 use crate::identity::Sender;
 use crate::offload::offload;
 use crate::refusal::{Outcome, Refusal};
@@ -50,12 +50,20 @@ impl Fronted<'_> {
         .await
     }
 
+    /// Who we are when we read for ourselves.
+    pub(super) fn ourselves(&self) -> Result<Sender, Refusal> {
+        let reads_as = &self.snapshot.fronted.as_ref().ok_or(Refusal::NO_DOCUMENT)?.reads_as;
+        Ok(Sender::vouched(reads_as.clone(), self.snapshot.trust.role_of(reads_as), None))
+    }
+
     /// A document as the GMS shows it to `reads_as`.
     pub(super) async fn get_as_ourselves(&self, document: &str) -> Outcome {
-        let reads_as = &self.snapshot.fronted.as_ref().ok_or(Refusal::NO_DOCUMENT)?.reads_as;
-        let reader = Sender::vouched(reads_as.clone(), self.snapshot.trust.role_of(reads_as), None);
+        let reader = self.ourselves()?;
         let response = self
-            .call(partner::call(self.snapshot, Method::GET, document, reads_as), Origin::Gateway(&reader))
+            .call(
+                partner::call(self.snapshot, Method::GET, document, &reader.identity),
+                Origin::Gateway(&reader),
+            )
             .await?;
         match response.status() {
             StatusCode::OK | StatusCode::NOT_FOUND | StatusCode::GONE => Ok(response),
@@ -100,12 +108,7 @@ impl Fronted<'_> {
 
     /// Whatever the GMS has under an ID. One that compares strings may have it in either spelling.
     pub async fn document_by_id(&self, id: &WrittenId) -> Result<Option<Response<Bytes>>, Refusal> {
-        let directory = self
-            .snapshot
-            .fronted
-            .as_ref()
-            .and_then(|fronted| fronted.directory)
-            .unwrap_or(Directory::CURRENT);
+        let directory = self.directory();
         let mut selectors = vec![directory.selector_as_written(id), directory.selector(&id.id)];
         selectors.dedup();
         for selector in selectors {
@@ -130,9 +133,7 @@ impl Fronted<'_> {
         response: &Response<Bytes>,
         read: Reading,
     ) -> Result<Result<Current, Conflict>, Refusal> {
-        let (body, limits) = (response.body().clone(), self.snapshot.limits.xml);
-        let parse = move || read(crate::text::decode_xml(&body).map_err(Conflict::NotUtf8)?, limits);
-        let group = match offload(response.body().len(), parse).await? {
+        let group = match self.parse(response, read).await? {
             Ok(group) => group,
             Err(cause) => return Ok(Err(cause)),
         };
@@ -144,6 +145,16 @@ impl Fronted<'_> {
         let placed = marks.placed.clone();
         let group = offload(group.bytes().len(), move || group.marked(&placed)).await??;
         Ok(Ok(Current { group, etag: Some(etag), marks: Some(marks) }))
+    }
+
+    pub(super) async fn parse(
+        &self,
+        response: &Response<Bytes>,
+        read: Reading,
+    ) -> Result<Result<Group, Conflict>, Refusal> {
+        let (body, limits) = (response.body().clone(), self.snapshot.limits.xml);
+        offload(body.len(), move || read(crate::text::decode_xml(&body).map_err(Conflict::NotUtf8)?, limits))
+            .await
     }
 
     pub(super) async fn marks_of(&self, id: &GroupId) -> Result<Option<Marks>, Refusal> {

@@ -6,6 +6,7 @@
 mod fetch;
 mod marks;
 mod read;
+mod watch;
 mod write;
 
 use std::borrow::Cow;
@@ -15,11 +16,12 @@ use http::header::{CONTENT_TYPE, IF_MATCH, VIA};
 use http::{HeaderMap, Method, Response, StatusCode};
 
 pub use read::Opened;
+pub use watch::{Watches, Watching};
 
 use crate::config::Snapshot;
 use crate::gms::{Request, audit, represent};
 use crate::group::regroup::Mark;
-use crate::group::{Address, GROUPS, WrittenId};
+use crate::group::{Address, Directory, GROUPS, WrittenId};
 use crate::identity::header::{ASSERTED_IDENTITY, REQUEST_ID};
 use crate::identity::{Sender, Signer};
 use crate::refusal::{Outcome, Refusal};
@@ -102,6 +104,11 @@ impl<'a> Fronted<'a> {
         if let Ok(text) = str::from_utf8(response.body()) {
             *response.body_mut() = self.snapshot.provider.xcap_root.adopt_uris(text, theirs).into();
         }
+    }
+
+    /// The directory in which we ask it for a group ID.
+    pub fn directory(&self) -> Directory {
+        self.snapshot.fronted.as_ref().and_then(|fronted| fronted.directory).unwrap_or(Directory::CURRENT)
     }
 
     /// A URI as this server spells it. Only that of a group ID has a directory to respell.

@@ -5,6 +5,7 @@ use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Subscription;
+use crate::refusal::Refusal;
 use crate::sip::notifier::sources::Sources;
 
 /// A client is asked to wait this long for us to restart, since it may try only once.
@@ -48,6 +49,15 @@ impl Ending {
 impl From<Reason> for Ending {
     fn from(reason: Reason) -> Self {
         Self { reason, cause: None }
+    }
+}
+
+impl From<Refusal> for Ending {
+    fn from(refusal: Refusal) -> Self {
+        Self::new(
+            if matches!(refusal, Refusal::InvalidToken(_)) { Reason::Token } else { Reason::Rejected },
+            refusal,
+        )
     }
 }
 

@@ -136,15 +136,15 @@ impl Subscription {
                 (mailbox.open().has_new_trust, self.resting_until) = (true, now + RETRY);
                 return Ok(());
             }
-            Err(cause @ Refusal::InvalidToken(_)) => return Err(Ending::new(Reason::Token, cause)),
-            Err(cause) => return Err(Ending::new(Reason::Rejected, cause)),
+            Err(refusal) => return Err(refusal.into()),
         };
         if has_new_trust {
             self.end_with_credentials(&actor);
+            self.sources.read_again(self.client(&actor));
             self.plan(&actor);
         }
         if is_due {
-            self.resolve(&actor).await.map_err(|cause| Ending::new(Reason::Rejected, cause))?;
+            self.resolve(&actor).await?;
             self.notify(&actor);
         }
         Ok(())
@@ -161,18 +161,27 @@ impl Subscription {
     }
 
     fn client<'a>(&'a self, actor: &'a Actor) -> Client<'a> {
-        Client { notifier: &self.notifier, actor, mailbox: &self.registration.mailbox }
+        Client {
+            notifier: &self.notifier,
+            actor,
+            credentials: &self.credentials,
+            mailbox: &self.registration.mailbox,
+        }
     }
 
     /// Makes sure that it hears of whatever could change what its list resolves to.
     fn plan(&mut self, actor: &Actor) {
-        self.sources = self.sources.planned(self.client(actor), &self.list, &[]);
+        let planned = self.sources.planned(self.client(actor), &self.list, &[]);
+        let _until_replaced = std::mem::replace(&mut self.sources, planned);
         self.registration.mailbox.open().versions = self.list.wants_patches.then(Vec::new);
-        self.watch();
+        self.watch(actor);
     }
 
-    fn watch(&mut self) {
-        let constituents = self.resolved.constituents.iter().cloned().map(Topic::Group);
+    fn watch(&mut self, actor: &Actor) {
+        let mut sources = std::mem::take(&mut self.sources);
+        sources.follow_constituents(self.client(actor), &self.resolved.constituents);
+        self.sources = sources;
+        let constituents = self.resolved.constituents.iter().map(|id| Topic::Group(id.id.clone()));
         self.registration.watch(self.list.topics().chain(constituents).collect());
     }
 
@@ -190,13 +199,13 @@ impl Subscription {
             actor,
             list: &self.list,
             sources: &self.sources,
-            calling_group: self.credentials.calling_group(),
+            calling_group: self.credentials.calling_group(actor),
             last: &self.resolved,
             versions: &versions,
         };
         let (resolved, _) = resolution.run().await?;
         if std::mem::replace(&mut self.resolved, resolved).constituents != self.resolved.constituents {
-            self.watch();
+            self.watch(actor);
             // One may have changed before it was watched.
             mailbox.open().has_news = true;
         }

@@ -14,10 +14,13 @@ use crate::sip::dialog::Dialog;
 use crate::sip::message::{Method, Reply};
 use crate::sip::notifier::Notifier;
 use crate::sip::notifier::body::Body;
+use crate::sip::notifier::entry::Entry;
 use crate::sip::notifier::resolve::Resolution;
-use crate::sip::notifier::resource_list;
+use crate::sip::notifier::resource_list::{self, ResourceList};
+use crate::sip::notifier::sources::Client;
 use crate::sip::notifier::subscriber::Credentials;
 use crate::sip::transport::Incoming;
+use crate::throttle::Throttle;
 
 /// Answers a SUBSCRIBE that is in no dialog.
 pub async fn subscribe(notifier: Arc<Notifier>, incoming: Incoming) {
@@ -44,9 +47,9 @@ impl Subscription {
         registration.admit(&subscriber, actor.sender.role == Role::User, &actor.snapshot.limits)?;
         let dialog = Dialog::accepting(incoming, &registration.tag, &notifier.transport)?;
         let seconds = resource_list::lifetime(request)?;
-        let mut subscription = Self::new(notifier, registration, dialog, credentials, subscriber);
+        let mut subscription = Self::new(notifier, registration, dialog, credentials.clone(), subscriber);
         subscription.event_id = event_id(incoming).map(Into::into);
-        subscription.revise(incoming, &actor, &body).await?;
+        subscription.revise(incoming, &actor, &credentials, &body).await?;
         Ok((subscription, actor, seconds))
     }
 
@@ -69,7 +72,7 @@ impl Subscription {
             let seconds = resource_list::lifetime(&incoming.request)?;
             // Leaving is never refused, whatever list comes with it.
             if seconds > 0 {
-                self.revise(&incoming, &actor, &body).await?;
+                self.revise(&incoming, &actor, &renewed, &body).await?;
             }
             self.credentials = renewed;
             Ok((actor, seconds))
@@ -80,6 +83,7 @@ impl Subscription {
                     self.delivery.begin_anew();
                 }
                 self.registration.reinstate(&self.subscriber);
+                self.sources.read_again(self.client(&actor));
                 self.accept(incoming, &actor, seconds);
             }
             Err(reply) => incoming.answer(reply),
@@ -87,23 +91,18 @@ impl Subscription {
     }
 
     /// Takes on the list of a SUBSCRIBE. A refusal changes nothing.
-    async fn revise(&mut self, incoming: &Incoming, actor: &Actor, body: &Body) -> Result<(), Reply> {
+    async fn revise(
+        &mut self,
+        incoming: &Incoming,
+        actor: &Actor,
+        credentials: &Credentials,
+        body: &Body,
+    ) -> Result<(), Reply> {
         let (list, new) = self.list.revised(&incoming.request, body.uris.as_deref(), &actor.snapshot)?;
         if !new.is_empty() {
-            let is_ours = |entry: &Arc<super::super::entry::Entry>| {
-                matches!(entry.target, super::super::entry::Target::Group(..))
-                    && entry.at_partner(&actor.snapshot.routes).is_none()
-            };
-            if self.notifier.gms.store().is_none()
-                && new.iter().any(|entry| is_ours(entry) || entry.is_collection())
-            {
-                return Err(Reply::new(
-                    501,
-                    "this gateway has no store; subscribe to its own groups at the GMS that it fronts",
-                ));
-            }
+            vet_folders(&list, &new, actor)?;
             let is_strict = !actor.snapshot.sip.as_ref().is_some_and(|sip| sip.partial_lists);
-            let sources = self.sources.planned(self.client(actor), &list, &new);
+            let sources = self.sources.planned(Client { credentials, ..self.client(actor) }, &list, &new);
             if let Some(refusal) = sources.hear_of(&new, actor).await.filter(|_| is_strict) {
                 return Err(refusal.into());
             }
@@ -112,7 +111,7 @@ impl Subscription {
                 actor,
                 list: &list,
                 sources: &sources,
-                calling_group: self.credentials.calling_group(),
+                calling_group: self.credentials.calling_group(actor),
                 last: &self.resolved,
                 versions: &[],
             };
@@ -149,6 +148,27 @@ impl Subscription {
         incoming.has_counted();
         incoming.answer(reply);
     }
+}
+
+/// XCAP cannot list a folder, so one in the fronted GMS shows none of its groups. That must not
+/// cost a list its other entries.
+fn vet_folders(
+    list: &ResourceList,
+    new: &[Arc<Entry>],
+    Actor { snapshot, sender }: &Actor,
+) -> Result<(), Reply> {
+    static THROTTLE: Throttle = Throttle::new(3);
+    const WHY: &str = "a folder of the fronted GMS cannot be listed; subscribe to its groups by name";
+    if snapshot.startup.store.is_none() && list.entries.iter().all(|entry| entry.is_collection()) {
+        return Err(Reply::new(501, WHY));
+    }
+    if snapshot.fronts_groups()
+        && new.iter().any(|entry| entry.is_collection())
+        && THROTTLE.allows(&sender.identity)
+    {
+        tracing::warn!(user = sender.identity.as_str(), "{WHY}");
+    }
+    Ok(())
 }
 
 /// A proxy in front may have put our address in place of the host, so the user part is enough.
