@@ -145,8 +145,9 @@ pub fn sip(data: &[u8]) {
         // Whatever is echoed, the answer is one head and no more.
         let answer = Reply::ok().into_bytes(&request, ([127, 0, 0, 1], 1).into());
         assert_eq!(memchr::memmem::find(&answer, b"\n\r\n"), Some(answer.len() - 3));
-        let _ =
-            request.headers.values("Contact").map(|contact| contact.uri().parse::<crate::hop::Hop>()).count();
+        for contact in request.headers.values("Contact") {
+            let _ = contact.uri().parse::<crate::hop::Hop>();
+        }
         let _ = Body::of(&request, XmlLimits::default());
         let mut states = diff::States::new();
         if diff::apply(

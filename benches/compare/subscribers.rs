@@ -29,7 +29,7 @@ pub fn run() {
 /// Each member subscribes with its own token. They share one socket, as behind a SIP core.
 fn measure(count: usize, connect: fn(&Provider) -> Phone) -> (f64, f64) {
     let mut north = Provider::new("north");
-    let gateway = rig::start(north.with_sip(""));
+    let gateway = rig::start(north.with_sip("keep_subscriptions = true"));
     let members: Vec<String> = (0..count).map(|n| north.id(&format!("user{n}"))).collect();
     let fire = north.create("fire", &members.iter().map(String::as_str).collect::<Vec<_>>(), "");
     let rest = || std::thread::sleep(Duration::from_millis(5200));

@@ -13,7 +13,7 @@ pub async fn run(path: &Path) -> Result<()> {
     let (snapshot, sources) = super::load_for_serving(path)?;
     super::start_logging(snapshot.startup.log_format, snapshot.startup.log_level);
     let process = Process::prepare()?;
-    let server = Server::start(Gateway::start(path, snapshot, sources).await?, None).await?;
+    let server = Server::start(Gateway::start(path, snapshot, sources).await?, None)?;
     process.serve(vec![server]).await;
     Ok(())
 }

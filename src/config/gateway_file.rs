@@ -8,13 +8,13 @@ use ipnet::IpNet;
 
 use super::certificates::Own;
 use super::partner_file::{Database, Home};
+use super::sip::SipStartup;
 use super::snapshot::ListenerTls;
 use super::table::Table;
 use super::{
     Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, sip, store, trust, upstream,
 };
 use crate::group::PatternSet;
-use crate::hop::SipListener;
 use crate::identity::{Issuers, Peers, Trust};
 use crate::journal::{Format, Sink};
 
@@ -32,9 +32,8 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
     let policy_table = root.table("policy");
     let (policy, mc_servers) = policy_table.as_ref().map(policy).unwrap_or_default();
     let earlier_sip = previous.and_then(|previous| previous.sip.as_ref());
-    let (sip_listeners, sip) =
-        root.table("sip").and_then(|table| sip::read(&table, root.has("tls"), earlier_sip)).unzip();
-    let (startup, logs) = startup(root, sip_listeners.unwrap_or_default());
+    let (sip_startup, sip) = root.table("sip").and_then(|table| sip::read(&table, root, earlier_sip)).unzip();
+    let (startup, logs) = startup(root, sip_startup.unwrap_or_default());
 
     let home = Home {
         psi: provider.as_ref().map(|provider| &provider.psi),
@@ -133,7 +132,7 @@ fn listener_tls(
     })
 }
 
-fn startup(root: &Table<'_>, sip: Vec<SipListener>) -> (Startup, Logs) {
+fn startup(root: &Table<'_>, sip: SipStartup) -> (Startup, Logs) {
     let mut listeners: Vec<Listener> = Vec::new();
     for table in root.tables("listen") {
         let Some(listener) = listener(&table, root.has("tls")) else { continue };

@@ -33,15 +33,28 @@ pub struct SipSettings {
     pub partial_lists: bool,
 }
 
-/// The listeners, which need a restart, and the rest, which does not.
+/// The keys that need a restart.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct SipStartup {
+    pub listeners: Vec<SipListener>,
+    pub keeps_subscriptions: bool,
+}
+
 pub fn read(
     table: &Table<'_>,
-    has_certificate: bool,
+    root: &Table<'_>,
     previous: Option<&SipSettings>,
-) -> Option<(Vec<SipListener>, SipSettings)> {
+) -> Option<(SipStartup, SipSettings)> {
     let listeners: Vec<SipListener> = table.some("listen");
-    if !has_certificate && listeners.iter().any(|listener| listener.transport == SipTransport::Tls) {
+    if !root.has("tls") && listeners.iter().any(|listener| listener.transport == SipTransport::Tls) {
         table.error("listen", "a TLS listener needs the [tls] table");
+    }
+    let keeps_subscriptions = table.get("keep_subscriptions").unwrap_or(false);
+    if keeps_subscriptions && !root.has("store") {
+        table.error(
+            "keep_subscriptions",
+            "it needs [store]; to leave groups in a fronted GMS, also set upstream.holds_groups",
+        );
     }
     let trusted_addresses: Vec<IpNet> = table.list("trusted_addresses");
     if let Some(wide) =
@@ -64,7 +77,7 @@ pub fn read(
     let locator = Locator::renew(name_servers, previous.map(|previous| &previous.locator));
     let notify_interval = table.get("notify_interval").unwrap_or(Duration::from_secs(5));
     Some((
-        listeners,
+        SipStartup { listeners, keeps_subscriptions },
         SipSettings {
             proxy_psi: table.required("proxy_psi")?,
             trusted_addresses,

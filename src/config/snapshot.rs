@@ -9,11 +9,11 @@ use http::HeaderValue;
 use ipnet::IpNet;
 use rustls::ServerConfig;
 
-use super::sip::SipSettings;
+use super::sip::{SipSettings, SipStartup};
 use super::{Limits, Problems};
 use crate::group::rights::Principal;
 use crate::group::{Checks, Directory, GroupId, Identity, Pattern, PatternSet};
-use crate::hop::{SipListener, SipTransport};
+use crate::hop::SipTransport;
 use crate::identity::{Sender, Signer, Trust};
 use crate::journal::{Format, Sink};
 use crate::routing::{Owner, Partner, Routes};
@@ -110,7 +110,7 @@ pub struct ListenerTls {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Startup {
     pub listeners: Vec<Listener>,
-    pub sip: Vec<SipListener>,
+    pub sip: SipStartup,
     pub admin: Option<SocketAddr>,
     pub store: Option<StoreSettings>,
     pub log_format: Format,
@@ -203,7 +203,8 @@ impl Snapshot {
 impl Startup {
     /// Where we listen over UDP, or else over TCP.
     pub fn addresses(&self, udp: bool) -> Vec<SocketAddr> {
-        let sip = self.sip.iter().filter(|listener| (listener.transport == SipTransport::Udp) == udp);
+        let sip =
+            self.sip.listeners.iter().filter(|listener| (listener.transport == SipTransport::Udp) == udp);
         let http = self.listeners.iter().map(|listener| listener.address).chain(self.admin).filter(|_| !udp);
         sip.map(|listener| listener.address).chain(http).collect()
     }
@@ -212,7 +213,8 @@ impl Startup {
     pub fn differences(&self, wanted: &Self) -> Vec<&'static str> {
         let settings = [
             ("[[listen]]", self.listeners != wanted.listeners),
-            ("sip.listen", self.sip != wanted.sip),
+            ("sip.listen", self.sip.listeners != wanted.sip.listeners),
+            ("sip.keep_subscriptions", self.sip.keeps_subscriptions != wanted.sip.keeps_subscriptions),
             ("[admin]", self.admin != wanted.admin),
             ("[store]", self.store != wanted.store),
             ("log.format", self.log_format != wanted.log_format),

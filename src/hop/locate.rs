@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 use hickory_resolver::config::{NameServerConfig, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::{RData, RecordType};
-use hickory_resolver::{Resolver, TokioResolver};
+use hickory_resolver::{Resolver, ResolverBuilder, TokioResolver};
 use quick_cache::sync::Cache;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
@@ -181,7 +181,7 @@ impl Locator {
             Ok(Resolver::builder_with_config(config, TokioRuntimeProvider::default()))
         };
         builder
-            .and_then(|builder| builder.build())
+            .and_then(ResolverBuilder::build)
             .inspect_err(
                 |cause| tracing::warn!(%cause, "SRV records cannot be looked up; set sip.name_servers"),
             )

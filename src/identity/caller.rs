@@ -56,6 +56,10 @@ impl Caller {
         self.0.address
     }
 
+    pub(crate) fn chain(&self) -> &[CertificateDer<'static>] {
+        &self.0.chain
+    }
+
     /// Whether it came to a listener that is for peers only.
     pub(crate) fn must_be_peer(&self) -> bool {
         self.0.must_be_peer

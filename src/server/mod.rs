@@ -54,7 +54,7 @@ struct Site {
 }
 
 impl Server {
-    pub async fn start(gateway: Gateway, tap: Option<Tap>) -> io::Result<Self> {
+    pub fn start(gateway: Gateway, tap: Option<Tap>) -> io::Result<Self> {
         let live = gateway.shared().live.clone();
         let snapshot = live.snapshot();
         let all = snapshot.startup.addresses(false);

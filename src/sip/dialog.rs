@@ -214,6 +214,8 @@ impl Dialog {
     }
 
     pub fn resume(mut state: State, local_sequence: u32, transport: &Transport) -> Self {
+        // The last request may come again, if the process died before it could answer.
+        state.remote_sequence = state.remote_sequence.and_then(|sequence| sequence.checked_sub(1));
         let flow = state
             .datagrams
             .take()

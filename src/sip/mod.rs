@@ -11,6 +11,7 @@ pub mod transport;
 use std::io;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
@@ -33,7 +34,7 @@ pub struct Sip {
 impl Sip {
     /// Starts listening, if the configuration says to.
     pub fn start(live: Arc<Live>, gms: Gms) -> io::Result<Option<Arc<Self>>> {
-        if live.snapshot().startup.sip.is_empty() {
+        if live.snapshot().startup.sip.listeners.is_empty() {
             return Ok(None);
         }
         let (stop, (requests, incoming)) = (CancellationToken::new(), mpsc::channel(REQUESTS_AT_ONCE));
@@ -51,11 +52,15 @@ impl Sip {
     async fn serve(self: Arc<Self>, mut incoming: mpsc::Receiver<Incoming>) {
         let turns = Arc::new(Semaphore::new(REQUESTS_AT_ONCE));
         while let (Some(request), Ok(turn)) = (incoming.recv().await, turns.clone().acquire_owned().await) {
-            let sip = self.clone();
-            tokio::spawn(async move {
+            let (sip, is_in_dialog) = (self.clone(), request.request.headers.tag("To").is_some());
+            let mut handling = Box::pin(async move {
                 sip.handle(request).await;
                 drop(turn);
             });
+            // The requests of a dialog must reach it in their order, which tasks would not keep.
+            if !is_in_dialog || handling.as_mut().now_or_never().is_none() {
+                tokio::spawn(handling);
+            }
         }
     }
 

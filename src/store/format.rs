@@ -23,7 +23,14 @@ const TABLES: &str = "
     CREATE INDEX documents_regrouping ON documents (id) WHERE regrouping = 1;
     CREATE TABLE intents (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
     CREATE TABLE marks (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
-    CREATE TABLE placements (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);";
+    CREATE TABLE placements (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
+    CREATE TABLE subscriptions (
+        tag TEXT NOT NULL PRIMARY KEY,
+        node TEXT NOT NULL,
+        sequence BIGINT NOT NULL,
+        content TEXT NOT NULL
+    );
+    CREATE INDEX subscriptions_node ON subscriptions (node);";
 
 /// Format 1 has one table, in which a row without an owner is an intent.
 const FROM_1: &str = "

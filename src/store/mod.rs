@@ -11,6 +11,7 @@ mod postgres;
 mod record;
 mod sql;
 mod sqlite;
+mod subscriptions;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -25,6 +26,7 @@ pub use record::{
     Change, Document, Intent, Kind, Marks, Pending, Placement, Placements, Record, Removal, Site, Stage,
 };
 pub use sql::Select;
+pub use subscriptions::{KeptSubscription, LEASE, Node};
 
 use crate::group::{Address, GroupId};
 use crate::offload::offload;
@@ -84,6 +86,7 @@ impl From<StoreError> for Refusal {
 trait Backend: Send + Sync {
     /// The rows that match, all from one moment.
     fn select(&self, select: Select) -> BoxFuture<'_, Result<Vec<Row>, StoreError>>;
+    fn query(&self, statement: Statement<'static>) -> BoxFuture<'_, Result<Vec<Row>, StoreError>>;
     fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>>;
     /// Makes all of the changes durable or none, and tells the cache.
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>>;

@@ -117,10 +117,16 @@ pub struct Diff {
 
 /// The document that takes a subscriber from `known` towards `current`, in about `room` bytes at most.
 /// With `in_full` it lists all that exists, as the answer to a SUBSCRIBE must.
-pub fn write(root: &XcapRoot, known: &States, current: &Arc<States>, in_full: bool, room: usize) -> Diff {
+pub fn write(
+    xcap_root: &XcapRoot,
+    known: &States,
+    current: &Arc<States>,
+    in_full: bool,
+    room: usize,
+) -> Diff {
     let head = format!(
         "{DECLARATION}<xcap-diff xmlns=\"{NAMESPACE}\" xcap-root=\"{}/\">\n",
-        Escaped(&root.to_string())
+        Escaped(&xcap_root.to_string())
     );
     let room = room.saturating_sub(head.len() + CLOSING.len());
     let mut body = Body { items: String::new(), content_bytes: 0, room };

@@ -33,7 +33,6 @@ mod logs;
 mod probe;
 mod reload;
 mod sip;
-mod sip_proxy;
 mod sqlite;
 mod stale;
 mod tokens;

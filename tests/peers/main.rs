@@ -25,6 +25,8 @@ mod oidc;
 mod openssl;
 mod postgres;
 mod sipp;
+mod sofia;
+mod takeover;
 mod webdav;
 mod xmllint;
 

@@ -2,6 +2,7 @@
 //! run the same on PostgreSQL.
 
 mod durability;
+mod kept;
 mod migration;
 mod operators;
 #[path = "../regroup_suite/mod.rs"]

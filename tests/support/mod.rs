@@ -5,11 +5,13 @@
 
 mod client;
 mod documents;
+mod faults;
 mod kamailio;
 mod mock;
 mod phone;
 mod pki;
 mod provider;
+mod relay;
 mod released;
 mod stand_in;
 
@@ -20,11 +22,13 @@ use std::time::{Duration, Instant};
 
 pub use client::*;
 pub use documents::*;
+pub use faults::*;
 pub use kamailio::*;
 pub use mock::*;
 pub use phone::*;
 pub use pki::*;
 pub use provider::*;
+pub use relay::*;
 pub use released::*;
 pub use stand_in::*;
 

@@ -1,6 +1,6 @@
 //! A SIP user agent that subscribes, over UDP, TCP or TLS.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::UdpSocket;
 
 use super::{Cert, Client, Connection, Message, PATIENCE, Provider, RESOURCE_LISTS, resource_list};
@@ -45,6 +45,37 @@ pub struct Phone {
     pub sequence: u32,
     notifications: VecDeque<Message>,
     last_notified: Option<String>,
+    /// The highest `CSeq` of a NOTIFY, by its `From`.
+    notified_up_to: BTreeMap<String, u32>,
+    /// The ETag or content of each `sel`, by the notifications that it has acknowledged.
+    pub known: Knowledge,
+}
+
+pub type Knowledge = BTreeMap<String, String>;
+
+/// Takes in the body of a notification.
+pub fn learn(known: &mut Knowledge, body: &str) {
+    let Ok(document) = roxmltree::Document::parse(body) else { return assert_eq!(body, "") };
+    for item in document.root_element().children().filter(roxmltree::Node::is_element) {
+        let sel = item.attribute("sel").unwrap().to_owned();
+        match (item.has_tag_name("document"), item.attribute("new-etag"), item.attribute("exists")) {
+            (true, None, _) | (_, _, Some("false")) => known.remove(&sel),
+            (true, Some(etag), _) => known.insert(sel, etag.into()),
+            _ => known.insert(
+                sel,
+                item.descendants().filter(roxmltree::Node::is_text).filter_map(|text| text.text()).collect(),
+            ),
+        };
+    }
+}
+
+/// What a reader should know of some documents.
+pub fn truth(reader: &Client, paths: &[&str]) -> Knowledge {
+    let read = paths
+        .iter()
+        .map(|path| (path, reader.get(path)))
+        .filter(|(_, response)| ![403, 404].contains(&response.status()));
+    read.map(|(path, response)| ((*path).into(), response.is(200).etag().trim_matches('"').into())).collect()
 }
 
 impl Phone {
@@ -85,10 +116,27 @@ impl Phone {
             sequence: 0,
             notifications: VecDeque::new(),
             last_notified: None,
+            notified_up_to: BTreeMap::new(),
+            known: Knowledge::new(),
         };
         phone
             .with("Event", "xcap-diff")
             .with("Contact", &format!("<sip:phone@127.0.0.1:{port};transport={transport}>"))
+    }
+
+    /// Goes on with its dialog by the socket of another phone.
+    pub fn move_to(&mut self, other: Self) -> &mut Self {
+        let contact = other.headers.iter().find(|(name, _)| name == "Contact").unwrap().1.clone();
+        (self.wire, self.transport, self.port) = (other.wire, other.transport, other.port);
+        self.notifications.clear();
+        self.set("Contact", &contact)
+    }
+
+    /// Talks over UDP to another port, and hears nothing from any other.
+    pub fn turn_to(&mut self, port: u16) -> &mut Self {
+        let Wire::Datagrams(socket) = &self.wire else { panic!("it has a connection") };
+        socket.connect(("127.0.0.1", port)).unwrap();
+        self
     }
 
     pub fn with(mut self, name: &str, value: &str) -> Self {
@@ -178,14 +226,33 @@ impl Phone {
 
     /// The next NOTIFY that is no retransmission, which is then acknowledged.
     pub fn notified(&mut self) -> Message {
+        let notification = self.answers(200, "");
+        learn(&mut self.known, &notification.body);
+        notification
+    }
+
+    /// Likewise, but it is answered with this status and these header lines.
+    pub fn answers(&mut self, status: u16, headers: &str) -> Message {
         loop {
             let notification = self.notifications.pop_front().unwrap_or_else(|| self.read());
             assert_eq!(notification.method(), "NOTIFY", "{notification:#?}");
-            self.write(sip_response(&notification, 200));
+            self.write(
+                sip_response(&notification, status)
+                    .replace("Content-Length", &format!("{headers}Content-Length")),
+            );
+            let highest = self.notified_up_to.entry(notification.header("from").unwrap().into()).or_default();
+            assert!(std::mem::replace(highest, sequence_of(&notification)) <= *highest, "{notification:#?}");
             let via = notification.header("via").map(String::from);
             if std::mem::replace(&mut self.last_notified, via.clone()) != via {
                 return notification;
             }
+        }
+    }
+
+    /// Reads notifications, of a subscription that stays active, until it knows exactly this.
+    pub fn comes_to_know(&mut self, truth: &Knowledge) {
+        while self.known != *truth {
+            has_state(self.notified(), "active");
         }
     }
 
@@ -227,4 +294,14 @@ pub fn sip_response(request: &Message, status: u16) -> String {
 /// How a notification names a document's version.
 pub fn new_etag(response: &Message) -> String {
     format!("new-etag={}", response.etag())
+}
+
+pub fn sequence_of(request: &Message) -> u32 {
+    request.header("cseq").unwrap().split(' ').next().unwrap().parse().unwrap()
+}
+
+#[track_caller]
+pub fn has_state(notification: Message, state: &str) -> Message {
+    assert!(notification.header("subscription-state").unwrap().starts_with(state), "{notification:#?}");
+    notification
 }

@@ -294,6 +294,20 @@ impl Provider {
         super::by_id(&self.id(name))
     }
 
+    /// Gives one of ana's groups a new name, and says how a notification names the new version.
+    #[track_caller]
+    pub fn touch(&self, path: &str) -> String {
+        let name = format!("<display-name>{}</display-name>", fastrand::u64(..));
+        super::new_etag(&self.user("ana").put_element(&super::node(path, "display-name"), &name).is(200))
+    }
+
+    /// Sends a signal, and waits for the process to end.
+    pub fn stop(&mut self, signal: rustix::process::Signal) -> &mut Self {
+        self.signal(signal);
+        self.process.take().unwrap().0.wait().unwrap();
+        self
+    }
+
     /// Adds a member to one of ana's groups.
     #[track_caller]
     pub fn add_member(&self, path: &str, member: &str) {

@@ -49,8 +49,7 @@ impl Provider {
         let server = Server::start(
             Gateway::start(&config, snapshot, sources).await?,
             Some(Box::new(move |request| *seen.lock() = describe(request))),
-        )
-        .await?;
+        )?;
         Ok(Self { server, dir: dir.to_owned(), client, last_request })
     }
 

@@ -8,6 +8,7 @@ use crate::gms;
 use crate::group::{AUID, Address, Directory, GroupId, Identity, Resource};
 use crate::refusal::Refusal;
 use crate::routing::{Owner, Partner, Routes};
+use crate::xcap::diff::Trace;
 use crate::xcap::selector::Terminal;
 use crate::xcap::{NodeSelector, XcapUri};
 
@@ -54,6 +55,24 @@ impl Entry {
             _ => Target::Nothing,
         };
         Ok(Self { sel: sel.into(), uri, target })
+    }
+
+    /// An entry that was accepted once, and that today's limits may leave naming nothing.
+    pub fn parse_kept(sel: &str, snapshot: &Snapshot) -> Self {
+        Self::parse(sel, snapshot).unwrap_or_else(|cause| {
+            tracing::warn!(%cause, "an entry of a kept subscription can no longer be served");
+            Self { sel: sel.into(), uri: XcapUri::default(), target: Target::Nothing }
+        })
+    }
+
+    /// How to tell of its removal without knowing what it was, if it is one thing that could exist.
+    pub fn trace(&self, routes: &Routes) -> Option<Trace> {
+        let could_exist = self.own_address(routes).is_some() || self.at_partner(routes).is_some();
+        could_exist.then(|| match self.uri.node_selector().and_then(|selector| selector.rsplit('/').next()) {
+            None => Trace::Document("unknown".into()),
+            Some(last) if last.starts_with('@') || last.starts_with("%40") => Trace::Attribute,
+            Some(_) => Trace::Element,
+        })
     }
 
     /// The partner that owns what it names, and the URI as that partner spells it.

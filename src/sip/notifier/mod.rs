@@ -8,6 +8,7 @@ pub mod body;
 mod changes;
 mod entry;
 mod fronted;
+mod keeper;
 mod patches;
 mod registry;
 mod resolve;
@@ -15,12 +16,14 @@ mod resource_list;
 mod sources;
 mod subscriber;
 mod subscription;
+mod takeover;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsConnector;
 use tokio_util::task::TaskTracker;
@@ -32,6 +35,7 @@ use crate::gms::Gms;
 use crate::store::Store;
 use crate::xcap::diff;
 use backend::Remotes;
+use keeper::Keeper;
 use patches::Patches;
 use registry::Registry;
 use subscription::Endings;
@@ -50,6 +54,8 @@ pub struct Notifier {
     gms: Gms,
     transport: Arc<Transport>,
     registry: Arc<Registry>,
+    /// `None` unless subscriptions are kept.
+    keeper: Option<Arc<Keeper>>,
     patches: Patches,
     /// Spreads a burst of notifications, whose answers would otherwise overflow our socket.
     datagrams: Semaphore,
@@ -76,7 +82,10 @@ impl Notifier {
             ));
         }
         let is_shared = gms.store().is_some_and(Store::is_shared);
-        Arc::new(Self {
+        let store = gms.store().filter(|_| live.snapshot().startup.sip.keeps_subscriptions);
+        let keeper = store.map(|store| Keeper::new(store.clone(), registry.clone(), transport.listeners()));
+        let notifier = Arc::new(Self {
+            keeper,
             store_readers: Semaphore::new(if is_shared { 8 } else { Semaphore::MAX_PERMITS }),
             live,
             gms,
@@ -89,7 +98,12 @@ impl Notifier {
             endings: Endings::default(),
             failed_notifications: AtomicU64::new(0),
             dialogs: TaskTracker::new(),
-        })
+        });
+        if let Some(keeper) = &notifier.keeper {
+            notifier.transport.spawn(keeper.clone().run());
+            notifier.transport.spawn(takeover::adopt_orphans(notifier.clone(), keeper.clone()));
+        }
+        notifier
     }
 
     pub fn subscriptions(&self) -> usize {
@@ -104,25 +118,39 @@ impl Notifier {
         self.failed_notifications.load(Relaxed)
     }
 
-    /// Ends every subscription in a way that tells its subscriber when to subscribe again.
+    /// Leaves the kept subscriptions to the next process, and tells other subscribers when to come back.
     pub async fn shutdown(&self) {
         let sending = Duration::from_millis(self.subscriptions() as u64 / 4);
+        OptionFuture::from(self.keeper.as_deref().map(Keeper::flush)).await;
         self.registry.close();
         self.dialogs.close();
         let _ = tokio::time::timeout(sending + FAREWELL, self.dialogs.wait()).await;
+        OptionFuture::from(self.keeper.as_deref().map(Keeper::close)).await;
     }
 
     /// Answers a SUBSCRIBE or a NOTIFY.
     pub async fn handle(self: &Arc<Self>, incoming: Incoming) {
         let request = &incoming.request;
         if !request.headers.get("Event").is_some_and(|event| event.is(EVENT)) {
-            let rejection = Reply::new(489, "the only event is xcap-diff").with("Allow-Events", EVENT);
-            incoming.answer(rejection);
-        } else if request.method == Method::Subscribe && request.headers.tag("To").is_none() {
-            subscription::subscribe(self.clone(), incoming).await;
-        } else if let Err((incoming, rejection)) = self.registry.deliver(incoming) {
-            incoming.answer(rejection);
+            return incoming
+                .answer(Reply::new(489, "the only event is xcap-diff").with("Allow-Events", EVENT));
         }
+        match (&request.method, request.headers.tag("To"), &self.keeper) {
+            (Method::Subscribe, None, _) => subscription::subscribe(self.clone(), incoming).await,
+            (Method::Subscribe, Some(tag), Some(keeper)) if !self.registry.has(tag) => {
+                match takeover::adopt_for(self, keeper, request, tag).await {
+                    Ok(()) => self.registry.deliver(incoming),
+                    Err(reply) => incoming.answer(reply),
+                }
+            }
+            _ => self.registry.deliver(incoming),
+        }
+    }
+
+    /// Takes back a request that was waiting for a subscription which no longer runs here.
+    fn handle_again(self: &Arc<Self>, incoming: Incoming) {
+        let notifier = self.clone();
+        self.transport.spawn(async move { notifier.handle(incoming).await });
     }
 }
 

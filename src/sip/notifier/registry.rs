@@ -41,6 +41,8 @@ pub struct Mail {
     /// The configuration or an issuer's keys have changed.
     pub has_new_trust: bool,
     pub is_closing: bool,
+    /// The highest sequence number with which it is known to have gone to another node.
+    pub handed_over: Option<u32>,
     /// The versions written since it last looked, if it asks for them.
     pub versions: Option<Vec<Arc<Document>>>,
 }
@@ -93,9 +95,37 @@ enum Seat {
 impl Registry {
     /// Registers a dialog under a new tag.
     pub fn dialog(self: &Arc<Self>) -> Registration {
-        let (tag, mailbox) = (Arc::<str>::from(message::token()), Arc::<Mailbox>::default());
-        self.0.lock().dialogs.insert(tag.clone(), mailbox.clone());
+        self.register(message::token().into())
+    }
+
+    /// Registers a kept subscription, which had this sequence number when it was taken. If it ran
+    /// here before, and has yet to hear that it moved, it now does.
+    pub fn resume(self: &Arc<Self>, tag: &str, sequence: u32, subscriber: &Identity) -> Registration {
+        self.hand_over(tag, sequence);
+        let mut registration = self.register(tag.into());
+        registration.reinstate(subscriber);
+        registration
+    }
+
+    fn register(self: &Arc<Self>, tag: Arc<str>) -> Registration {
+        let (mut tables, mailbox) = (self.0.lock(), Arc::<Mailbox>::default());
+        mailbox.open().is_closing = tables.closed_with.is_some();
+        tables.dialogs.insert(tag.clone(), mailbox.clone());
         Registration { registry: self.clone(), tag, mailbox, topics: Vec::new(), seat: Seat::None }
+    }
+
+    pub fn has(&self, tag: &str) -> bool {
+        self.0.lock().dialogs.contains_key(tag)
+    }
+
+    pub fn hand_over(&self, tag: &str, sequence: u32) {
+        if let Some(mailbox) = self.0.lock().dialogs.get(tag) {
+            mailbox.post(|mail| mail.handed_over = mail.handed_over.max(Some(sequence)));
+        }
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.0.lock().closed_with.is_some()
     }
 
     pub fn subscriptions(&self) -> usize {
@@ -108,18 +138,17 @@ impl Registry {
     }
 
     /// Hands a request to the dialog that its `To` tag names.
-    pub fn deliver(&self, incoming: Incoming) -> Result<(), (Incoming, Reply)> {
+    pub fn deliver(&self, incoming: Incoming) {
         let tables = self.0.lock();
-        match incoming.request.headers.tag("To").and_then(|tag| tables.dialogs.get(tag)) {
-            None => Err((incoming, Reply::no_dialog())),
+        let reply = match incoming.request.headers.tag("To").and_then(|tag| tables.dialogs.get(tag)) {
+            None => Reply::no_dialog(),
             Some(mailbox) if mailbox.open().requests.len() >= WAITING_REQUESTS => {
-                Err((incoming, Reply::unavailable("too many requests in one dialog")))
+                Reply::unavailable("too many requests in one dialog")
             }
-            Some(mailbox) => {
-                mailbox.post(|mail| mail.requests.push(incoming));
-                Ok(())
-            }
-        }
+            Some(mailbox) => return mailbox.post(|mail| mail.requests.push(incoming)),
+        };
+        drop(tables);
+        incoming.answer(reply);
     }
 
     /// Tells those who watch any of `topics` that a group has changed, to `version` unless it is gone.
@@ -195,7 +224,8 @@ impl Registration {
         let mut tables = self.registry.0.lock();
         for topic in &self.topics {
             shrink(&mut tables.watchers, topic, |watchers| {
-                watchers.remove(&self.tag).is_some() && watchers.is_empty()
+                shrink(watchers, &self.tag, |mailbox| Arc::ptr_eq(mailbox, &self.mailbox));
+                watchers.is_empty()
             });
         }
         for topic in &topics {

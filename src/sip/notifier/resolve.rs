@@ -114,7 +114,9 @@ impl Resolution<'_> {
     fn keep(&self, sel: &Arc<str>, found: &mut ResourceState) {
         let before = self.last.states.get(sel);
         found.is_incomplete |= before.is_none_or(|before| matches!(before, State::Doubtful(_)));
-        before.into_iter().for_each(|before| found.insert(sel, before.clone()));
+        if let Some(before) = before {
+            found.insert(sel, before.clone());
+        }
     }
 
     async fn stored(&self, store: &Store, entry: &Entry, found: &mut ResourceState) -> Result<Word, Refusal> {

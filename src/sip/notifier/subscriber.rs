@@ -1,8 +1,11 @@
 //! Who a subscriber is (TS 24.481 6.3.13). Its credentials are kept, and judged again as trust changes.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 
 use super::body::Body;
@@ -38,7 +41,29 @@ enum Proof {
     },
 }
 
+/// Credentials in the store. Its field names are part of the store's format.
+#[derive(Serialize, Deserialize)]
+pub struct KeptCredentials {
+    address: SocketAddr,
+    /// In Base64. They are public, and prove nothing without the handshake that we saw.
+    certificates: Vec<String>,
+    proof: Proof,
+}
+
+impl From<KeptCredentials> for Credentials {
+    fn from(KeptCredentials { address, certificates, proof }: KeptCredentials) -> Self {
+        let chain = certificates.iter().filter_map(|certificate| STANDARD.decode(certificate).ok());
+        Self { caller: Caller::new(address, chain), proof, bearer: None }
+    }
+}
+
 impl Credentials {
+    pub fn to_keep(&self) -> KeptCredentials {
+        let certificates =
+            self.caller.chain().iter().map(|certificate| STANDARD.encode(certificate)).collect();
+        KeptCredentials { address: self.caller.address(), certificates, proof: self.proof.clone() }
+    }
+
     pub async fn of(incoming: &Incoming, body: &Body, snapshot: &Snapshot) -> Result<Self, Refusal> {
         let proof = match &body.token {
             Some(token) => by_token(token, snapshot).await?,

@@ -52,7 +52,7 @@ impl Transport {
         let (mut listeners, mut datagrams, mut streams) = (Vec::new(), Vec::new(), Vec::new());
         let startup = live.snapshot().startup.clone();
         // IPv4 first, so that it is sent from a socket of its own wherever there is one.
-        let mut wanted = startup.sip.clone();
+        let mut wanted = startup.sip.listeners.clone();
         wanted.sort_by_key(|listener| listener.address.is_ipv6());
         for SipListener { transport, mut address } in wanted {
             if transport == SipTransport::Udp {

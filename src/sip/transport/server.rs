@@ -42,7 +42,7 @@ impl Transport {
         let (key, mut table) = (request.transaction(), self.served.0.lock());
         if let Some(earlier) = table.answers.get(&key).cloned() {
             drop(table);
-            earlier.into_iter().for_each(|answer| drop(send(&request, flow, answer)));
+            earlier.and_then(|answer| send(&request, flow, answer));
         } else if let Ok(room) = self.requests.try_reserve() {
             table.answers.insert(key, None);
             drop(table);

@@ -78,6 +78,15 @@ pub async fn read_all(settings: &PostgresSettings) -> Result<Vec<Row>, StoreErro
     timeout(BULK_DEADLINE, reading).await.map_err(|_| too_slow())?
 }
 
+async fn rows(client: &ClientWrapper, (sql, parameters): Statement<'_>) -> Result<Vec<Row>, StoreError> {
+    client
+        .query(&client.prepare_cached(sql).await?, &values(&parameters))
+        .await?
+        .iter()
+        .map(read_row)
+        .collect()
+}
+
 fn read_row(row: &tokio_postgres::Row) -> Result<Row, StoreError> {
     Ok(Row {
         table: row.try_get(0)?,
@@ -206,16 +215,11 @@ impl Drop for Lent {
 impl Backend for Postgres {
     fn select(&self, select: Select) -> BoxFuture<'_, Result<Vec<Row>, StoreError>> {
         let deadline = if matches!(select, Select::All) { BULK_DEADLINE } else { DEADLINE };
-        let selecting = self.run(async move |client| {
-            let (sql, parameters) = select.statement();
-            client
-                .query(&client.prepare_cached(sql).await?, &values(&parameters))
-                .await?
-                .iter()
-                .map(read_row)
-                .collect()
-        });
-        Box::pin(self.within(deadline, selecting))
+        Box::pin(self.within(deadline, self.run(async move |client| rows(client, select.statement()).await)))
+    }
+
+    fn query(&self, statement: Statement<'static>) -> BoxFuture<'_, Result<Vec<Row>, StoreError>> {
+        Box::pin(self.within(DEADLINE, self.run(async move |client| rows(client, statement).await)))
     }
 
     fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>> {

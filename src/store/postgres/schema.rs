@@ -19,6 +19,11 @@ const ANNOUNCE: &str = "
     CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON documents FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();
     CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON marks FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();";
 
+/// What nodes need to share the kept subscriptions.
+const NODES: &str = "
+    CREATE TABLE nodes (name TEXT PRIMARY KEY, place TEXT NOT NULL, seen TIMESTAMPTZ NOT NULL, has_left BOOLEAN NOT NULL);
+    CREATE TABLE handovers (node TEXT NOT NULL, tag TEXT NOT NULL, sequence BIGINT NOT NULL, PRIMARY KEY (node, tag, sequence));";
+
 /// The key is "XCAP". Whoever gets the lock second waits for the first, and sees its work.
 const ONE_AT_A_TIME: &str = "
     SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
@@ -46,7 +51,7 @@ pub async fn migrate(client: &mut ClientWrapper, access: Access) -> Result<(), S
         Found::Format1 => "LOCK TABLE groups;",
     };
     let last = format!("UPDATE xcap_gateway_format SET version = {FORMAT}");
-    transaction.batch_execute(&[first, &found.upgrade(), ANNOUNCE, &last].concat()).await?;
+    transaction.batch_execute(&[first, &found.upgrade(), ANNOUNCE, NODES, &last].concat()).await?;
     transaction.commit().await?;
     found.log_upgrade();
     Ok(())

@@ -88,6 +88,10 @@ impl Backend for Sqlite {
         Box::pin(self.read(move |connection| rows(connection, select.statement())))
     }
 
+    fn query(&self, statement: Statement<'static>) -> BoxFuture<'_, Result<Vec<Row>, StoreError>> {
+        Box::pin(self.read(move |connection| rows(connection, statement)))
+    }
+
     fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>> {
         Box::pin(self.read(|connection| connection.query_row(sql::COUNT, [], |row| row.get(0))))
     }

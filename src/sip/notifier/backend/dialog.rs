@@ -64,6 +64,8 @@ pub struct BackEndDialog<'a> {
     task: &'a Task,
     uris: &'a [&'a str],
     keys: BTreeSet<Arc<str>>,
+    /// The keys of which this dialog has brought no state yet.
+    unheard: BTreeSet<Arc<str>>,
     dialog: Dialog,
     /// `None` once the partner no longer holds the dialog.
     registration: Option<Registration>,
@@ -89,12 +91,10 @@ enum Refresh {
 /// The notifications that a SUBSCRIBE calls for.
 struct FullState {
     unnamed: BTreeSet<Arc<str>>,
-    /// Whether this dialog has brought a state before.
-    is_repeat: bool,
     /// When the SUBSCRIBE was accepted.
     accepted: Option<Instant>,
     has_notify: bool,
-    /// When the last NOTIFY came, unless it said that more is to come.
+    /// When the last part of it came, unless it said that more is to come.
     last_part: Option<Instant>,
 }
 
@@ -113,10 +113,12 @@ impl<'a> BackEndDialog<'a> {
     pub fn new(task: &'a Task, uris: &'a [&'a str]) -> Self {
         let (registration, snapshot) = (task.notifier.registry.dialog(), task.notifier.live.snapshot());
         let Order { partner, hop, .. } = &*task.order;
+        let keys: BTreeSet<_> = uris.iter().map(|uri| diff::key(uri)).collect();
         Self {
             task,
             uris,
-            keys: uris.iter().map(|uri| diff::key(uri)).collect(),
+            unheard: keys.clone(),
+            keys,
             dialog: Dialog::opening((&snapshot.provider.psi, &registration.tag), &partner.psi, hop.clone()),
             registration: Some(registration),
             is_trial: false,
@@ -200,10 +202,13 @@ impl<'a> BackEndDialog<'a> {
 
     fn subscribe(&mut self) -> Asking {
         self.refresh = Refresh::Sent;
-        let is_repeat = self.is_accepted && self.full_state.as_ref().is_none_or(|earlier| earlier.is_repeat);
+        if let Some(earlier) =
+            self.full_state.take().filter(|state| state.accepted.is_some() && state.last_part.is_some())
+        {
+            self.task.report_gone(earlier.unnamed);
+        }
         let unnamed = self.keys.clone();
-        self.full_state =
-            Some(FullState { unnamed, is_repeat, accepted: None, has_notify: false, last_part: None });
+        self.full_state = Some(FullState { unnamed, accepted: None, has_notify: false, last_part: None });
         self.send(self.task.remote.expires.load(Relaxed))
     }
 
@@ -320,7 +325,12 @@ impl<'a> BackEndDialog<'a> {
             return Err(Reply::no_dialog());
         }
         self.dialog.establish(&request.headers, "From");
-        self.dialog.admit(request)
+        // What a NOTIFY that was overtaken had to say is lost, and only a full state makes up for it.
+        self.dialog.admit(request).inspect_err(|reply| {
+            if reply.status == 500 {
+                self.refresh_by(Instant::now());
+            }
+        })
     }
 
     fn read(&mut self, request: &Request) -> Result<(), Reply> {
@@ -331,7 +341,8 @@ impl<'a> BackEndDialog<'a> {
         let limits = self.task.notifier.live.snapshot().limits.xml;
         let mut states = self.task.reporter.borrow().states.clone();
         let is_repeat = |key: &str| {
-            self.full_state.as_ref().is_some_and(|state| state.is_repeat && state.unnamed.contains(key))
+            !self.unheard.contains(key)
+                && self.full_state.as_ref().is_some_and(|state| state.unnamed.contains(key))
         };
         let applied = xml::decode(&request.body).and_then(|text| {
             diff::apply(&mut states, &text, limits, |key| self.keys.contains(key), is_repeat)
@@ -339,15 +350,18 @@ impl<'a> BackEndDialog<'a> {
         let named = applied.map_err(|cause| {
             self.task.note_loss(&format!("it sent a malformed notification: {cause}"));
             // Something has changed, and only a full state can tell what.
-            self.full_state = None;
+            (self.full_state, self.unheard) = (None, self.keys.clone());
             self.refresh_by(Instant::now() + AFTER_DEFINITE_ANSWER);
             Reply::malformed_body(cause)
         })?;
+        self.unheard.retain(|key| !named.contains(key));
         if let Some(state) = &mut self.full_state {
+            let adds_to_it = !state.unnamed.is_disjoint(&named);
             state.unnamed.retain(|key| !named.contains(key));
             let standing = request.headers.get("Subscription-State").unwrap_or(Value(""));
             let is_whole = standing.parameter(INCOMPLETE).is_none() && !standing.is("pending");
-            state.last_part = is_whole.then(Instant::now);
+            state.last_part =
+                is_whole.then(|| state.last_part.filter(|_| !adds_to_it).unwrap_or_else(Instant::now));
         }
         self.task.report(FirstAnswer::Notified, |report| {
             report.unheard.retain(|key| !named.contains(key));
@@ -361,9 +375,7 @@ impl<'a> BackEndDialog<'a> {
         let Some(state) = self.full_state.take().filter(|state| state.has_notify) else {
             return Err(Ending::Lost(Loss::passing("no NOTIFY followed its acceptance")));
         };
-        if !state.unnamed.is_empty() {
-            self.task.report_gone(state.unnamed);
-        }
+        self.task.report_gone(state.unnamed);
         Ok(())
     }
 

@@ -124,7 +124,7 @@ impl Task {
                     Ending::Unfit(status) => Loss::definite(format!("it answered {status}")),
                     Ending::Rejected if asked.len() == 1 => {
                         self.report(FirstAnswer::Refused, |_| ());
-                        self.report_gone(asked.iter().map(|uri| diff::key(uri)));
+                        self.report_gone(asked.iter().map(|uri| diff::key(uri)).collect());
                         refused.add(asked);
                         continue;
                     }
@@ -156,7 +156,7 @@ impl Task {
         self.report(FirstAnswer::Refused, |_| ());
         let found = refusal::find(self, uris).await;
         match &found {
-            Ok(refused) => self.report_gone(refused.iter().map(|uri| diff::key(uri))),
+            Ok(refused) => self.report_gone(refused.iter().map(|uri| diff::key(uri)).collect()),
             Err(_) => uris.iter().for_each(|uri| self.withdraw(uri)),
         }
         found
@@ -169,7 +169,10 @@ impl Task {
         }
     }
 
-    fn report_gone(&self, keys: impl IntoIterator<Item = Arc<str>>) {
+    fn report_gone(&self, keys: BTreeSet<Arc<str>>) {
+        if keys.is_empty() {
+            return;
+        }
         self.report(FirstAnswer::Notified, |report| {
             for key in keys {
                 report.states.remove(&key);

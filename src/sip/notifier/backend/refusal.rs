@@ -12,8 +12,8 @@ use super::Task;
 use super::dialog::{BackEndDialog, Loss};
 use crate::sip::retry;
 
-const FIRST_RECHECK: Duration = Duration::from_secs(30);
-const LONGEST_RECHECK: Duration = Duration::from_mins(2);
+/// A right can come back, and nothing tells us.
+const RECHECK: Duration = Duration::from_secs(30);
 
 /// The entries of a refused list that are refused alone too.
 pub async fn find<'a>(task: &Task, uris: &[&'a str]) -> Result<Vec<&'a str>, Loss> {
@@ -62,8 +62,8 @@ async fn is_taken(task: &Task, uris: &[&str]) -> Result<bool, Loss> {
 #[derive(Default)]
 pub struct Refused<'a> {
     uris: Vec<&'a str>,
-    /// When they are tried again, and the pause before that.
-    recheck: Option<(Instant, Duration)>,
+    /// When they are tried again.
+    recheck: Option<Instant>,
 }
 
 impl<'a> Refused<'a> {
@@ -73,14 +73,14 @@ impl<'a> Refused<'a> {
 
     pub fn add(&mut self, uris: Vec<&'a str>) {
         self.uris.extend(uris);
-        self.recheck = Some((Instant::now() + FIRST_RECHECK, FIRST_RECHECK));
+        self.recheck = Some(Instant::now() + RECHECK);
     }
 
     /// Returns once the partner would take one of them again, which is then no longer among them.
     pub async fn await_a_right(&mut self, task: &Task) {
         let before = self.uris.len();
         while self.uris.len() == before {
-            let Some((due, pause)) = self.recheck.filter(|_| before > 0) else {
+            let Some(due) = self.recheck.filter(|_| before > 0) else {
                 return std::future::pending().await;
             };
             sleep_until(due).await;
@@ -91,8 +91,7 @@ impl<'a> Refused<'a> {
                     Err(_) => break,
                 }
             }
-            let pause = (pause * 2).min(LONGEST_RECHECK);
-            self.recheck = Some((Instant::now() + retry::spread(pause), pause));
+            self.recheck = Some(Instant::now() + retry::spread(RECHECK));
         }
     }
 }

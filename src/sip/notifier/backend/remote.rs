@@ -21,8 +21,11 @@ const RATE: usize = 500;
 const PROBE_INTERVAL: Duration = Duration::from_secs(20);
 const EXPIRES: u32 = 3600;
 
+/// A partner's name, and the way to it.
+type Key = (Arc<str>, Hop);
+
 #[derive(Default)]
-pub struct Remotes(Mutex<HashMap<(Arc<str>, Hop), Weak<Remote>>>);
+pub struct Remotes(Mutex<HashMap<Key, Weak<Remote>>>);
 
 pub struct Remote {
     partner: Arc<str>,

@@ -17,7 +17,7 @@ use crate::sip::message::{Headers, Method, Response};
 use crate::sip::notifier::{EVENT, INCOMPLETE, core_connector};
 use crate::sip::retry::{self, Retries};
 use crate::sip::transport::SendError;
-use crate::xcap::diff::{self, Diff, States};
+use crate::xcap::diff::{self, Diff, State, States};
 
 /// How long a NOTIFY over UDP that has no answer yet holds up others.
 const PACE: Duration = Duration::from_millis(10);
@@ -67,6 +67,19 @@ struct Notification {
 impl Delivery {
     pub fn owe_full_state(&mut self) {
         (self.owed, self.retries, self.retry_at) = (Owed::FullState, Retries::default(), None);
+    }
+
+    /// Goes on from another process.
+    pub fn resume(&mut self, told: Arc<States>) {
+        (self.told, self.owed) = (told, Owed::FullState);
+    }
+
+    pub fn told(&self) -> &States {
+        &self.told
+    }
+
+    pub fn is_in_doubt(&self) -> bool {
+        self.told.values().any(|state| matches!(state, State::Doubtful(_)))
     }
 
     /// Gives up the NOTIFY that is out, and what was learnt of the way, as the subscriber has moved.
@@ -173,6 +186,7 @@ impl Subscription {
         };
         let is_paced = self.dialog.flow().is_none_or(|flow| flow.transport() == SipTransport::Udp);
         let outgoing = self.dialog.request(Method::Notify, headers, body, routing);
+        self.save_if_numbers_run_low();
         Box::pin(async move {
             let turn = OptionFuture::from(is_paced.then(|| notifier.datagrams.acquire())).await;
             let mut sending = Box::pin(notifier.transport.send(outgoing));
@@ -189,6 +203,10 @@ impl Subscription {
         if status.is_some_and(|status| status < 300) {
             (delivery.told, delivery.was_incomplete) = (out.told, out.is_incomplete);
             (delivery.retries, delivery.retry_at) = (Retries::default(), None);
+            // What other servers have yet to say after a restart is overdue already.
+            if out.paid == Owed::FullState && delivery.is_in_doubt() {
+                delivery.quiet_until = None;
+            }
             return Ok(());
         }
         self.notifier.failed_notifications.fetch_add(1, Relaxed);

@@ -85,7 +85,7 @@ impl Subscription {
         self.notifier.endings.0.get(*reason as usize).inspect(|count| _ = count.fetch_add(1, Relaxed));
         match reason {
             Reason::Unsubscribed | Reason::Shutdown => {
-                tracing::debug!(user, %to, reason = label, "a subscription has ended")
+                tracing::debug!(user, %to, reason = label, "a subscription has ended");
             }
             Reason::Expired => tracing::info!(user, %to, reason = label, "a subscription has ended"),
             _ => tracing::warn!(user, %to, reason = label, cause, "a subscription is lost"),
@@ -93,6 +93,10 @@ impl Subscription {
     }
 
     pub(super) async fn end(mut self: Box<Self>, ending: Ending) {
+        if (ending.reason == Reason::Shutdown && self.is_kept()) || !self.is_still_ours().await {
+            return self.let_go();
+        }
+        self.unkeep().await;
         if self.registration.is_dormant() {
             return self.registration.leave();
         }

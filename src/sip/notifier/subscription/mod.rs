@@ -5,6 +5,7 @@
 
 mod delivery;
 mod ending;
+mod kept;
 mod subscribe;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use std::time::{Duration, SystemTime};
 use tokio::time::{Instant, sleep_until};
 
 pub use ending::Endings;
+pub use kept::{SEQUENCE_STEP, is_dialog_of, resume};
 pub use subscribe::subscribe;
 
 use super::Notifier;
@@ -28,6 +30,7 @@ use crate::refusal::Refusal;
 use crate::sip::dialog::Dialog;
 use delivery::Delivery;
 use ending::{Ending, Reason};
+use kept::Reservation;
 
 /// The pause before another try when an issuer's keys are not to be had.
 const RETRY: Duration = Duration::from_secs(1);
@@ -47,6 +50,8 @@ struct Subscription {
     delivery: Delivery,
     /// When it ends, and why it then does.
     expiry: (Instant, Reason),
+    /// `None` while it is not in the store.
+    reservation: Option<Reservation>,
     /// Nothing is judged or sent before then.
     resting_until: Instant,
 }
@@ -71,6 +76,7 @@ impl Subscription {
             resolved: ResourceState::default(),
             delivery: Delivery::default(),
             expiry: (Instant::now(), Reason::Expired),
+            reservation: None,
             resting_until: Instant::now(),
         })
     }
@@ -80,6 +86,9 @@ impl Subscription {
         let ending = loop {
             if let Err(ending) = Box::pin(self.attend()).await {
                 break ending;
+            }
+            if self.has_moved() {
+                return self.let_go();
             }
             let wake_at = self.next_task();
             tokio::select! {
@@ -113,6 +122,9 @@ impl Subscription {
         for incoming in self.registration.take_requests() {
             Box::pin(self.refresh(incoming)).await;
         }
+        if self.has_moved() {
+            return Ok(());
+        }
         let (mailbox, now) = (self.registration.mailbox.clone(), Instant::now());
         let (has_new_trust, has_news) = {
             let mut mail = mailbox.open();
@@ -144,8 +156,12 @@ impl Subscription {
             self.plan(&actor);
         }
         if is_due {
+            let before = self.resolved.states.clone();
             self.resolve(&actor).await?;
-            self.notify(&actor);
+            self.save_if_collection_grew(&before).await;
+            if self.is_still_ours().await {
+                self.notify(&actor);
+            }
         }
         Ok(())
     }

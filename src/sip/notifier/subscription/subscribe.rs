@@ -27,7 +27,7 @@ pub async fn subscribe(notifier: Arc<Notifier>, incoming: Incoming) {
     // A refused subscription is dropped first, so its place under the limits is free for the next try.
     match Subscription::open(notifier.clone(), &incoming).await {
         Ok((mut subscription, actor, seconds)) => {
-            subscription.accept(incoming, &actor, seconds);
+            subscription.accept(incoming, &actor, seconds).await;
             notifier.dialogs.spawn(subscription.run());
         }
         Err(reply) => incoming.answer(reply),
@@ -55,6 +55,9 @@ impl Subscription {
 
     /// Answers a SUBSCRIBE in this dialog. Knowing the dialog stands for the token that began it.
     pub(super) async fn refresh(&mut self, mut incoming: Incoming) {
+        if !self.is_still_ours().await {
+            return self.registration.mailbox.open().requests.push(incoming);
+        }
         let refreshed = async {
             if incoming.request.method != Method::Subscribe || event_id(&incoming) != self.event_id.as_deref()
             {
@@ -84,7 +87,7 @@ impl Subscription {
                 }
                 self.registration.reinstate(&self.subscriber);
                 self.sources.read_again(self.client(&actor));
-                self.accept(incoming, &actor, seconds);
+                self.accept(incoming, &actor, seconds).await;
             }
             Err(reply) => incoming.answer(reply),
         }
@@ -131,22 +134,30 @@ impl Subscription {
     }
 
     /// No more time is granted than will be served.
-    fn accept(&mut self, mut incoming: Incoming, actor: &Actor, seconds: u32) {
+    async fn accept(&mut self, mut incoming: Incoming, actor: &Actor, seconds: u32) {
         let now = Instant::now();
         let reason = if seconds == 0 { Reason::Unsubscribed } else { Reason::Expired };
         self.expiry = (now + Duration::from_secs(seconds.into()), reason);
         self.end_with_credentials(actor);
-        if seconds > 0 {
-            self.plan(actor);
-        }
         self.delivery.owe_full_state();
+        self.resting_until = now;
         let granted = self.expiry.0.duration_since(now).as_secs();
         if granted == 0 {
             self.expiry.0 = now;
+        } else {
+            self.plan(actor);
+            self.save().await;
+        }
+        if self.has_moved() {
+            return self.registration.mailbox.open().requests.push(incoming);
         }
         let reply = self.dialog.acceptance(&incoming.request).with("Expires", granted.to_string());
         incoming.has_counted();
         incoming.answer(reply);
+        // It has just been resumed, and a full state without other servers' groups would read as their removal.
+        if self.delivery.is_in_doubt() {
+            self.sources.hear_of(&self.list.entries, actor).await;
+        }
     }
 }
 

@@ -5,27 +5,8 @@ use std::net::TcpListener;
 
 use serde_json::json;
 
+use super::{edit, notifier};
 use crate::support::*;
-
-/// A provider with cy's group, and that group's path.
-fn notifier(sip: &str, limits: &str) -> (Provider, String) {
-    let mut north = Provider::new("north");
-    let fire = north.with_sip(sip).set("[limits]", limits).start().create("fire", &[CY], "");
-    (north, fire)
-}
-
-fn edit(north: &Provider, name: &str) -> Message {
-    north
-        .user("ana")
-        .put_element(&node(&by_id(FIRE), "display-name"), &format!("<display-name>{name}</display-name>"))
-        .is(200)
-}
-
-#[track_caller]
-fn has_state(notification: Message, state: &str) -> Message {
-    assert!(notification.header("subscription-state").unwrap().starts_with(state), "{notification:#?}");
-    notification
-}
 
 #[test]
 fn a_subscription_is_made_refreshed_and_ended_on_every_transport() {

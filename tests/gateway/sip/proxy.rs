@@ -17,18 +17,6 @@ fn peered(transport: &str, south_keys: &str) -> [Provider; 2] {
     [north, south]
 }
 
-fn edit(provider: &Provider, id: &str) -> String {
-    new_etag(
-        &provider
-            .user("ana")
-            .put_element(
-                &node(&by_id(id), "display-name"),
-                &format!("<display-name>{}</display-name>", fastrand::u64(..)),
-            )
-            .is(200),
-    )
-}
-
 fn calling(element: &str, id: &str) -> String {
     format!(
         "<mcptt-calling-{element}-id type='Normal'><mcpttURI>{id}</mcpttURI></mcptt-calling-{element}-id>"
@@ -46,9 +34,9 @@ fn a_partners_changes_are_folded_in_under_the_clients_spelling() {
         let told = format!("{:?}", phone.notified_of(&format!("sel=\"{ems}\" new-etag")));
         assert!(told.contains(FIRE) && told.contains(BO) && !told.contains("groupIDs"), "{told}");
 
-        let etag = edit(&south, EMS);
+        let etag = south.touch(&by_id(EMS));
         phone.notified().has(&etag).has(&ems).has("<replace").lacks(FIRE);
-        let etag = edit(&north, FIRE);
+        let etag = north.touch(&by_id(FIRE));
         phone.notified().has(&etag).lacks(&ems);
         south.user("ana").delete(&by_id(EMS)).is(200);
         phone
@@ -97,11 +85,10 @@ fn a_partner_that_is_down_holds_up_nothing_and_is_resubscribed_after_each_restar
     phone.notified().has(EMS);
 
     for signal in [rustix::process::Signal::TERM, rustix::process::Signal::KILL] {
-        south.signal(signal);
-        south.process.as_mut().unwrap().0.wait().unwrap();
-        let etag = edit(&north, FIRE);
+        south.stop(signal);
+        let etag = north.touch(&by_id(FIRE));
         phone.notified().has(&etag).lacks(EMS);
-        let etag = edit(south.start(), EMS);
+        let etag = south.start().touch(&by_id(EMS));
         phone.notified().has(&etag).has("previous-etag");
     }
 }
@@ -181,7 +168,7 @@ fn a_right_lost_at_a_partner_costs_only_that_group_when_subscribing_again() {
     phone.notified_of(&other);
     south.user("ana").delete(&entry(&other, CY)).is(200);
     phone.notified().has(&other).lacks("new-etag");
-    let etag = edit(south.start(), EMS);
+    let etag = south.start().touch(&by_id(EMS));
     phone.notified().has(&etag);
     phone.set("Expires", "0").subscribe(&north.token("cy"), &[&by_id(EMS), &other]).is(200);
 }
@@ -211,4 +198,103 @@ fn a_partner_at_an_address_of_the_core_is_still_a_partner() {
         .with("P-Asserted-Identity", &south.id("mcptt"))
         .refresh(Some(&[&by_id(EMS)]))
         .is(403);
+}
+
+#[test]
+fn a_refresh_is_refused_only_for_entries_that_are_new() {
+    let [north, south] = peered("tls", "");
+    let (fire, ems) = (by_id(FIRE), by_id(EMS));
+    let (left, secret) = (
+        [&north, &south].map(|at| at.create("lost", &[CY], "")),
+        [&north, &south].map(|at| at.create("secret", &[], "")),
+    );
+    let (list, mut phone) = ([fire.as_str(), &ems, &left[0], &left[1]], Phone::tcp(&north));
+    phone.subscribe(&north.token("cy"), &list).is(200);
+    phone.comes_to_know(&truth(&north.user("cy"), &list));
+    for (provider, path) in [&north, &south].into_iter().zip(&left) {
+        provider.user("ana").delete(&entry(path, CY)).is(200);
+    }
+    phone.refresh(Some(&list)).is(200);
+    phone.refresh(Some(&[&list[..], &[&secret[0]]].concat())).is(403);
+
+    let added = south.create("added", &[CY], "");
+    let longer = [&list[..], &[&added]].concat();
+    phone.refresh(Some(&longer)).is(200);
+    north.touch(&fire);
+    south.touch(&ems);
+    phone.comes_to_know(&truth(&north.user("cy"), &longer));
+    assert_eq!(phone.known.len(), 3);
+}
+
+#[test]
+fn with_partial_lists_what_may_not_be_read_is_left_out_here_and_at_a_partner() {
+    let [mut north, south] = peered("tls", "");
+    north.reload(|north| _ = north.add("[sip]", "partial_lists = true"));
+    let secret = [&north, &south].map(|at| at.create("secret", &[], ""));
+    let (list, mut phone) =
+        ([&*by_id(FIRE), &by_id(EMS), &secret[0], &secret[1]].map(String::from), Phone::tcp(&north));
+    let list = list.each_ref().map(String::as_str);
+    phone.subscribe(&north.token("cy"), &list).is(200);
+    phone.comes_to_know(&truth(&north.user("cy"), &list));
+    north.add_member(&secret[0], CY);
+    phone.comes_to_know(&truth(&north.user("cy"), &list));
+    assert_eq!(phone.known.len(), 3);
+}
+
+#[test]
+fn one_right_lost_among_many_costs_one_group_though_the_partner_allows_one_dialog() {
+    let [north, mut south] = peered("tls", "");
+    let groups: Vec<_> = (0..120).map(|number| south.create(&format!("g{number}"), &[CY], "")).collect();
+    let (list, mut phone) = (groups.iter().map(String::as_str).collect::<Vec<_>>(), Phone::tcp(&north));
+    phone.subscribe(&north.token("cy"), &list).is(200);
+    let mut expected = truth(&north.user("cy"), &list);
+    phone.comes_to_know(&expected);
+    south.user("ana").delete(&entry(list[77], CY)).is(200);
+    expected.remove(list[77]);
+    phone.comes_to_know(&expected);
+
+    south.set("[limits]", "subscriptions_per_user = 1").start();
+    for path in [list[0], list[76], list[119]] {
+        let etag = south.touch(path);
+        assert_eq!(phone.notified().has(&etag).body.matches("<document").count(), 1);
+    }
+}
+
+#[test]
+fn a_temporary_group_that_cannot_be_judged_stays_pending_beside_the_others() {
+    let [north, mut south] = peered("tls", "");
+    north.user("ana").delete(&entry(&by_id(FIRE), CY)).is(200);
+    form(&north, &[FIRE, EMS], "").is(200);
+    let (other, mut phone) = (north.create("other", &[CY], ""), Phone::tcp(&north));
+    south.kill();
+    phone.subscribe(&north.token("cy"), &[&by_id(FLOOD), &other]).is(200);
+    phone.notified().has(&other).lacks(FLOOD);
+    south.start();
+    phone.notified().has(FLOOD).has("new-etag");
+}
+
+#[test]
+fn elements_that_do_not_fit_one_notification_follow_in_the_next_across_providers() {
+    let [north, south] = peered("tls", "");
+    let names: Vec<_> =
+        (0..12).map(|number| node(&south.create(&format!("g{number}"), &[CY], ""), "display-name")).collect();
+    let mut expected = Knowledge::new();
+    for (number, name) in names.iter().enumerate() {
+        let text = format!("{number:x}").repeat(10_000);
+        south.user("ana").put_element(name, &format!("<display-name>{text}</display-name>")).is(200);
+        expected.insert(name.clone(), text);
+    }
+    let mut phone = Phone::tcp(&north);
+    phone.subscribe(&north.token("cy"), &names.iter().map(String::as_str).collect::<Vec<_>>()).is(200);
+    phone.comes_to_know(&expected);
+}
+
+#[test]
+fn a_partner_without_a_hop_is_reached_through_the_outbound_proxy() {
+    let [mut north, south] = peered("tcp", "");
+    north.route(&south, "");
+    north.add("[sip]", &south.sip_hop("tcp").replace("sip = ", "outbound = ")).start();
+    let mut phone = Phone::tcp(&north);
+    phone.subscribe(&north.token("cy"), &[&by_id(EMS)]).is(200);
+    phone.notified_of(EMS);
 }

@@ -1,0 +1,167 @@
+//! Subscriptions to the groups of a fronted GMS.
+
+use std::sync::Arc;
+
+use crate::support::*;
+
+const QUICK: &str = "notify_interval = '50ms'";
+const DI: &str = "sip:di@north.example";
+
+fn fronting(has_store: bool, poll_interval: &str) -> (Provider, Arc<StandIn>) {
+    let gms = StandIn::start();
+    let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
+    if !has_store {
+        north.remove("[store]").replace("[upstream]", "holds_groups = true", "");
+    }
+    north.add("[upstream]", &format!("poll_interval = '{poll_interval}'")).with_sip(QUICK).start();
+    north.create("fire", &[CY, DI, BO], "");
+    (north, gms)
+}
+
+fn write_behind_our_back(gms: &StandIn, members: &[&str]) {
+    gms.groups.lock().unwrap().write(&format!("users/{ANA}/fire"), group(FIRE, members, ""));
+}
+
+#[test]
+fn a_write_through_us_is_notified_at_both_addresses_without_a_poll() {
+    for has_store in [false, true] {
+        let (north, _gms) = fronting(has_store, "1h");
+        let (by_id, home, later) = (by_id(FIRE), home(ANA, "fire"), by_id(&north.id("later")));
+        let (list, mut phone) = ([by_id.as_str(), &home, &later], Phone::tcp(&north));
+        phone.subscribe(&north.token("cy"), &list).is(200);
+        let mut is_told = || phone.comes_to_know(&truth(&north.user("cy"), &list));
+        is_told();
+        for (path, member) in [(&by_id, "sip:a@x"), (&home, "sip:b@x")] {
+            north.user("ana").put_element(&entry(path, member), &format!("<entry uri='{member}'/>")).is(201);
+            is_told();
+        }
+        north.create("later", &[CY], "");
+        is_told();
+        north.user("ana").delete(&home).is(200);
+        is_told();
+        assert_eq!(phone.known.len(), 1);
+    }
+}
+
+#[test]
+fn a_write_behind_our_back_is_found_by_one_conditional_get_for_all_subscribers() {
+    let (north, gms) = fronting(false, "100ms");
+    let (fire, members) = (by_id(FIRE), node(&by_id(FIRE), "list"));
+    let mut phones = ["cy", "cy", "cy", "di"].map(|user| {
+        let mut phone = Phone::tcp(&north);
+        phone.subscribe(&north.token(user), &[&fire, &members]).is(200);
+        phone.notified_of(BO);
+        phone
+    });
+    let polls = |seen: &[Message]| {
+        seen.iter().rev().take_while(|get| get.header("If-None-Match") == Some("\"v1\"")).count()
+    };
+    let began = std::time::Instant::now();
+    let before = polls(&gms.mock.seen());
+    eventually("only polls are made", || polls(&gms.mock.seen()) >= before + 10);
+    assert!(
+        began.elapsed().as_millis() >= 800 && gms.mock.last().header(ASSERTED).unwrap().contains("mcptt@")
+    );
+
+    write_behind_our_back(&gms, &[CY, "sip:new@x"]);
+    let [first, .., di] = &mut phones;
+    first.notified().has("new-etag=\"v2\"").has("sip:new@x");
+    di.notified().has("exists=\"false\"").lacks("new-etag").lacks("sip:new@x");
+    write_behind_our_back(&gms, &[CY, DI]);
+    di.notified().has("new-etag=\"v3\"");
+}
+
+#[test]
+fn a_gms_that_refuses_reads_as_is_polled_as_a_subscriber() {
+    let (mut north, gms) = fronting(false, "100ms");
+    let mut phone = Phone::tcp(north.replace("[upstream]", "sip:mcptt@", "sip:nobody@").start());
+    phone.subscribe(&north.token("cy"), &[&by_id(FIRE)]).is(200);
+    north.awaits_log("upstream.reads_as");
+    write_behind_our_back(&gms, &[CY]);
+    phone.notified_of("new-etag=\"v2\"");
+    eventually("a stranger is refused", || {
+        Phone::tcp(&north).subscribe(&north.token("x"), &[&by_id(FIRE)]).status() == 403
+    });
+}
+
+#[test]
+fn a_gms_that_is_down_leaves_its_entries_as_they_were() {
+    let (mut north, gms) = (Provider::new("north"), Mock::start(None));
+    let serving =
+        |etag: &'static str| gms.script(move |_| reply(200, &[("ETag", etag)], &group(FIRE, &[CY], "")));
+    serving("\"1\"");
+    north
+        .remove("[store]")
+        .set("[upstream]", &format!("xcap_root = '{}'\npoll_interval = '100ms'", gms.root()));
+    let mut phone = Phone::tcp(north.with_sip(QUICK).start());
+    phone.subscribe(&north.token("cy"), &[&by_id(FIRE)]).is(200);
+    phone.notified_of("new-etag=\"1\"");
+
+    gms.script(|_| reply(500, &[], ""));
+    phone.refresh(None).is(200);
+    north.awaits_log("cannot be read for its subscribers");
+    phone.refresh(None).is(200);
+    for _ in 0..2 {
+        phone.notified().has("new-etag=\"1\"");
+    }
+    let mut late = Phone::tcp(&north);
+    late.subscribe(&north.token("cy"), &[&by_id(FIRE)]).is(200);
+    late.notified().lacks(FIRE);
+    serving("\"2\"");
+    phone.notified().has("previous-etag=\"1\" new-etag=\"2\"");
+    late.notified().has("new-etag=\"2\"");
+    Phone::tcp(&north).subscribe(&north.token("cy"), &[&home(ANA, "")]).is(501);
+}
+
+#[test]
+fn our_phones_and_a_partners_hear_of_both_providers_groups_within_their_views() {
+    for has_store in [false, true] {
+        let ((mut north, gms), mut south) = (fronting(has_store, "100ms"), Provider::new("south"));
+        north.route(&south, &format!("mutual_aid = 'untrusted'\n{}", south.sip_hop("tls")));
+        south.route(&north, &north.sip_hop("tls"));
+        north.start();
+        let (ems, fire) = (south.with_sip(QUICK).start().create("ems", &[CY, BO], ""), by_id(FIRE));
+        let (mut ours, mut theirs) = (Phone::tcp(&north), Phone::tcp(&south));
+        ours.subscribe(&north.token("cy"), &[&fire, &ems, &home(ANA, "")]).is(200);
+        theirs.subscribe(&south.token("bo"), &[&fire, &node(&fire, "list")]).is(200);
+        write_behind_our_back(&gms, &[CY, BO, "sip:hidden@x"]);
+        ours.comes_to_know(&truth(&north.user("cy"), &[&fire, &ems]));
+        let told = format!("{:?}", theirs.notified_of(&new_etag(&south.user("bo").get(&fire))));
+        assert!(told.contains("<element") && !told.contains("hidden") && !told.contains(CY), "{told}");
+    }
+}
+
+#[test]
+fn marks_and_the_members_of_a_fronted_constituent_are_followed() {
+    let (north, gms) = fronting(true, "100ms");
+    north.create("boats", &[], "");
+    let (fire, flood, mut phone) = (by_id(FIRE), by_id(FLOOD), Phone::tcp(&north));
+    phone.subscribe(&north.token("cy"), &[&fire, &flood]).is(200);
+    form(&north, &[FIRE, &north.id("boats")], "").is(200);
+    phone.comes_to_know(&truth(&north.user("cy"), &[&fire, &flood]));
+    assert_eq!(phone.known.len(), 2);
+    phone.refresh(Some(&[&flood])).is(200);
+    phone.known.remove(&fire);
+    write_behind_our_back(&gms, &[DI]);
+    phone.comes_to_know(&Knowledge::new());
+}
+
+#[test]
+fn a_gms_that_checks_tokens_itself_is_shown_the_subscribers() {
+    let mut north = Provider::new("north");
+    let token = north.token("cy");
+    let expected = format!("Bearer {token}");
+    let gms = StandIn::knowing_senders_by(move |request| {
+        (request.header("Authorization")? == expected).then(|| CY.into())
+    });
+    write_behind_our_back(&gms, &[CY]);
+    north
+        .remove("[store]")
+        .set("[upstream]", &format!("xcap_root = '{}'\nauth = 'passthrough'", gms.mock.root()));
+    let mut phone = Phone::tcp(north.with_sip(QUICK).start());
+    phone.subscribe(&token, &[&by_id(FIRE)]).is(200);
+    phone.notified_of("new-etag=\"v1\"");
+    eventually("another token is refused", || {
+        Phone::tcp(&north).subscribe(&north.token("di"), &[&by_id(FIRE)]).status() == 403
+    });
+}
