@@ -106,6 +106,12 @@ groups:
         annotations:
           summary: "The certificate of {{ $labels.name }} ({{ $labels.kind }}) expires within three weeks."
 
+      - alert: SubscriptionsLost
+        expr: sum without (reason) (increase(xcap_gateway_subscriptions_ended_total{reason=~"token|rejected|refused|undeliverable"}[10m])) > 20
+        labels: { severity: ticket }
+        annotations:
+          summary: "Phones are losing their subscriptions, and may not come back. The log says whose, and why."
+
       - alert: RegroupMarksOwed
         expr: xcap_gateway_regroup_owed_removals > 0
         for: 15m
