@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 use http::Method;
-use http::header::{AGE, AUTHORIZATION};
+use http::header::AGE;
 
+use super::holder::Place;
 use super::holder::fronted::Opened;
-use super::holder::{Place, partner};
 use super::represent::Shown;
 use super::{Actor, Gms, Request, membership};
 use crate::group::rights::Principal;
@@ -53,11 +53,7 @@ impl Gms {
         let Place::Fronted { may_be_marked } = self.place(&snapshot, Some(&address)).await? else {
             return Err(Refusal::NO_DOCUMENT);
         };
-        let mut headers = partner::call(&snapshot, Method::GET, "", &sender.identity).headers;
-        if let Some(bearer) = token.and_then(|token| format!("Bearer {token}").try_into().ok()) {
-            headers.remove(header::ASSERTED_IDENTITY);
-            headers.insert(AUTHORIZATION, bearer);
-        }
+        let headers = self.fronted(&snapshot).credentials(&sender, token);
         let request = Request {
             snapshot,
             sender: Some(sender),

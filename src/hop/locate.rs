@@ -5,7 +5,7 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use hickory_resolver::config::{NameServerConfig, ResolverConfig};
@@ -13,18 +13,16 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::{RData, RecordType};
 use hickory_resolver::{Resolver, ResolverBuilder, TokioResolver};
 use quick_cache::sync::Cache;
-use tokio::sync::Mutex;
-use tokio::time::timeout;
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
 
 use super::{Hop, SipTransport};
 use crate::dial;
 
-/// How long one question is waited for.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How long a question is waited for when it is new, and when it has been asked before.
+const PATIENCE: (Duration, Duration) = (Duration::from_secs(4), Duration::from_millis(200));
 /// How long records are used before the resolver, which heeds their lifetimes, is asked again.
 const FRESH: Duration = Duration::from_secs(1);
-/// The same after a failure, so that a silent name server holds up few requests.
-const FRESH_AFTER_FAILURE: Duration = Duration::from_secs(15);
 /// A client can name any host, so none of these may grow without bound.
 const QUESTIONS_KEPT: usize = 16 << 10;
 const MOST_TARGETS: usize = 8;
@@ -40,13 +38,15 @@ pub struct Locator {
     /// If there are none, the system's are asked.
     name_servers: Vec<SocketAddr>,
     resolver: OnceLock<Option<TokioResolver>>,
-    answers: Cache<(String, RecordType), Arc<Mutex<Answer>>>,
+    answers: Cache<(String, RecordType), watch::Sender<Answer>>,
 }
 
 #[derive(Default)]
 struct Answer {
     records: Vec<RData>,
-    fresh_until: Option<Instant>,
+    answered: Option<Instant>,
+    /// Until when the lookup that is under way is waited for.
+    awaited: Option<Instant>,
 }
 
 impl Locator {
@@ -108,7 +108,12 @@ impl Locator {
             let hosts = by_priority(self.records(name, RecordType::SRV).await);
             hosts.into_iter().map(|(host, port)| (*transport, host, port))
         });
-        join_all(asked).await.into_iter().flatten().collect()
+        let mut servers: Vec<_> = join_all(asked).await.into_iter().flatten().collect();
+        // A bad certificate must not be a way to have us speak in the clear.
+        if servers.first().is_some_and(|(transport, ..)| *transport == SipTransport::Tls) {
+            servers.retain(|(transport, ..)| *transport == SipTransport::Tls);
+        }
+        servers
     }
 
     /// The SRV names that NAPTR records point to, the preferred first.
@@ -147,25 +152,23 @@ impl Locator {
 
     async fn records(&self, name: &str, kind: RecordType) -> Vec<RData> {
         let name = format!("{}.", name.trim_end_matches('.'));
-        let slot = self.answers.get_or_insert_with(&(name.clone(), kind), || io::Result::Ok(Arc::default()));
+        let slot = self
+            .answers
+            .get_or_insert_with(&(name.clone(), kind), || io::Result::Ok(watch::Sender::default()));
         let (Some(resolver), Ok(slot)) = (self.resolver.get_or_init(|| self.connect()), slot) else {
             return Vec::new();
         };
-        let mut answer = slot.lock().await;
-        if answer.fresh_until.is_none_or(|end| end < Instant::now()) {
-            let records = match timeout(PATIENCE, Box::pin(resolver.lookup(name, kind))).await {
-                Ok(Ok(found)) => Some(found.answers().iter().map(|record| record.data.clone()).collect()),
-                Ok(Err(error)) if error.is_no_records_found() => Some(Vec::new()),
-                _ => None,
-            };
-            let can_do_without = !answer.records.is_empty() || !kind.is_ip_addr();
-            let rest = if records.is_none() && can_do_without { FRESH_AFTER_FAILURE } else { FRESH };
-            answer.fresh_until = Some(Instant::now() + rest);
-            if let Some(records) = records {
-                answer.records = records;
+        slot.send_if_modified(|answer| {
+            if answer.awaited.is_none() && answer.answered.is_none_or(|answered| answered.elapsed() > FRESH) {
+                answer.awaited =
+                    Some(Instant::now() + if answer.answered.is_none() { PATIENCE.0 } else { PATIENCE.1 });
+                tokio::spawn(look_up(resolver.clone(), name, kind, slot.clone()));
             }
-        }
-        answer.records.clone()
+            false
+        });
+        let deadline = slot.borrow().awaited.unwrap_or_else(Instant::now);
+        let _ = timeout_at(deadline, slot.subscribe().wait_for(|answer| answer.awaited.is_none())).await;
+        slot.borrow().records.clone()
     }
 
     fn connect(&self) -> Option<TokioResolver> {
@@ -187,6 +190,19 @@ impl Locator {
             )
             .ok()
     }
+}
+
+/// It goes on when nobody waits any more, so that a slow name server's answer serves the next request.
+async fn look_up(resolver: TokioResolver, name: String, kind: RecordType, slot: watch::Sender<Answer>) {
+    let outcome = resolver.lookup(name, kind).await;
+    slot.send_modify(|answer| {
+        (answer.awaited, answer.answered) = (None, Some(Instant::now()));
+        match outcome {
+            Ok(found) => answer.records = found.answers().iter().map(|record| record.data.clone()).collect(),
+            Err(error) if error.is_no_records_found() => answer.records.clear(),
+            Err(_) => {}
+        }
+    });
 }
 
 /// The hosts and ports of SRV records: the lowest priority first, and within one by weighted chance (RFC 2782).

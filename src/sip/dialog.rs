@@ -111,7 +111,7 @@ impl Dialog {
         }
         let sequence = request.headers.number("CSeq");
         if sequence <= self.state.remote_sequence {
-            return Err(Reply::new(500, "the request is out of order"));
+            return Err(Reply::out_of_order());
         }
         self.state.remote_sequence = sequence;
         Ok(())
@@ -129,7 +129,15 @@ impl Dialog {
         let is_direct = headers.values("Via").count() == 1;
         let Some(via) = Via::top(headers) else { return false };
         let usage = if !state.routes.is_empty() {
-            if is_same_server(&state.hop, &via, flow) { FlowUse::Instead } else { FlowUse::LastResort }
+            match (is_same_server(&state.hop, &via, flow), flow.transport()) {
+                // Its name may stand for other servers too.
+                (true, SipTransport::Udp) if state.hop.address().is_none() => FlowUse::Beside,
+                (true, _) => FlowUse::Instead,
+                (false, SipTransport::Tls) if state.hop.transport != Some(SipTransport::Tls) => {
+                    FlowUse::Instead
+                }
+                (false, _) => FlowUse::LastResort,
+            }
         } else if !is_direct {
             FlowUse::LastResort
         } else if flow.transport() != SipTransport::Udp || is_behind_nat(&state.hop, &via, flow) {
@@ -239,6 +247,11 @@ impl State {
     /// Whether a request that has our tag is of this dialog.
     pub fn has(&self, request: &Request) -> bool {
         self.has_call_id_of(request) && request.headers.tag("From") == self.remote_tag()
+    }
+
+    /// Whether a request is older than the last one.
+    pub fn has_passed(&self, request: &Request) -> bool {
+        request.headers.number("CSeq") < self.remote_sequence
     }
 
     fn has_call_id_of(&self, request: &Request) -> bool {

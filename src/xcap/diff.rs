@@ -41,8 +41,8 @@ pub enum State {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Trace {
-    /// With the last ETag that is known.
-    Document(Box<str>),
+    /// With the last ETag, if one is known.
+    Document(Option<Box<str>>),
     Element,
     Attribute,
 }
@@ -78,7 +78,7 @@ impl State {
 
     pub fn trace(&self) -> Trace {
         match self {
-            Self::Document { etag, .. } => Trace::Document(etag.as_str().into()),
+            Self::Document { etag, .. } => Trace::Document(Some(etag.as_str().into())),
             Self::Element(_) => Trace::Element,
             Self::Attribute(_) => Trace::Attribute,
             Self::Doubtful(trace) => trace.clone(),
@@ -203,7 +203,7 @@ impl Body {
 
     fn absent(&mut self, sel: &str, trace: &Trace) -> bool {
         let text = match trace {
-            Trace::Document(etag) => document(sel, Some(etag), None, ""),
+            Trace::Document(etag) => document(sel, etag.as_deref().or(Some("unknown")), None, ""),
             Trace::Element => item("element", sel, " exists=\"false\"", ""),
             Trace::Attribute => item("attribute", sel, " exists=\"false\"", ""),
         };
@@ -243,16 +243,23 @@ pub fn key(sel: &str) -> Arc<str> {
     uri::decode(sel).as_deref().unwrap_or(sel).into()
 }
 
-/// Takes another notifier's document into `states`, for the keys that are `wanted`, and gives those
-/// that it names. Where it `is_repeat`, an item may be there only because a full state lists everything.
+#[derive(Default)]
+pub struct Applied {
+    pub named: BTreeSet<Arc<str>>,
+    /// Whether it tells of a change or a removal, as a full state seldom does.
+    pub has_a_change: bool,
+}
+
+/// Takes another notifier's document into `states`, for the keys that are `wanted`.
+/// Where it `is_repeat`, an item may be there only because a full state lists everything.
 pub fn apply(
     states: &mut States,
     text: &str,
     limits: XmlLimits,
     wanted: impl Fn(&str) -> bool,
     is_repeat: impl Fn(&str) -> bool,
-) -> Result<BTreeSet<Arc<str>>, Conflict> {
-    let (document, mut named) = (xml::parse(text, limits)?, BTreeSet::new());
+) -> Result<Applied, Conflict> {
+    let (document, mut applied) = (xml::parse(text, limits)?, Applied::default());
     if !document.root_element().has_tag_name((NAMESPACE, "xcap-diff")) {
         return Err(Conflict::NotWellFormed("the root must be <xcap-diff>".into()));
     }
@@ -260,7 +267,10 @@ pub fn apply(
         xml::elements(document.root_element()).filter(|item| item.tag_name().namespace() == Some(NAMESPACE))
     {
         let Some(key) = xml::attribute(item, "sel").map(key).filter(|key| wanted(key)) else { continue };
-        let etag = |name| ETag::parse(xml::attribute(item, name)?);
+        let etag = |name| {
+            xml::attribute(item, name)
+                .map(|text| ETag::parse(text).unwrap_or_else(|| ETag::of_content(text.as_bytes())))
+        };
         let content = || xml::elements(item).map(xml::standalone).collect::<String>();
         // An operation's selector may use any prefix that is in scope.
         let patch = || {
@@ -281,9 +291,11 @@ pub fn apply(
             _ => before,
         };
         states.extend(state.map(|state| (key.clone(), state)));
-        named.insert(key);
+        applied.named.insert(key);
+        applied.has_a_change |= etag("previous-etag").is_some()
+            || xml::attribute(item, "exists").is_some_and(|exists| matches!(exists, "false" | "0"));
     }
-    Ok(named)
+    Ok(applied)
 }
 
 fn advanced(before: Option<State>, previous: Option<&ETag>, etag: ETag, patch: &str) -> State {

@@ -175,12 +175,16 @@ impl Phone {
     }
 
     pub fn read(&mut self) -> Message {
+        self.try_read().unwrap()
+    }
+
+    pub fn try_read(&mut self) -> std::io::Result<Message> {
         match &mut self.wire {
-            Wire::Stream(connection) => connection.read(),
+            Wire::Stream(connection) => Message::read(&mut connection.stream, true),
             Wire::Datagrams(socket) => {
                 let mut buffer = vec![0; 1 << 16];
-                let length = socket.recv(&mut buffer).unwrap();
-                Message::read(&mut &buffer[..length], true).unwrap()
+                let length = socket.recv(&mut buffer)?;
+                Message::read(&mut &buffer[..length], true)
             }
         }
     }

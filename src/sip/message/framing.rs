@@ -137,10 +137,15 @@ impl Head {
                 previous = more;
             }
             let mut halves = line.splitn(2, |byte| *byte == b':');
-            let name =
-                halves.next().and_then(|name| str::from_utf8(name).ok()).unwrap_or_default().trim_end();
-            let is_length = name.eq_ignore_ascii_case("Content-Length") || name.eq_ignore_ascii_case("l");
-            head.is_ambiguous |= first.trim_ascii().is_empty() || (is_length && follows_bare_end);
+            let name = halves
+                .next()
+                .and_then(|name| str::from_utf8(name).ok())
+                .unwrap_or_default()
+                .trim_end_matches([' ', '\t']);
+            let word = name.trim_matches(|c: char| !c.is_ascii_graphic());
+            let is_length = word.eq_ignore_ascii_case("Content-Length") || word.eq_ignore_ascii_case("l");
+            head.is_ambiguous |=
+                first.trim_ascii().is_empty() || (is_length && (follows_bare_end || word != name));
             match halves.next().filter(|_| is_token(name)) {
                 Some(value) if !follows_bare_end => head.headers.receive(name, value),
                 _ => drop(head.flaw.get_or_insert(Reply::new(400, "a header line is malformed"))),
@@ -150,7 +155,10 @@ impl Head {
     }
 
     fn body_length(&self, unless_stated: usize) -> Option<usize> {
-        let mut lengths = self.headers.values("Content-Length").map(|length| length.0.parse().ok());
+        let mut lengths = self
+            .headers
+            .values("Content-Length")
+            .map(|length| length.0.parse().ok().filter(|_| !length.0.starts_with('+')));
         let first = lengths.next().unwrap_or(Some(unless_stated));
         first.filter(|_| !self.is_ambiguous && lengths.all(|other| other == first))
     }

@@ -5,6 +5,7 @@ use mailparse::{MailHeaderMap, ParsedMail};
 use super::{Reply, Request};
 
 pub const MULTIPART: &str = "multipart/mixed";
+const TYPE_BYTES: usize = 512;
 const TRANSFER_ENCODINGS: [&str; 5] = ["7bit", "8bit", "binary", "base64", "quoted-printable"];
 
 /// It has no `Debug`, as it may hold a token.
@@ -27,6 +28,7 @@ pub fn parts(request: &Request) -> Result<Vec<Part>, Reply> {
     }
     entity.extend_from_slice(b"\r\n");
     entity.extend_from_slice(&request.body);
+    check_type_lengths(&entity)?;
     let mut parts = Vec::new();
     for entity in mailparse::parse_mail(&entity).map_err(Reply::malformed_body)?.parts() {
         check_encodings(entity)?;
@@ -38,6 +40,20 @@ pub fn parts(request: &Request) -> Result<Vec<Part>, Reply> {
         }
     }
     Ok(parts)
+}
+
+/// The parser's time grows with the square of a type's parameters.
+fn check_type_lengths(entity: &[u8]) -> Result<(), Reply> {
+    let mut length = None;
+    for line in entity.split(|byte| *byte == b'\n') {
+        let is_type = line.get(..12).is_some_and(|name| name.eq_ignore_ascii_case(b"Content-Type"));
+        let continued = length.filter(|_| line.starts_with(b" ") || line.starts_with(b"\t"));
+        length = continued.or(is_type.then_some(0)).map(|so_far| so_far + line.len());
+        if length > Some(TYPE_BYTES) {
+            return Err(Reply::malformed_body(format_args!("a Content-Type has over {TYPE_BYTES} bytes")));
+        }
+    }
+    Ok(())
 }
 
 fn check_encodings(entity: &ParsedMail<'_>) -> Result<(), Reply> {

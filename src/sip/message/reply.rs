@@ -31,6 +31,10 @@ impl Reply {
         Self::new(481, "there is no such subscription")
     }
 
+    pub fn out_of_order() -> Self {
+        Self::new(500, "the request is out of order")
+    }
+
     pub fn unavailable(reason: impl Into<Cow<'static, str>>) -> Self {
         Self::new(503, reason).with("Retry-After", "5")
     }

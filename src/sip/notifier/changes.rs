@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 
-use super::registry::{Registry, Topic};
+use super::registry::{Mail, Registry, Topic};
 use crate::config::Live;
 use crate::gms::Gms;
 use crate::group::Address;
@@ -25,7 +25,7 @@ pub async fn follow_store(gms: Gms, store: Store, mut events: Receiver<Event>, r
             Some(document),
         );
     };
-    let anything = || registry.post_to_all(|mail| mail.has_news = true);
+    let anything = || registry.post_to_all(Mail::note_change);
     loop {
         let event = events.recv().await;
         // The store also has the marks of fronted groups, and carries word of writes through other nodes.
@@ -58,7 +58,10 @@ pub async fn follow_configuration(live: Arc<Live>, registry: Arc<Registry>) {
         tokio::time::sleep(TRUST_POLL).await;
         let before = std::mem::replace(&mut seen, look());
         if !before.0.ptr_eq(&seen.0) || before.1 != seen.1 {
-            registry.post_to_all(|mail| (mail.has_new_trust, mail.has_news) = (true, true));
+            registry.post_to_all(|mail| {
+                mail.has_new_trust = true;
+                mail.note_change();
+            });
         }
     }
 }

@@ -69,7 +69,7 @@ impl Entry {
     pub fn trace(&self, routes: &Routes) -> Option<Trace> {
         let could_exist = self.own_address(routes).is_some() || self.at_partner(routes).is_some();
         could_exist.then(|| match self.uri.node_selector().and_then(|selector| selector.rsplit('/').next()) {
-            None => Trace::Document("unknown".into()),
+            None => Trace::Document(None),
             Some(last) if last.starts_with('@') || last.starts_with("%40") => Trace::Attribute,
             Some(_) => Trace::Element,
         })

@@ -8,165 +8,128 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use http::{Response, StatusCode};
-use tokio::sync::watch;
 use tokio::time::sleep_until;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Notifier;
 use super::entry::{Entry, Target};
-use super::registry::Mailbox;
+use super::follower::{Brief, Follower, Reading, Subscriber};
+use super::registry::{Mail, Mailbox};
 use super::sources::Client;
+use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::gms::holder::fronted::Watching;
 use crate::group::{Address, Group, GroupId, WrittenId};
-use crate::identity::Sender;
 use crate::offload::offload;
-use crate::refusal::Refusal;
+use crate::refusal::{Outcome, Refusal};
 use crate::sip::retry::Retries;
 use crate::throttle::Throttle;
 use crate::xcap::diff::{State, States};
 use crate::xcap::{ETag, XcapUri};
 
-/// What the GMS last showed to the subscriber.
-#[derive(Default)]
-pub enum Reading {
-    #[default]
-    Asking,
-    Failed,
-    Known(States),
-    Denied(Refusal),
-}
-
-/// It follows one document, for all entries that name it or a node of it, until it is dropped.
-pub struct Follower {
-    pub reading: watch::Receiver<Reading>,
-    entries: Arc<[Arc<Entry>]>,
-    subscriber: watch::Sender<Subscriber>,
-    _task: AbortOnDropHandle<()>,
-}
-
-/// Whom the GMS is asked to judge.
-#[derive(Clone)]
-struct Subscriber {
-    sender: Sender,
-    is_by_token: bool,
-    bearer: Option<Arc<str>>,
-    calling_group: Option<GroupId>,
-}
-
-impl Subscriber {
-    fn of(Client { actor, credentials, .. }: Client<'_>) -> Self {
-        Self {
-            sender: actor.sender.clone(),
-            is_by_token: credentials.is_by_token(),
-            bearer: credentials.bearer(),
-            calling_group: credentials.calling_group(actor).cloned(),
-        }
-    }
-}
-
 struct Reader {
     notifier: Arc<Notifier>,
-    subscriber: watch::Receiver<Subscriber>,
     uri: XcapUri,
     address: Address,
-    entries: Arc<[Arc<Entry>]>,
 }
 
-impl Follower {
-    pub fn start(client: Client<'_>, uri: XcapUri, address: Address, entries: Vec<Arc<Entry>>) -> Self {
-        let Client { notifier, actor, mailbox, .. } = client;
-        let document = notifier.gms.fronted(&actor.snapshot).spell(&uri, matches!(address, Address::Id(_)));
-        let watching = notifier.gms.watch(&notifier.live, &address, &document);
-        let (subscriber, entries) = (watch::Sender::new(Subscriber::of(client)), Arc::<[_]>::from(entries));
-        let reader = Reader {
-            notifier: notifier.clone(),
-            subscriber: subscriber.subscribe(),
-            uri,
-            address,
-            entries: entries.clone(),
-        };
-        let (reporter, reading) = watch::channel(Reading::Asking);
-        let task = tokio::spawn(reader.run(watching, reporter, mailbox.clone()));
-        Self { reading, entries, subscriber, _task: AbortOnDropHandle::new(task) }
-    }
-
-    pub fn is_for(&self, entries: &[Arc<Entry>]) -> bool {
-        self.entries.iter().map(|entry| &entry.sel).eq(entries.iter().map(|entry| &entry.sel))
-    }
-
-    pub fn read_again(&self, client: Client<'_>) {
-        self.subscriber.send_replace(Subscriber::of(client));
-    }
+/// Follows one document, for all entries that name it or a node of it.
+pub fn follow(client: Client<'_>, uri: XcapUri, address: Address, entries: Vec<Arc<Entry>>) -> Follower {
+    let Client { notifier, actor, .. } = client;
+    let document = notifier.gms.fronted(&actor.snapshot).spell(&uri, matches!(address, Address::Id(_)));
+    let watching = notifier.gms.watch(&notifier.live, &address, &document);
+    let reader = Reader { notifier: notifier.clone(), uri, address };
+    Follower::start(client, entries, |brief| reader.run(watching, brief))
 }
 
-/// Posts to a subscriber whenever a fronted group changes, whose members may read a temporary group.
-pub fn follow_constituent(client: Client<'_>, id: &WrittenId) -> AbortOnDropHandle<()> {
-    let Client { notifier, actor, mailbox, .. } = client;
-    let document = notifier.gms.fronted(&actor.snapshot).directory().selector_as_written(id);
-    let (mut watching, mailbox) =
-        (notifier.gms.watch(&notifier.live, &Address::Id(id.id.clone()), &document), mailbox.clone());
-    AbortOnDropHandle::new(tokio::spawn(async move {
+/// Posts to a mailbox whenever a group changes, if the fronted GMS has it.
+pub fn watch(
+    notifier: &Notifier,
+    snapshot: &Snapshot,
+    id: &WrittenId,
+    mailbox: &Arc<Mailbox>,
+) -> Option<AbortOnDropHandle<()>> {
+    if !snapshot.fronts_groups() || !snapshot.routes.is_ours(&id.id) {
+        return None;
+    }
+    let document = notifier.gms.fronted(snapshot).directory().selector_as_written(id);
+    let mut watching = notifier.gms.watch(&notifier.live, &Address::Id(id.id.clone()), &document);
+    let mailbox = mailbox.clone();
+    Some(AbortOnDropHandle::new(tokio::spawn(async move {
         loop {
-            watching.changed().await;
-            mailbox.post(|mail| mail.has_news = true);
+            watching.changed(false).await;
+            mailbox.post(Mail::note_change);
         }
-    }))
+    })))
 }
 
 impl Reader {
-    async fn run(mut self, mut watching: Watching, reporter: watch::Sender<Reading>, mailbox: Arc<Mailbox>) {
-        static THROTTLE: Throttle = Throttle::new(3);
+    async fn run(self, mut watching: Watching, mut brief: Brief) {
         let mut retries = Retries::default();
         loop {
-            let mut retry_at = None;
-            match Box::pin(self.read()).await {
-                Ok(reading) => {
-                    watching
-                        .offer_reader(&self.subscriber.borrow().sender, matches!(reading, Reading::Known(_)));
-                    reporter.send_replace(reading);
-                    mailbox.post(|mail| mail.has_news = true);
+            let (is_in_doubt, retry_at) = match Box::pin(self.read(&watching, &mut brief)).await {
+                Some(is_in_doubt) => {
                     retries = Retries::default();
+                    (is_in_doubt, None)
                 }
-                Err(cause) => {
-                    if THROTTLE.allows(&cause) {
-                        tracing::warn!(
-                            cause,
-                            "a group of the fronted server cannot be read for its subscribers; trying again"
-                        );
-                    }
-                    if matches!(*reporter.borrow(), Reading::Asking) {
-                        reporter.send_replace(Reading::Failed);
-                    }
-                    retry_at = Some(retries.after_failure(None));
-                }
-            }
+                None => (false, Some(retries.after_failure(None))),
+            };
             tokio::select! {
-                () = watching.changed() => {}
-                Ok(()) = self.subscriber.changed() => {}
+                () = watching.changed(is_in_doubt) => {}
+                () = brief.asked() => {}
                 Some(()) = OptionFuture::from(retry_at.map(sleep_until)) => {}
             }
         }
     }
 
-    async fn read(&self) -> Result<Reading, String> {
-        let _turn = self.notifier.fronted_readers.acquire().await;
-        let Subscriber { sender, is_by_token, bearer, calling_group } = self.subscriber.borrow().clone();
-        let actor = Actor { snapshot: self.notifier.live.snapshot(), sender };
-        let checks_tokens = actor.snapshot.passes_credentials();
-        let token = bearer.as_deref().filter(|_| checks_tokens);
-        let outcome =
-            self.notifier.gms.get_fronted(actor, self.uri.clone(), self.address.clone(), token).await;
+    /// Reads and reports. Unless it fails, it says whether it has seen a version that polls might
+    /// never see, and so never see go.
+    async fn read(&self, watching: &Watching, brief: &mut Brief) -> Option<bool> {
+        static THROTTLE: Throttle = Throttle::new(3);
+        let turn = self.notifier.fronted_readers.acquire().await;
+        let (subscriber, snapshot) = (brief.subscriber(), self.notifier.live.snapshot());
+        let checks_tokens = snapshot.passes_credentials();
+        let (actor, token) = (
+            Actor { snapshot, sender: subscriber.sender.clone() },
+            subscriber.bearer.clone().filter(|_| checks_tokens),
+        );
+        let outcome = self
+            .notifier
+            .gms
+            .get_fronted(actor, self.uri.clone(), self.address.clone(), token.as_deref())
+            .await;
+        let was_polled = watching.note_reading(&subscriber.sender, token, &outcome);
+        let reading = self.reading(outcome, &subscriber, brief, checks_tokens).await;
+        drop(turn);
+        if let Some(cause) = reading.as_ref().err().filter(|cause| THROTTLE.allows(cause)) {
+            tracing::warn!(
+                cause,
+                "a group of the fronted server cannot be read for its subscribers; trying again"
+            );
+        }
+        let has_read = reading.is_ok();
+        let is_news = brief.report(&subscriber, reading.ok());
+        has_read.then_some(is_news && !was_polled)
+    }
+
+    async fn reading(
+        &self,
+        outcome: Outcome,
+        subscriber: &Subscriber,
+        brief: &Brief,
+        checks_tokens: bool,
+    ) -> Result<Reading, String> {
         match (outcome.as_ref().map_or_else(Refusal::status, Response::status), outcome) {
             (StatusCode::OK, Ok(response)) => {
-                self.states(response, calling_group).await.map_err(|cause| cause.to_string())
+                let states = self.states(response, brief.entries.clone(), subscriber.calling_group.clone());
+                states.await.map_err(|cause| cause.to_string())
             }
-            (StatusCode::NOT_FOUND | StatusCode::GONE, _) => Ok(Reading::Known(States::new())),
-            (StatusCode::UNAUTHORIZED, _) if checks_tokens && is_by_token => {
-                Ok(Reading::Denied(Refusal::InvalidToken("the fronted server wants a token that it accepts")))
+            (StatusCode::NOT_FOUND | StatusCode::GONE, _) => Ok(Ok(States::new())),
+            (StatusCode::UNAUTHORIZED, _) if checks_tokens && subscriber.is_by_token => {
+                Ok(Err(Refusal::InvalidToken("the fronted server wants a token that it accepts")))
             }
             (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, _) => {
-                Ok(Reading::Denied(Refusal::forbidden("the sender may not read this group")))
+                Ok(Err(Refusal::forbidden("the sender may not read this group")))
             }
             (status, Ok(_)) => Err(format!("it answered {status}")),
             (_, Err(cause)) => Err(cause.to_string()),
@@ -176,9 +139,10 @@ impl Reader {
     async fn states(
         &self,
         response: Response<Bytes>,
+        entries: Arc<[Arc<Entry>]>,
         calling_group: Option<GroupId>,
     ) -> Result<Reading, Refusal> {
-        let (entries, limits) = (self.entries.clone(), self.notifier.live.snapshot().limits.xml);
+        let limits = self.notifier.live.snapshot().limits.xml;
         offload(response.body().len(), move || {
             let text = || crate::text::decode_xml(response.body()).ok();
             let is_made_of = |id: &GroupId| {
@@ -186,15 +150,13 @@ impl Reader {
                 group.is_some_and(|group| group.regrouping().constituents().contains(id))
             };
             if !calling_group.iter().all(is_made_of) {
-                return Reading::Denied(super::resolve::NOT_A_CONSTITUENT);
+                return Err(super::resolve::NOT_A_CONSTITUENT);
             }
             let state = |entry: &Entry| match &entry.target {
                 Target::Group(_, Some(selector)) => State::of_node(&text()?, selector, limits),
                 _ => Some(State::Document { etag: etag_of(&response), steps: Vec::new() }),
             };
-            Reading::Known(
-                entries.iter().filter_map(|entry| Some((entry.sel.clone(), state(entry)?))).collect(),
-            )
+            Ok(entries.iter().filter_map(|entry| Some((entry.sel.clone(), state(entry)?))).collect())
         })
         .await
     }

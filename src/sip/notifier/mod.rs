@@ -7,8 +7,10 @@ mod backend;
 pub mod body;
 mod changes;
 mod entry;
+mod follower;
 mod fronted;
 mod keeper;
+mod memberships;
 mod patches;
 mod registry;
 mod resolve;
@@ -92,7 +94,7 @@ impl Notifier {
             transport,
             registry,
             patches: Patches::default(),
-            datagrams: Semaphore::new(128),
+            datagrams: Semaphore::new(64),
             fronted_readers: Semaphore::new(16),
             remotes: Remotes::default(),
             endings: Endings::default(),
@@ -138,7 +140,7 @@ impl Notifier {
         match (&request.method, request.headers.tag("To"), &self.keeper) {
             (Method::Subscribe, None, _) => subscription::subscribe(self.clone(), incoming).await,
             (Method::Subscribe, Some(tag), Some(keeper)) if !self.registry.has(tag) => {
-                match takeover::adopt_for(self, keeper, request, tag).await {
+                match takeover::adopt_for(self, keeper, &incoming, tag).await {
                     Ok(()) => self.registry.deliver(incoming),
                     Err(reply) => incoming.answer(reply),
                 }

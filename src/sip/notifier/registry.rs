@@ -38,6 +38,8 @@ pub struct Mail {
     pub requests: Vec<Incoming>,
     /// Something that it watches may have changed.
     pub has_news: bool,
+    /// How often that was because of a group or the configuration.
+    pub changes: u64,
     /// The configuration or an issuer's keys have changed.
     pub has_new_trust: bool,
     pub is_closing: bool,
@@ -45,6 +47,12 @@ pub struct Mail {
     pub handed_over: Option<u32>,
     /// The versions written since it last looked, if it asks for them.
     pub versions: Option<Vec<Arc<Document>>>,
+}
+
+impl Mail {
+    pub fn note_change(&mut self) {
+        (self.has_news, self.changes) = (true, self.changes + 1);
+    }
 }
 
 impl Mailbox {
@@ -72,6 +80,7 @@ struct Tables {
     per_user: HashMap<Identity, usize>,
     subscriptions: usize,
     dormant: usize,
+    dormant_per_user: HashMap<Identity, usize>,
     /// Once no more are admitted, how many there were.
     closed_with: Option<usize>,
 }
@@ -89,7 +98,7 @@ pub struct Registration {
 enum Seat {
     None,
     Subscription(Identity),
-    Dormant,
+    Dormant(Identity),
 }
 
 impl Registry {
@@ -103,7 +112,8 @@ impl Registry {
     pub fn resume(self: &Arc<Self>, tag: &str, sequence: u32, subscriber: &Identity) -> Registration {
         self.hand_over(tag, sequence);
         let mut registration = self.register(tag.into());
-        registration.reinstate(subscriber);
+        // It has been admitted before, so no limit applies.
+        self.0.lock().change(&mut registration.seat, Seat::Subscription(subscriber.clone()));
         registration
     }
 
@@ -157,7 +167,7 @@ impl Registry {
         for mailbox in topics.iter().filter_map(|topic| tables.watchers.get(topic)).flat_map(HashMap::values)
         {
             mailbox.post(|mail| {
-                mail.has_news = true;
+                mail.note_change();
                 if let Some(versions) = mail.versions.as_mut().filter(|versions| versions.len() < MAX_STEPS) {
                     versions.extend(version.cloned());
                 }
@@ -195,24 +205,20 @@ impl Registration {
         Ok(())
     }
 
-    /// Makes it a subscription whatever the limits, as it has been admitted before.
-    pub fn reinstate(&mut self, subscriber: &Identity) {
-        self.registry.0.lock().change(&mut self.seat, Seat::Subscription(subscriber.clone()));
-    }
-
     /// Makes it a dialog that is only remembered, if there is room for one more.
-    pub fn lie_dormant(&mut self, limits: &Limits) -> bool {
+    pub fn lie_dormant(&mut self, subscriber: &Identity, is_user: bool, limits: &Limits) -> bool {
         self.watch(Vec::new());
         let mut tables = self.registry.0.lock();
-        let has_room = tables.dormant < limits.subscriptions;
+        let own = tables.dormant_per_user.get(subscriber).copied().filter(|_| is_user).unwrap_or(0);
+        let has_room = tables.dormant < limits.subscriptions && own < limits.subscriptions_per_user;
         if has_room {
-            tables.change(&mut self.seat, Seat::Dormant);
+            tables.change(&mut self.seat, Seat::Dormant(subscriber.clone()));
         }
         has_room
     }
 
     pub fn is_dormant(&self) -> bool {
-        matches!(self.seat, Seat::Dormant)
+        matches!(self.seat, Seat::Dormant(_))
     }
 
     pub fn take_requests(&self) -> Vec<Incoming> {
@@ -258,24 +264,27 @@ impl Drop for Registration {
 
 impl Tables {
     fn change(&mut self, seat: &mut Seat, new: Seat) {
-        match &new {
-            Seat::None => {}
-            Seat::Dormant => self.dormant += 1,
-            Seat::Subscription(subscriber) => {
-                self.subscriptions += 1;
-                *self.per_user.entry(subscriber.clone()).or_default() += 1;
-            }
+        if let Some((all, per_user, subscriber)) = self.counts(&new) {
+            *all += 1;
+            *per_user.entry(subscriber.clone()).or_default() += 1;
         }
-        match std::mem::replace(seat, new) {
-            Seat::None => {}
-            Seat::Dormant => self.dormant -= 1,
-            Seat::Subscription(subscriber) => {
-                self.subscriptions -= 1;
-                shrink(&mut self.per_user, &subscriber, |count| {
-                    *count -= 1;
-                    *count == 0
-                });
-            }
+        if let Some((all, per_user, subscriber)) = self.counts(&std::mem::replace(seat, new)) {
+            *all -= 1;
+            shrink(per_user, subscriber, |count| {
+                *count -= 1;
+                *count == 0
+            });
+        }
+    }
+
+    fn counts<'a>(
+        &'a mut self,
+        seat: &'a Seat,
+    ) -> Option<(&'a mut usize, &'a mut HashMap<Identity, usize>, &'a Identity)> {
+        match seat {
+            Seat::None => None,
+            Seat::Subscription(subscriber) => Some((&mut self.subscriptions, &mut self.per_user, subscriber)),
+            Seat::Dormant(subscriber) => Some((&mut self.dormant, &mut self.dormant_per_user, subscriber)),
         }
     }
 }

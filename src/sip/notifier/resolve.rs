@@ -8,20 +8,19 @@ use std::time::{Duration, SystemTime};
 
 use super::Notifier;
 use super::entry::{Entry, Target};
+use super::memberships::Memberships;
 use super::resource_list::ResourceList;
 use super::sources::{Sources, Word};
-use crate::gms::{self, Actor};
+use crate::gms::Actor;
 use crate::group::{Address, GroupId, View, WrittenId};
 use crate::offload::offload;
 use crate::refusal::Refusal;
 use crate::sip::retry;
-use crate::store::{Document, Select, Store};
-use crate::xcap::NodeSelector;
-use crate::xcap::diff::{State, States};
+use crate::store::{Document, Select, Store, StoreError};
+use crate::xcap::diff::{State, States, Trace};
 use crate::xcap::xml::XmlLimits;
+use crate::xcap::{ETag, NodeSelector};
 
-/// How long a constituent's GMS gets to say who is a member, while other groups wait.
-const MEMBERSHIP_PATIENCE: Duration = Duration::from_secs(1);
 const RETRY_STORE: Duration = Duration::from_secs(2);
 const RETRY_MEMBERSHIP: Duration = Duration::from_secs(5);
 
@@ -52,6 +51,7 @@ pub struct Resolution<'a> {
     pub actor: &'a Actor,
     pub list: &'a ResourceList,
     pub sources: &'a Sources,
+    pub memberships: &'a Memberships,
     /// If a GMS names one, only temporary groups that it is part of may be seen.
     pub calling_group: Option<&'a GroupId>,
     pub last: &'a ResourceState,
@@ -60,6 +60,23 @@ pub struct Resolution<'a> {
 }
 
 impl ResourceState {
+    pub fn forget_unless(&mut self, is_wanted: impl Fn(&str) -> bool) {
+        if !self.states.keys().all(|sel| is_wanted(sel)) {
+            Arc::make_mut(&mut self.states).retain(|sel, _| is_wanted(sel));
+        }
+    }
+
+    /// Takes each document that is in doubt to be as it was last known, until its server says otherwise.
+    pub fn presume_last_known(&mut self) {
+        for state in Arc::make_mut(&mut self.states).values_mut() {
+            if let State::Doubtful(Trace::Document(Some(etag))) = state
+                && let Some(etag) = ETag::parse(etag)
+            {
+                *state = State::Document { etag, steps: Vec::new() };
+            }
+        }
+    }
+
     fn insert(&mut self, sel: &Arc<str>, state: State) {
         Arc::make_mut(&mut self.states).insert(sel.clone(), state);
     }
@@ -119,11 +136,18 @@ impl Resolution<'_> {
         }
     }
 
-    async fn stored(&self, store: &Store, entry: &Entry, found: &mut ResourceState) -> Result<Word, Refusal> {
+    async fn read<T>(
+        &self,
+        store: &Store,
+        reading: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<T, Refusal> {
         let _turn = self.notifier.store_readers.acquire().await;
+        if store.is_down() { Err(Refusal::StoreUnavailable) } else { Ok(reading.await?) }
+    }
+
+    async fn stored(&self, store: &Store, entry: &Entry, found: &mut ResourceState) -> Result<Word, Refusal> {
         let (select, in_users, in_directory) = match &entry.target {
             Target::Keys(_) | Target::Nothing => return Ok(Word::Absent),
-            _ if store.is_down() => return Err(Refusal::StoreUnavailable),
             Target::Group(address, selector) => {
                 return self.group(store, entry, address, selector.as_deref(), found).await;
             }
@@ -132,13 +156,13 @@ impl Resolution<'_> {
         };
         let limit = self.actor.snapshot.limits.collection_groups;
         if matches!(select, Select::Tags)
-            && usize::try_from(store.count().await?).is_ok_and(|count| count > limit)
+            && usize::try_from(self.read(store, store.count()).await?).is_ok_and(|count| count > limit)
         {
             return Err(Refusal::forbidden(format!(
                 "the collection has more than {limit} groups; subscribe to them by name"
             )));
         }
-        for document in store.documents(select).await? {
+        for document in self.read(store, store.documents(select)).await? {
             let state = match self.view(&document, found).await {
                 Ok(view) => Some(self.document(&document, &view, found).await),
                 Err(Refusal::MembershipUnknown) => None,
@@ -168,7 +192,9 @@ impl Resolution<'_> {
         if matches!(address, Address::Id(id) if !self.actor.snapshot.routes.is_ours(id)) {
             return Ok(Word::Absent);
         }
-        let Some(document) = store.document(address).await? else { return self.sources.of_fronted(entry) };
+        let Some(document) = self.read(store, store.document(address)).await? else {
+            return self.sources.of_fronted(entry);
+        };
         let view = self.view(&document, found).await?;
         let Some(selector) = selector.cloned() else {
             return Ok(Word::Present(self.document(&document, &view, found).await));
@@ -181,7 +207,7 @@ impl Resolution<'_> {
         .map_or(Word::Absent, Word::Present))
     }
 
-    async fn view(&self, document: &Document, found: &mut ResourceState) -> Result<View, Refusal> {
+    async fn view(&self, document: &Arc<Document>, found: &mut ResourceState) -> Result<View, Refusal> {
         let constituents = document.group.regrouping().constituents();
         if self.calling_group.is_some_and(|group| !constituents.contains(group)) {
             return Err(NOT_A_CONSTITUENT);
@@ -189,10 +215,12 @@ impl Resolution<'_> {
         let next_turn = document.group.turns().iter().copied().find(|turn| *turn > SystemTime::now());
         found.next_turn = found.next_turn.into_iter().chain(next_turn).min();
         found.constituents.extend_from_slice(document.group.regrouping().written_constituents());
-        let judging =
-            tokio::time::timeout(MEMBERSHIP_PATIENCE, gms::view(&self.notifier.gms, self.actor, document));
-        let view = Box::pin(judging).await.unwrap_or(Err(Refusal::MembershipUnknown));
-        if view == Err(Refusal::MembershipUnknown) {
+        if let Some(view) = self.actor.principal().view(&document.path.owner, &document.group) {
+            return Ok(view);
+        }
+        let (view, is_current) =
+            Box::pin(self.memberships.view(&self.notifier.gms, self.actor, document)).await;
+        if !is_current || view == Err(Refusal::MembershipUnknown) {
             found.retry_within(RETRY_MEMBERSHIP);
         }
         view

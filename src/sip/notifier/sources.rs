@@ -11,7 +11,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::Notifier;
 use super::backend::{BackEnd, FirstAnswer, Order};
 use super::entry::Entry;
-use super::fronted::{self, Follower, Reading};
+use super::follower::Follower;
+use super::fronted;
 use super::registry::Mailbox;
 use super::resource_list::ResourceList;
 use super::subscriber::Credentials;
@@ -97,7 +98,7 @@ impl Sources {
             let follower = match self.follower(document).filter(|running| running.is_for(&entries)) {
                 Some(running) => running.clone(),
                 None => {
-                    Follower::start(client, XcapUri::parse(document).ok()?, address.clone(), entries).into()
+                    fronted::follow(client, XcapUri::parse(document).ok()?, address.clone(), entries).into()
                 }
             };
             Some((document.into(), follower))
@@ -116,10 +117,8 @@ impl Sources {
     }
 
     pub fn follow_constituents(&mut self, client: Client<'_>, constituents: &[WrittenId]) {
-        let snapshot = &client.actor.snapshot;
-        let fronted =
-            constituents.iter().filter(|id| snapshot.fronts_groups() && snapshot.routes.is_ours(&id.id));
-        self.constituents = fronted.map(|id| fronted::follow_constituent(client, id)).collect();
+        let watch = |id| fronted::watch(client.notifier, &client.actor.snapshot, id, client.mailbox);
+        self.constituents = constituents.iter().filter_map(watch).collect();
     }
 
     /// Waits a moment for those that were asked about `new` entries, so that their word can be in
@@ -131,9 +130,7 @@ impl Sources {
         let answers = asked().map(async |back_end| {
             back_end.report.clone().wait_for(|report| report.first_answer.is_some()).await.is_ok()
         });
-        let readings = self.followers.iter().map(async |(_, follower)| {
-            follower.reading.clone().wait_for(|reading| !matches!(reading, Reading::Asking)).await.is_ok()
-        });
+        let readings = self.followers.iter().map(|(_, follower)| follower.caught_up());
         let _ = tokio::time::timeout(PATIENCE, join(join_all(answers), join_all(readings))).await;
         let refused =
             asked().find(|back_end| back_end.report.borrow().first_answer == Some(FirstAnswer::Refused))?;
@@ -145,12 +142,7 @@ impl Sources {
 
     /// The fronted GMS's word on an entry.
     pub fn of_fronted(&self, entry: &Entry) -> Result<Word, Refusal> {
-        let Some(follower) = self.follower(entry.document()) else { return Ok(Word::Absent) };
-        match &*follower.reading.borrow() {
-            Reading::Asking | Reading::Failed => Ok(Word::Nothing),
-            Reading::Known(states) => Ok(states.get(&entry.sel).cloned().map_or(Word::Absent, Word::Present)),
-            Reading::Denied(refusal) => Err(refusal.clone()),
-        }
+        self.follower(entry.document()).map_or(Ok(Word::Absent), |follower| follower.word_on(entry))
     }
 
     /// A partner's word on a URI in its own spelling.

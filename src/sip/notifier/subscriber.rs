@@ -93,8 +93,12 @@ impl Credentials {
             (Proof::Token(_), _) => {
                 Self { bearer: bearer(body, snapshot).or(self.bearer.clone()), ..self.clone() }
             }
-            (Proof::Assertion { .. }, _) => Self { caller: incoming.flow.caller().clone(), ..self.clone() },
+            (Proof::Assertion { .. }, _) => self.coming_from(incoming),
         })
+    }
+
+    pub fn coming_from(&self, incoming: &Incoming) -> Self {
+        Self { caller: incoming.flow.caller().clone(), ..self.clone() }
     }
 
     /// The constituent for which the `actor` subscribes, if it is a GMS.

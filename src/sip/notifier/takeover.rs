@@ -10,7 +10,8 @@ use super::Notifier;
 use super::keeper::Keeper;
 use super::subscription::{self, SEQUENCE_STEP};
 use crate::pace::Pace;
-use crate::sip::message::{Reply, Request};
+use crate::sip::message::Reply;
+use crate::sip::transport::Incoming;
 use crate::store::{KeptSubscription, LEASE, StoreError};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
@@ -66,7 +67,7 @@ async fn adopt_some(
 pub async fn adopt_for(
     notifier: &Arc<Notifier>,
     keeper: &Keeper,
-    request: &Request,
+    incoming: &Incoming,
     tag: &str,
 ) -> Result<(), Reply> {
     let unavailable = |_| Reply::unavailable("the store, which may have this subscription, is unavailable");
@@ -78,7 +79,8 @@ pub async fn adopt_for(
             let _turn = notifier.store_readers.acquire().await;
             keeper.node.find(tag).await.map_err(unavailable)?
         };
-        let Some(row) = found.filter(|row| subscription::is_dialog_of(row, request)) else { return Ok(()) };
+        let Some(row) = found else { return Ok(()) };
+        subscription::vet(&row, incoming, notifier.live.snapshot())?;
         let mut in_doubt = keeper.taking.lock().await;
         // The request that is waiting sets it going, and so comes before any NOTIFY.
         let later = || Instant::now() + LOOK_INTERVAL;

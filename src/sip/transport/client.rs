@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{RwLock, mpsc};
 use tokio::time::{Instant, sleep_until};
 use tokio_rustls::TlsConnector;
 
@@ -59,18 +59,18 @@ impl SendError {
     }
 }
 
-/// Who waits for a final response, by the branch of the request.
+/// Who waits for responses, by the branch of the request.
 #[derive(Default)]
-pub struct Transactions(Mutex<HashMap<String, oneshot::Sender<Response>>>);
+pub struct Transactions(Mutex<HashMap<String, mpsc::Sender<Response>>>);
 
 struct Waiting<'a>(&'a Transactions, String);
 
 impl Transactions {
     pub fn deliver(&self, response: Response) {
-        let branch =
-            Via::top(&response.headers).and_then(|via| via.branch()).filter(|_| response.status >= 200);
-        if let Some(waiting) = branch.and_then(|branch| self.0.lock().remove(branch)) {
-            let _ = waiting.send(response);
+        let waiting = Via::top(&response.headers).and_then(|via| self.0.lock().get(via.branch()?).cloned());
+        // Provisional responses leave room for the final one.
+        if let Some(waiting) = waiting.filter(|waiting| response.status >= 200 || waiting.capacity() > 1) {
+            let _ = waiting.try_send(response);
         }
     }
 }
@@ -86,9 +86,9 @@ impl Transport {
     pub async fn send(self: &Arc<Self>, outgoing: Outgoing) -> Result<Answer, SendError> {
         let Outgoing { request, way, .. } = &outgoing;
         match way.flow.as_ref().filter(|(flow, _)| flow.is_open()) {
-            Some((flow, FlowUse::Instead)) => self.send_over(request, flow.clone()).await,
+            Some((flow, FlowUse::Instead)) => self.send_over(request, flow.clone(), None).await,
             Some((flow, FlowUse::LastResort)) => match Box::pin(self.send_to_hop(&outgoing, None)).await {
-                Err(SendError::Unreachable(_)) => Box::pin(self.send_over(request, flow.clone())).await,
+                Err(SendError::Unreachable(_)) => Box::pin(self.send_over(request, flow.clone(), None)).await,
                 outcome => outcome,
             },
             beside => Box::pin(self.send_to_hop(&outgoing, beside.map(|(flow, _)| flow))).await,
@@ -102,12 +102,20 @@ impl Transport {
     ) -> Result<Answer, SendError> {
         let Outgoing { request, way, tls } = outgoing;
         let targets = self.targets(way, tls.is_some(), beside.map(Flow::target)).await?;
-        let mut attempts = Vec::new();
+        // A server that says that it is at work holds this, and no other is tried meanwhile.
+        let (mut attempts, proceeding) = (Vec::new(), &RwLock::new(()));
         for (index, target) in targets.iter().enumerate() {
             attempts.push(Box::pin(async move {
+                drop(proceeding.write().await);
                 let flow = self.reach(*target, way, tls.as_ref()).await.map_err(|cause| Err(cause.into()))?;
-                match self.send_over(request, flow).await {
-                    Ok(answer) if answer.response.status != 503 => Ok((index, answer)),
+                match self.send_over(request, flow, Some(proceeding)).await {
+                    // 482 says that an earlier attempt has got there too.
+                    Ok(answer)
+                        if answer.response.status != 503
+                            && (answer.response.status, index > 0) != (482, true) =>
+                    {
+                        Ok((index, answer))
+                    }
                     failure => Err(failure),
                 }
             }));
@@ -121,7 +129,12 @@ impl Transport {
         }
     }
 
-    async fn send_over(self: &Arc<Self>, request: &Request, flow: Flow) -> Result<Answer, SendError> {
+    async fn send_over(
+        self: &Arc<Self>,
+        request: &Request,
+        flow: Flow,
+        proceeding: Option<&RwLock<()>>,
+    ) -> Result<Answer, SendError> {
         let waiting = Waiting(&self.awaited, format!("z9hG4bK{}", message::token()));
         let write = |carrier: &Flow| {
             let name = carrier.transport().name().to_ascii_uppercase();
@@ -140,21 +153,29 @@ impl Transport {
             (bytes, carrier) = (write(&stream), stream);
         }
 
-        let (answering, mut answer) = oneshot::channel();
+        let (answering, mut responses) = mpsc::channel(2);
         self.awaited.0.lock().insert(waiting.1.clone(), answering);
-        let (deadline, mut pause) = (Instant::now() + TIMER_F, T1);
+        let (deadline, mut pause, mut at_work) = (Instant::now() + TIMER_F, T1, None);
         let is_reliable = carrier.transport() != SipTransport::Udp;
         while Instant::now() < deadline {
             carrier
                 .send(bytes.clone())
                 .map_err(|cause| if is_reliable { SendError::Closed } else { cause.into() })?;
-            tokio::select! {
-                biased;
-                Ok(response) = &mut answer => return Ok(Answer { response, flow }),
-                () = carrier.closed() => return Err(SendError::Closed),
-                () = sleep_until(if is_reliable { deadline } else { deadline.min(Instant::now() + pause) }) => {}
-            }
+            let again = if is_reliable { deadline } else { deadline.min(Instant::now() + pause) };
             pause = (pause * 2).min(T2);
+            loop {
+                tokio::select! {
+                    biased;
+                    Some(response) = responses.recv() => {
+                        if response.status >= 200 {
+                            return Ok(Answer { response, flow });
+                        }
+                        (pause, at_work) = (T2, at_work.or_else(|| proceeding?.try_read().ok()));
+                    }
+                    () = carrier.closed() => return Err(SendError::Closed),
+                    () = sleep_until(again) => break,
+                }
+            }
         }
         Err(SendError::Unanswered)
     }
@@ -182,6 +203,7 @@ impl Transport {
 /// Of several servers' failures, the one that tells most comes first.
 fn rank(failure: &Result<Answer, SendError>) -> u8 {
     match failure {
+        Ok(answer) if answer.response.status == 482 => 5,
         Ok(_) => 0,
         Err(SendError::TooLarge) => 1,
         Err(SendError::Closed) => 2,

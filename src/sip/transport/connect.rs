@@ -72,7 +72,8 @@ impl Servers {
 }
 
 impl Transport {
-    /// The servers of a hop and then one `more`, with those last that are unlikely to answer.
+    /// The servers of a hop, with those last that are unlikely to answer. One `more` is first if it is
+    /// among them, and otherwise follows them.
     pub(super) async fn targets(
         &self,
         way: &Way,
@@ -82,6 +83,7 @@ impl Transport {
         let locator = self.live.snapshot().sip.as_ref().map(|sip| sip.locator.clone());
         let located = locator.ok_or(io::ErrorKind::Unsupported)?.targets(&way.hop, can_verify).await;
         let mut targets = if more.is_some() { located.unwrap_or_default() } else { located? };
+        targets.sort_by_key(|target| Some(*target) != more);
         targets.extend(more.filter(|more| !targets.contains(more)));
         let lacks_socket = |target: &Target| {
             target.transport == SipTransport::Udp && self.datagram_flow(None, target.address).is_none()

@@ -120,3 +120,12 @@ fn ipv6_addresses_are_written_by_the_grammar() {
     assert!(response.is(200).header("via").unwrap().contains(";received=::1;"));
     assert!(notification.has(FIRE).header("via").unwrap().starts_with(&format!("SIP/2.0/UDP [::1]:{port};")));
 }
+
+#[test]
+fn what_was_asked_over_tls_is_not_sent_in_the_clear_to_a_route() {
+    let (north, fire) = notifier("", "");
+    let mut proxy =
+        Phone::tls(&north, None).with("Record-Route", &format!("<sip:127.0.0.1:{};lr>", free_ports()));
+    proxy.subscribe(&north.token("cy"), &[&fire]).is(200);
+    proxy.notified().has(FIRE);
+}

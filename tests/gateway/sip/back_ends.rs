@@ -22,11 +22,15 @@ fn beside_partner() -> (Provider, Partner) {
 impl Partner {
     /// The next SUBSCRIBE that is no retransmission.
     fn asked(&mut self) -> Message {
+        self.asked_unless_idle().unwrap()
+    }
+
+    fn asked_unless_idle(&mut self) -> Option<Message> {
         loop {
-            let message = self.wire.read();
+            let message = self.wire.try_read().ok()?;
             if message.method() == "SUBSCRIBE" && self.branches.insert(message.header("via").unwrap().into())
             {
-                return message;
+                return Some(message);
             }
         }
     }
@@ -81,9 +85,12 @@ fn a_full_state_replaces_the_old_and_repeats_nothing() {
 
     let refresh = partner.asked();
     // This one was on its way before the refresh arrived, and is no full state.
-    partner.notify(&refresh, "active", "");
+    partner.notify(&refresh, "active", &version(EMS, "2").replace("new-", "previous-etag='1' new-"));
     partner.answer(&refresh, 200, "Expires: 3600\r\n");
-    partner.notify(&refresh, "active", &lasting);
+    phone.notified().has("new-etag=\"2\"");
+    std::thread::sleep(Duration::from_secs(2));
+    partner.notify(&refresh, "active", &(lasting.replace("'1'", "'W/\"3\"'")));
+    phone.notified().has("previous-etag=\"2\" new-etag").lacks(BOATS).lacks("<element");
     phone.notified().has(BOATS).lacks("new-etag").lacks(EMS);
     partner.notify(&refresh, "active", &format!("<element sel='{large}'/>"));
     phone.notified().has("<element");
@@ -184,4 +191,46 @@ fn liveness_is_tested_with_one_dialog_and_all_are_renewed_when_that_is_lost() {
         renewed += usize::from(request.body.contains(EMS));
         partner.answer(&request, if request.body.is_empty() { 481 } else { 200 }, "");
     }
+}
+
+#[test]
+fn the_refused_entries_are_found_at_a_partner_that_takes_no_empty_list() {
+    let (north, mut partner) = beside_partner();
+    let ids = ["sip:a@south.example", EMS, "sip:z@south.example"];
+    let mut phone = subscribed(&north, &ids.map(by_id).each_ref().map(String::as_str));
+    let first = partner.serve(3600, &ids.map(|id| version(id, "1")).concat());
+    phone.notified().has(EMS);
+    partner.notify(&first, "terminated;reason=deactivated", "");
+    std::thread::spawn(move || {
+        while let Some(request) = partner.asked_unless_idle() {
+            let is_refused = request.body.contains(ids[0]) || request.body.contains(ids[2]);
+            let status = if is_refused {
+                403
+            } else if request.body.contains("<list></list>") {
+                404
+            } else {
+                200
+            };
+            partner.answer(&request, status, "");
+            if status == 200 {
+                partner.notify(
+                    &request,
+                    if request.body.is_empty() { "terminated" } else { "active" },
+                    &version(EMS, "2"),
+                );
+            }
+        }
+    });
+    phone.comes_to_know(&[(by_id(EMS), "2".into())].into());
+}
+
+#[test]
+fn a_resource_that_a_partner_does_not_have_is_pending() {
+    let (north, mut partner) = beside_partner();
+    let mut phone = Phone::tcp(&north);
+    let request = phone.compose("SUBSCRIBE", (MULTIPART, &super::list_of(&north, &[&by_id(EMS)])));
+    phone.write(request);
+    let asked = partner.asked();
+    partner.notify(&asked, "terminated;reason=noresource", "");
+    phone.read().is(200);
 }

@@ -175,3 +175,18 @@ fn a_kept_subscription_has_no_token_and_its_notifications_write_nothing() {
         .run(&["check"])
         .fails("it needs [store]");
 }
+
+#[test]
+fn dialogs_that_are_only_remembered_do_not_get_a_user_past_the_limit() {
+    let (north, fire) = notifier(QUICK, "subscriptions_per_user = 1");
+    let [mut remembered, mut forgotten] = [1, 2].map(|count| {
+        let mut phone = Phone::tcp(&north);
+        phone.subscribe(&north.token("cy"), &[&fire]).is(200);
+        phone.answers(408, "");
+        has_ended(&north, "unanswered", count);
+        phone
+    });
+    eventually("the second is let go", || forgotten.refresh(None).status() == 481);
+    let _active = subscribed(&north, Phone::tcp(&north), &fire);
+    remembered.refresh(None).is(403);
+}

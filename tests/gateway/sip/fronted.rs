@@ -155,13 +155,78 @@ fn a_gms_that_checks_tokens_itself_is_shown_the_subscribers() {
         (request.header("Authorization")? == expected).then(|| CY.into())
     });
     write_behind_our_back(&gms, &[CY]);
-    north
-        .remove("[store]")
-        .set("[upstream]", &format!("xcap_root = '{}'\nauth = 'passthrough'", gms.mock.root()));
+    north.remove("[store]").set(
+        "[upstream]",
+        &format!("xcap_root = '{}'\nauth = 'passthrough'\npoll_interval = '100ms'", gms.mock.root()),
+    );
     let mut phone = Phone::tcp(north.with_sip(QUICK).start());
     phone.subscribe(&token, &[&by_id(FIRE)]).is(200);
     phone.notified_of("new-etag=\"v1\"");
+    for version in 2..4 {
+        write_behind_our_back(&gms, &[CY]);
+        phone.notified_of(&format!("new-etag=\"v{version}\""));
+    }
     eventually("another token is refused", || {
         Phone::tcp(&north).subscribe(&north.token("di"), &[&by_id(FIRE)]).status() == 403
     });
+}
+
+#[test]
+fn a_version_that_no_poll_has_seen_is_not_left_standing() {
+    let (north, gms) = fronting(false, "2s");
+    let (flood, path, mut first, mut second) =
+        (by_id(FLOOD), format!("users/{ANA}/flood"), Phone::tcp(&north), Phone::tcp(&north));
+    first.subscribe(&north.token("cy"), &[&flood]).is(200);
+    eventually("it is polled", || {
+        gms.mock.seen().iter().any(|get| get.header(ASSERTED).unwrap().contains("mcptt@"))
+    });
+    gms.groups.lock().unwrap().write(&path, group(FLOOD, &[CY], ""));
+    second.subscribe(&north.token("cy"), &[&flood]).is(200);
+    second.notified_of("new-etag");
+    gms.groups.lock().unwrap().documents.remove(&path);
+    second.comes_to_know(&Knowledge::new());
+}
+
+#[test]
+fn other_subscribers_spellings_do_not_hide_a_change() {
+    let (north, gms) = fronting(false, "100ms");
+    let spellings =
+        ["North", "nOrth", "noRth", "norTh", "nortH"].map(|host| by_id(&FIRE.replace("north", host)));
+    let (mut odd, mut phone) = (Phone::tcp(&north), Phone::tcp(&north));
+    odd.subscribe(&north.token("x"), &spellings.each_ref().map(String::as_str)).is(200);
+    phone.subscribe(&north.token("cy"), &[&by_id(FIRE)]).is(200);
+    for version in 2..5 {
+        write_behind_our_back(&gms, &[CY]);
+        phone.notified_of(&format!("new-etag=\"v{version}\""));
+    }
+}
+
+#[test]
+fn after_a_restart_a_full_state_still_lists_the_groups_of_a_gms_that_is_down() {
+    let (mut north, gms) = fronting(true, "100ms");
+    let other = north.add("[sip]", "keep_subscriptions = true").start().create("other", &[CY], "");
+    let mut phone = Phone::udp(&north);
+    phone.subscribe(&north.token("cy"), &[&by_id(FIRE), &other]).is(200);
+    phone.comes_to_know(&truth(&north.user("cy"), &[&by_id(FIRE), &other]));
+    phone.refresh(Some(&[&by_id(FIRE)])).is(200);
+    let before = sequence_of(&phone.notified());
+    gms.mock.script(|_| reply(503, &[], ""));
+    north.start();
+    while sequence_of(&phone.notified().lacks("previous-etag")) <= before {}
+    phone.refresh(None).is(200);
+    phone.notified().has("new-etag=\"v1\"").lacks(&other);
+}
+
+#[test]
+fn a_constituent_that_is_slow_to_answer_does_not_hide_its_temporary_group() {
+    let (north, gms) = fronting(true, "1h");
+    north.create("boats", &[], "");
+    form(&north, &[FIRE, &north.id("boats")], "").is(200);
+    gms.mock.script(|_| {
+        std::thread::sleep(std::time::Duration::from_millis(1300));
+        reply(200, &[("ETag", "\"slow\"")], &group(FIRE, &[CY], ""))
+    });
+    let mut phone = Phone::tcp(&north);
+    phone.subscribe(&north.token("cy"), &[&by_id(FLOOD)]).is(200);
+    phone.notified_of("new-etag");
 }

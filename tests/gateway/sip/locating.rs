@@ -100,3 +100,19 @@ fn a_naptr_record_chooses_the_transport() {
         .is(200);
     notified_at(&listener).has(FIRE);
 }
+
+#[test]
+fn the_server_that_a_subscribe_came_from_is_tried_first_and_is_not_the_only_one() {
+    let ports = free_ports();
+    let key =
+        name_server((0..2).map(|rank| ("_sip._udp.core.example", SRV, server(rank, ports + rank))).collect());
+    let (north, fire) = notifier(&format!("notify_interval = '50ms'\n{key}"), "");
+    let [mut other, mut sender] =
+        [0, 1].map(|rank| Phone::udp_on(&north, ports + rank).with("Record-Route", "<sip:core.example;lr>"));
+    let request = sender.compose("SUBSCRIBE", (MULTIPART, &super::list_of(&north, &[&fire])));
+    sender
+        .exchange(&request.replacen(&format!("127.0.0.1:{};", sender.port), "core.example;rport;", 1))
+        .is(200);
+    sender.answers(503, "");
+    other.notified().has(FIRE);
+}

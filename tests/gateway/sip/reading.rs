@@ -39,6 +39,8 @@ fn on_a_shared_connection_an_odd_request_is_answered_and_costs_nobody_else() {
         ("Max-Forwards", "No colon\r\nMax-Forwards", 400),
         ("Max-Forwards", "X: a\nY: b\r\nMax-Forwards", 400),
         ("Max-Forwards", "X: a\0b\rc\r\nMax-Forwards", 200),
+        ("Max-Forwards", "P-Asserted-Identity\u{a0}: <sip:a@b>\r\nMax-Forwards", 400),
+        ("Max-Forwards", "P-Asserted-Identity\x0b: <sip:a@b>\r\nMax-Forwards", 400),
         ("Max-Forwards", &long, 513),
         ("Call-ID", "Call-Me", 400),
         (" OPTIONS\r\n", " INVITE\r\n", 400),
@@ -83,6 +85,7 @@ fn a_request_hidden_where_proxies_disagree_on_the_end_of_a_message_is_never_serv
         "X: a\nContent-Length: 0",
         "Content-Length: 0\r\nl: 900",
         "Content-Length: -1",
+        "Content-Length\u{a0}: 0",
     ] {
         let mut connection = Client::plain(north.sip_port(), "").connect();
         connection
@@ -140,6 +143,7 @@ fn legal_mime_is_read_and_an_encoding_that_we_do_not_take_is_415() {
     subscribing(&encoded("x-uuencode", &list)).is(415);
     subscribing(&with_list(&format!("Content-Type: application/xml\r\n\r\n{list}"))).is(415);
     subscribing(&plain.replace("--part--", "")).is(400);
+    subscribing(&with_list(&format!("Content-Type: x/y{}\r\n\r\n", ";a*0*=\r\n ".repeat(100)))).is(400);
     let zipped = Phone::tcp(&north).with("Content-Encoding", "gzip").send("SUBSCRIBE", (MULTIPART, &plain));
     assert_eq!(zipped.is(415).header("accept-encoding"), Some("identity"));
 }

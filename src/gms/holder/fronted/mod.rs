@@ -12,7 +12,7 @@ mod write;
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, IF_MATCH, VIA};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, IF_MATCH, VIA};
 use http::{HeaderMap, Method, Response, StatusCode};
 
 pub use read::Opened;
@@ -104,6 +104,16 @@ impl<'a> Fronted<'a> {
         if let Ok(text) = str::from_utf8(response.body()) {
             *response.body_mut() = self.snapshot.provider.xcap_root.adopt_uris(text, theirs).into();
         }
+    }
+
+    /// The headers of a request that we make as `sender`, with its `token` in place of our word if there is one.
+    pub fn credentials(&self, sender: &Sender, token: Option<&str>) -> HeaderMap {
+        let mut headers = super::partner::call(self.snapshot, Method::GET, "", &sender.identity).headers;
+        if let Some(bearer) = token.and_then(|token| format!("Bearer {token}").try_into().ok()) {
+            headers.remove(ASSERTED_IDENTITY);
+            headers.insert(AUTHORIZATION, bearer);
+        }
+        headers
     }
 
     /// The directory in which we ask it for a group ID.

@@ -4,6 +4,7 @@
 //! in each `poll_interval`, however many watch it. A watch says only that something may have changed.
 //! What a reader may see of it is for that reader's own GET to show.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -18,47 +19,57 @@ use tokio::time::{sleep, sleep_until};
 
 use super::{Fronted, Origin};
 use crate::config::{Live, Snapshot};
-use crate::gms::holder::partner;
 use crate::gms::{Gms, Request};
 use crate::group::{Address, Group, GroupId};
 use crate::identity::Sender;
 use crate::pace::Pace;
 use crate::refusal::{Outcome, Refusal};
 use crate::throttle::Throttle;
+use crate::upstream::Call;
 use crate::xcap::{ETag, uri};
 
-/// A GMS that compares strings has a group under one spelling of its address only.
+/// A GMS that compares strings has a group under one spelling of its address only. While none is
+/// known to work, a poll tries so many.
 const SPELLINGS: usize = 4;
 
 #[derive(Default)]
 pub struct Watches {
     by_address: Mutex<HashMap<Address, Arc<Watch>>>,
     pace: Pace,
+    /// Whether the GMS has been seen to answer `reads_as` with 404 for a group that it has.
+    hides_groups: AtomicBool,
 }
 
 #[derive(Default)]
 struct Watch {
-    changes: watch::Sender<()>,
+    polls: watch::Sender<Polls>,
     /// It ends the wait for the next poll.
     hurry: Notify,
     /// It ends the wait for a turn as well.
     has_changed: Notify,
     is_change_owed: AtomicBool,
-    known: Mutex<Known>,
+    id: Mutex<Option<GroupId>>,
+    participants: Mutex<BTreeMap<u64, Participant>>,
 }
 
-#[derive(Default, Clone)]
-struct Known {
-    id: Option<GroupId>,
-    /// Document selectors as the GMS spells them, the one that last worked first.
-    spellings: Vec<String>,
-    /// Whom to poll as, if the GMS refuses `reads_as`.
-    reader: Option<Sender>,
-    may_reader_read: bool,
+#[derive(Default)]
+struct Polls {
+    answered: u64,
+    changes: u64,
+    last: Option<Version>,
+}
+
+#[derive(Clone)]
+struct Participant {
+    /// The document selector, as this one spells it to the GMS.
+    document: Arc<str>,
+    /// Whom to poll as if the GMS refuses `reads_as`, with a token if it checks those.
+    reader: Option<(Sender, Option<Arc<str>>)>,
+    may_read: bool,
 }
 
 /// What a poll found, as far as the next must be compared with it.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 struct Version {
     status: StatusCode,
     etag: Option<HeaderValue>,
@@ -68,20 +79,47 @@ struct Version {
 /// An address is polled for as long as one of these exists.
 pub struct Watching {
     watch: Arc<Watch>,
-    changes: watch::Receiver<()>,
+    number: u64,
+    polls: watch::Receiver<Polls>,
+    /// The changes that it has been told of.
+    changes: u64,
 }
 
 impl Watching {
-    pub async fn changed(&mut self) {
-        let _ = self.changes.changed().await;
+    /// Waits for a change, `or_poll` for the next poll whatever it finds.
+    pub async fn changed(&mut self, or_poll: bool) {
+        let (answered, changes) = (self.polls.borrow().answered, self.changes);
+        let waiting =
+            self.polls.wait_for(|polls| polls.changes > changes || (or_poll && polls.answered > answered));
+        self.changes = waiting.await.map_or(changes, |polls| polls.changes);
     }
 
-    /// Offers somebody to poll as. One who `may_read` the group is the better choice.
-    pub fn offer_reader(&self, sender: &Sender, may_read: bool) {
-        let mut known = self.watch.known.lock();
-        if known.reader.is_none() || (may_read && !known.may_reader_read) {
-            (known.reader, known.may_reader_read) = (Some(sender.clone()), may_read);
+    /// Takes in what a reader's own GET gave, and says whether the last poll found the same.
+    pub fn note_reading(&self, sender: &Sender, token: Option<Arc<str>>, outcome: &Outcome) -> bool {
+        let status = outcome.as_ref().map_or_else(Refusal::status, Response::status);
+        if let Some(participant) =
+            self.watch.participants.lock().get_mut(&self.number).filter(|_| !status.is_server_error())
+        {
+            (participant.reader, participant.may_read) =
+                (Some((sender.clone(), token)), status == StatusCode::OK);
         }
+        let etag = outcome
+            .as_ref()
+            .ok()
+            .and_then(|response| response.headers().get(ETAG))
+            .filter(|_| status == StatusCode::OK);
+        let is_same = |last: &Version| {
+            last.status == status
+                && last.etag.as_ref() == etag
+                && (etag.is_some() || status != StatusCode::OK)
+        };
+        self.polls.borrow().last.as_ref().is_some_and(is_same)
+    }
+}
+
+impl Drop for Watching {
+    fn drop(&mut self) {
+        self.watch.participants.lock().remove(&self.number);
     }
 }
 
@@ -90,13 +128,33 @@ impl Watch {
         self.is_change_owed.store(true, SeqCst);
         self.has_changed.notify_one();
     }
+
+    /// Whose spellings to try: that of one who may read the group, or else those of some others.
+    fn candidates(&self) -> Vec<Participant> {
+        let participants = self.participants.lock();
+        if let Some(reader) = participants.values().find(|participant| participant.may_read) {
+            return vec![reader.clone()];
+        }
+        let (mut candidates, first) =
+            (Vec::<Participant>::new(), fastrand::usize(..participants.len().max(1)));
+        for participant in participants.values().skip(first).chain(participants.values().take(first)) {
+            if candidates.len() < SPELLINGS
+                && candidates
+                    .iter()
+                    .all(|other| uri::decode(&other.document) != uri::decode(&participant.document))
+            {
+                candidates.push(participant.clone());
+            }
+        }
+        candidates
+    }
 }
 
 impl Watches {
     /// Notes that a group, or a mark on it, has changed.
     pub fn note_change(&self, id: &GroupId) {
         for watch in self.by_address.lock().values() {
-            match &watch.known.lock().id {
+            match &*watch.id.lock() {
                 Some(known) if known == id => watch.note_change(),
                 Some(_) => {}
                 None => watch.hurry.notify_one(),
@@ -105,13 +163,13 @@ impl Watches {
     }
 
     pub fn note_any_change(&self) {
-        self.by_address.lock().values().for_each(|watch| watch.changes.send_replace(()));
+        self.by_address.lock().values().for_each(|watch| watch.polls.send_modify(|polls| polls.changes += 1));
     }
 
     /// Ends a watch that nobody has any more.
     fn release(&self, address: &Address, watch: &Watch) -> bool {
         let mut watches = self.by_address.lock();
-        watch.changes.is_closed() && watches.remove(address).is_some()
+        watch.polls.is_closed() && watches.remove(address).is_some()
     }
 }
 
@@ -121,26 +179,23 @@ impl Gms {
         let mut watches = self.watches.by_address.lock();
         let is_new = !watches.contains_key(address);
         let watch = watches.entry(address.clone()).or_default().clone();
-        let mut known = watch.known.lock();
-        if known.spellings.len() < SPELLINGS
-            && known.spellings.iter().all(|other| uri::decode(other) != uri::decode(document))
-        {
-            known.spellings.push(document.into());
-        }
         if let Address::Id(id) = address {
-            known.id = Some(id.clone());
+            *watch.id.lock() = Some(id.clone());
         }
-        drop(known);
-        let changes = watch.changes.subscribe();
+        let mut participants = watch.participants.lock();
+        let number = participants.last_key_value().map_or(0, |(last, _)| last + 1);
+        participants.insert(number, Participant { document: document.into(), reader: None, may_read: false });
+        drop(participants);
+        let (polls, changes) = (watch.polls.subscribe(), watch.polls.borrow().changes);
         if is_new {
             tokio::spawn(self.clone().poll(live.clone(), address.clone(), watch.clone()));
         }
-        Watching { watch, changes }
+        Watching { watch, number, polls, changes }
     }
 
     /// The first poll counts as a change, since a reader may have read before it.
     async fn poll(self, live: Arc<Live>, address: Address, watch: Arc<Watch>) {
-        let (mut last, mut reloads, mut is_due) = (None, live.reloads(), true);
+        let (mut reloads, mut is_due) = (live.reloads(), true);
         loop {
             let snapshot = live.snapshot();
             let interval = snapshot.fronted.as_ref().and_then(|fronted| fronted.poll_interval);
@@ -159,18 +214,24 @@ impl Gms {
             tokio::select! {
                 () = turn => {}
                 () = watch.has_changed.notified() => {}
-                () = watch.changes.closed() => {}
+                () = watch.polls.closed() => {}
             }
             if self.watches.release(&address, &watch) {
                 return;
             }
             let is_owed = watch.is_change_owed.swap(false, SeqCst);
-            let found = Box::pin(self.fronted(&live.snapshot()).poll(&address, &watch, last.as_ref())).await;
-            if found.is_some() || is_owed {
-                last = found.or(last);
+            let (snapshot, last) = (live.snapshot(), watch.polls.borrow().last.clone());
+            let found =
+                Box::pin(self.fronted(&snapshot).poll(&self.watches, &address, &watch, last.as_ref())).await;
+            let has_changed = is_owed || (found.is_some() && found != last);
+            if has_changed {
                 self.answers.forget();
-                watch.changes.send_replace(());
             }
+            watch.polls.send_modify(|polls| {
+                polls.answered += u64::from(found.is_some());
+                polls.changes += u64::from(has_changed);
+                polls.last = found.or(last);
+            });
         }
     }
 
@@ -226,61 +287,81 @@ impl Gms {
 }
 
 impl Fronted<'_> {
-    /// The version at a watched address, if the GMS answers and it is not the `last`.
-    async fn poll(&self, address: &Address, watch: &Watch, last: Option<&Version>) -> Option<Version> {
-        let (known, mut answer) = (watch.known.lock().clone(), None);
-        for (index, document) in known.spellings.iter().enumerate() {
-            let etag = last.and_then(|last| last.etag.as_ref()).filter(|_| index == 0);
-            let response = answer.insert(self.get_for_poll(document, etag, known.reader.as_ref()).await?);
-            if !matches!(response.status(), StatusCode::NOT_FOUND | StatusCode::GONE) {
-                watch.known.lock().spellings.swap(0, index);
+    /// The version at a watched address, if the GMS answers.
+    async fn poll(
+        &self,
+        watches: &Watches,
+        address: &Address,
+        watch: &Watch,
+        last: Option<&Version>,
+    ) -> Option<Version> {
+        let mut answer = None;
+        for participant in watch.candidates() {
+            let etag = last.and_then(|last| last.etag.as_ref());
+            if !is_absent(answer.insert(self.get_for_poll(watches, &participant, etag).await?)) {
                 break;
             }
         }
         let response = answer?;
-        let content = match response.status().as_u16() {
-            200 => ETag::of_content(response.body()),
-            401 | 403 | 404 | 410 => {
-                watch.known.lock().may_reader_read = false;
-                ETag::of_content(&[])
-            }
+        let status = response.status();
+        let version = match status.as_u16() {
+            200 => Version {
+                status,
+                etag: response.headers().get(ETAG).cloned(),
+                content: ETag::of_content(response.body()),
+            },
+            304 => return last.cloned(),
+            401 | 403 | 404 | 410 => Version { status, etag: None, content: ETag::of_content(&[]) },
             _ => return None,
         };
-        let etag = response.headers().get(ETAG).filter(|_| response.status() == StatusCode::OK).cloned();
-        let version = Some(Version { status: response.status(), etag, content })
-            .filter(|version| Some(version) != last)?;
-        if let Address::Home(_) = address {
+        if matches!(address, Address::Home(_)) && Some(&version) != last {
             let id = self.id_in(&response).await;
-            watch.known.lock().id = id;
+            *watch.id.lock() = id;
         }
         Some(version)
     }
 
     async fn get_for_poll(
         &self,
-        document: &str,
+        watches: &Watches,
+        participant: &Participant,
         etag: Option<&HeaderValue>,
-        reader: Option<&Sender>,
     ) -> Option<Response<Bytes>> {
         static THROTTLE: Throttle = Throttle::new(1);
-        let get = async |sender: &Sender| {
-            let mut call = partner::call(self.snapshot, Method::GET, document, &sender.identity);
+        let get = async |sender: &Sender, token: Option<&str>| {
+            let mut call = Call {
+                headers: self.credentials(sender, token),
+                ..Call::new(Method::GET, &participant.document)
+            };
             call.headers.extend(etag.map(|etag| (IF_NONE_MATCH, etag.clone())));
             self.call(call, Origin::Gateway(sender)).await.ok()
         };
-        let response = get(&self.ourselves().ok()?).await?;
+        let response = get(&self.ourselves().ok()?, None).await?;
         let is_refused = matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
-        let Some(reader) = reader.filter(|_| is_refused) else { return Some(response) };
-        if THROTTLE.allows(()) {
-            tracing::warn!(
-                "the fronted server does not let upstream.reads_as read a watched group, so it is polled as one of its subscribers, who may not see every change"
-            );
+        let may_be_hidden =
+            is_absent(&response) && (participant.may_read || watches.hides_groups.load(SeqCst));
+        let Some((reader, token)) = participant.reader.as_ref().filter(|_| is_refused || may_be_hidden)
+        else {
+            return Some(response);
+        };
+        let response = get(reader, token.as_deref()).await?;
+        if is_refused || !is_absent(&response) {
+            watches.hides_groups.fetch_or(may_be_hidden, SeqCst);
+            if THROTTLE.allows(()) {
+                tracing::warn!(
+                    "the fronted server does not let upstream.reads_as read a watched group, so it is polled as one of its subscribers, who may not see every change"
+                );
+            }
         }
-        get(reader).await
+        Some(response)
     }
 
     async fn id_in(&self, response: &Response<Bytes>) -> Option<GroupId> {
         let response = Some(response).filter(|response| response.status() == StatusCode::OK)?;
         Some(self.parse(response, Group::foreign).await.ok()?.ok()?.id().clone())
     }
+}
+
+fn is_absent(response: &Response<Bytes>) -> bool {
+    matches!(response.status(), StatusCode::NOT_FOUND | StatusCode::GONE)
 }

@@ -15,12 +15,16 @@ use crate::sip::notifier::registry::Registration;
 use crate::sip::notifier::{EVENT, INCOMPLETE, body, core_connector};
 use crate::sip::retry::{self, Retries};
 use crate::sip::transport::{Answer, Flow, SendError, TIMER_F};
-use crate::xcap::{diff, xml};
+use crate::xcap::diff::{self, Applied};
+use crate::xcap::xml;
 
 const ICSI: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
 /// Nothing marks a NOTIFY as the full state: one that was already on its way looks the same, and a
 /// large state may come in several. So an entry is gone when it is still unnamed after this silence.
 const SETTLING: Duration = Duration::from_millis(1500);
+/// The same after a NOTIFY that looks like one that was on its way. The real one may be five seconds
+/// behind it (RFC 5875 section 4.10), and be lost a few times.
+const SETTLING_IN_DOUBT: Duration = Duration::from_secs(15);
 /// A probe that takes longer has met an outage, in which the partner may have given dialogs up.
 const SLOW_PROBE: Duration = Duration::from_secs(4);
 /// The least pause after an answer that asking again would not change.
@@ -33,8 +37,8 @@ const RELEASED_LIMIT: &str = "399 xcap-gateway \"a user can have at most";
 pub enum Ending {
     /// The partner does not allow the list, or does not allow the user.
     Refused,
-    /// It has ended the subscription, and wants no other like it.
-    Rejected,
+    /// It has ended the subscription, and wants no other like it, for this reason.
+    Rejected(FirstAnswer),
     /// It cannot take the list, but might take a part.
     Unfit(u16),
     /// What it has said will never change.
@@ -69,15 +73,22 @@ pub struct BackEndDialog<'a> {
     dialog: Dialog,
     /// `None` once the partner no longer holds the dialog.
     registration: Option<Registration>,
-    /// Only whether the partner takes the list is of interest.
-    is_trial: bool,
+    purpose: Purpose,
     is_accepted: bool,
+    has_state: bool,
     refresh: Refresh,
     retries: Retries,
     expires: Instant,
     /// When the SUBSCRIBE that is out was sent, if it is a probe.
     probed: Option<Instant>,
     full_state: Option<FullState>,
+}
+
+#[derive(PartialEq)]
+enum Purpose {
+    Hold,
+    /// Only whether the partner takes the list is of interest.
+    Trial,
 }
 
 #[derive(Clone, Copy)]
@@ -94,18 +105,16 @@ struct FullState {
     /// When the SUBSCRIBE was accepted.
     accepted: Option<Instant>,
     has_notify: bool,
-    /// When the last part of it came, unless it said that more is to come.
-    last_part: Option<Instant>,
+    /// When it counts as whole. `None` while more is known to come.
+    settles: Option<Instant>,
+    /// Whether a NOTIFY has come that looks like it.
+    has_begun: bool,
 }
 
 impl FullState {
     fn deadline(&self) -> Option<Instant> {
         let accepted = self.accepted?;
-        if self.has_notify {
-            Some(self.last_part?.max(accepted) + SETTLING)
-        } else {
-            Some(accepted + TIMER_F)
-        }
+        if self.has_notify { self.settles } else { Some(accepted + TIMER_F) }
     }
 }
 
@@ -121,8 +130,9 @@ impl<'a> BackEndDialog<'a> {
             keys,
             dialog: Dialog::opening((&snapshot.provider.psi, &registration.tag), &partner.psi, hop.clone()),
             registration: Some(registration),
-            is_trial: false,
+            purpose: Purpose::Hold,
             is_accepted: false,
+            has_state: false,
             refresh: Refresh::HasTurn(Instant::now()),
             retries: Retries::default(),
             expires: Instant::now() + Duration::from_secs(task.remote.expires.load(Relaxed).into()),
@@ -142,12 +152,12 @@ impl<'a> BackEndDialog<'a> {
 
     /// Whether the partner takes the list. It is left holding no subscription.
     pub async fn try_out(mut self) -> Result<bool, Loss> {
-        self.is_trial = true;
+        self.purpose = Purpose::Trial;
         let outcome = self.run().await;
         OptionFuture::from(self.farewell()).await;
         match outcome {
             Ok(()) | Err(Ending::Final) => Ok(true),
-            Err(Ending::Refused | Ending::Rejected | Ending::Unfit(_)) => Ok(false),
+            Err(Ending::Refused | Ending::Rejected(_) | Ending::Unfit(_)) => Ok(false),
             Err(Ending::Lost(loss)) => Err(loss),
         }
     }
@@ -158,7 +168,7 @@ impl<'a> BackEndDialog<'a> {
         let mailbox = self.registration.as_ref().ok_or(Ending::Final)?.mailbox.clone();
         let (mut asking, mut doubts) = (None::<Asking>, remote.doubts.subscribe());
         let mut probe_turn = Box::pin(remote.probe_turn());
-        while !(self.is_trial && self.is_accepted) {
+        while !(self.purpose == Purpose::Trial && self.is_accepted) {
             let flow = self.dialog.flow().filter(|_| asking.is_none()).cloned();
             let refresh_at = match self.refresh {
                 Refresh::Due(at) | Refresh::HasTurn(at) => Some(at),
@@ -167,13 +177,16 @@ impl<'a> BackEndDialog<'a> {
             let settling = self.full_state.as_ref().and_then(FullState::deadline);
             tokio::select! {
                 biased;
-                () = mailbox.wait() => self.take_notifications()?,
                 Some(answer) = OptionFuture::from(asking.as_mut()) => {
                     asking = None;
                     self.take_answer(answer)?;
                 }
+                () = mailbox.wait() => self.take_notifications()?,
                 Some(()) = OptionFuture::from(settling.map(sleep_until)) => self.settle()?,
                 Some(()) = OptionFuture::from(refresh_at.map(sleep_until)) => match self.refresh {
+                    _ if remote.busy_until().is_some_and(|end| end < self.expires && self.is_accepted) => {
+                        self.refresh = Refresh::Due(remote.busy_until().unwrap_or_else(Instant::now));
+                    }
                     Refresh::Due(_) => self.refresh = Refresh::HasTurn(remote.turn()),
                     _ => asking = Some(self.subscribe()),
                 },
@@ -184,7 +197,7 @@ impl<'a> BackEndDialog<'a> {
                 Ok(()) = doubts.changed() => self.refresh_by(Instant::now()),
                 () = &mut probe_turn => {
                     probe_turn.set(remote.probe_turn());
-                    if asking.is_none() && self.retries.age().is_none() {
+                    if asking.is_none() && self.retries.age().is_none() && remote.busy_until().is_none() {
                         (asking, self.probed) = (Some(self.subscribe()), Some(Instant::now()));
                     }
                 }
@@ -202,13 +215,16 @@ impl<'a> BackEndDialog<'a> {
 
     fn subscribe(&mut self) -> Asking {
         self.refresh = Refresh::Sent;
-        if let Some(earlier) =
-            self.full_state.take().filter(|state| state.accepted.is_some() && state.last_part.is_some())
+        if let Some(earlier) = self
+            .full_state
+            .take()
+            .filter(|state| state.accepted.is_some() && state.has_begun && state.settles.is_some())
         {
             self.task.report_gone(earlier.unnamed);
         }
         let unnamed = self.keys.clone();
-        self.full_state = Some(FullState { unnamed, accepted: None, has_notify: false, last_part: None });
+        self.full_state =
+            Some(FullState { unnamed, accepted: None, has_notify: false, settles: None, has_begun: false });
         self.send(self.task.remote.expires.load(Relaxed))
     }
 
@@ -255,6 +271,7 @@ impl<'a> BackEndDialog<'a> {
             return Err(Ending::Lost(loss));
         }
         self.task.note_loss(&loss.cause);
+        self.full_state = None;
         self.dialog.stay_with(None);
         self.refresh = Refresh::Due(self.retries.after_failure(loss.retry_after));
         Ok(())
@@ -335,7 +352,7 @@ impl<'a> BackEndDialog<'a> {
 
     fn read(&mut self, request: &Request) -> Result<(), Reply> {
         self.full_state.iter_mut().for_each(|state| state.has_notify = true);
-        if request.body.trim_ascii().is_empty() || self.is_trial {
+        if request.body.trim_ascii().is_empty() || self.purpose == Purpose::Trial {
             return Ok(());
         }
         let limits = self.task.notifier.live.snapshot().limits.xml;
@@ -347,7 +364,7 @@ impl<'a> BackEndDialog<'a> {
         let applied = xml::decode(&request.body).and_then(|text| {
             diff::apply(&mut states, &text, limits, |key| self.keys.contains(key), is_repeat)
         });
-        let named = applied.map_err(|cause| {
+        let Applied { named, has_a_change } = applied.map_err(|cause| {
             self.task.note_loss(&format!("it sent a malformed notification: {cause}"));
             // Something has changed, and only a full state can tell what.
             (self.full_state, self.unheard) = (None, self.keys.clone());
@@ -355,13 +372,17 @@ impl<'a> BackEndDialog<'a> {
             Reply::malformed_body(cause)
         })?;
         self.unheard.retain(|key| !named.contains(key));
+        let is_first = !std::mem::replace(&mut self.has_state, true);
         if let Some(state) = &mut self.full_state {
             let adds_to_it = !state.unnamed.is_disjoint(&named);
             state.unnamed.retain(|key| !named.contains(key));
             let standing = request.headers.get("Subscription-State").unwrap_or(Value(""));
             let is_whole = standing.parameter(INCOMPLETE).is_none() && !standing.is("pending");
-            state.last_part =
-                is_whole.then(|| state.last_part.filter(|_| !adds_to_it).unwrap_or_else(Instant::now));
+            let had_begun = state.has_begun;
+            state.has_begun |= is_first || (state.accepted.is_some() && !has_a_change);
+            let silence = if state.has_begun { SETTLING } else { SETTLING_IN_DOUBT };
+            let unchanged = state.settles.filter(|_| !adds_to_it && had_begun == state.has_begun);
+            state.settles = is_whole.then(|| unchanged.unwrap_or(Instant::now() + silence));
         }
         self.task.report(FirstAnswer::Notified, |report| {
             report.unheard.retain(|key| !named.contains(key));
@@ -388,7 +409,7 @@ impl<'a> BackEndDialog<'a> {
                 seconds("expires").filter(|left| Instant::now() + *left + SETTLING < self.expires)
             {
                 self.expires = Instant::now() + left;
-                self.refresh_by(Instant::now() + left / 2);
+                self.refresh_by(Instant::now() + left.max(Duration::from_secs(1)) / 2);
             }
             return Ok(());
         }
@@ -397,7 +418,8 @@ impl<'a> BackEndDialog<'a> {
         let cause = format!("it ended the subscription ({})", xml::Excerpt(&reason));
         Err(match reason.as_str() {
             "invariant" => Ending::Final,
-            "rejected" | "noresource" => Ending::Rejected,
+            "rejected" => Ending::Rejected(FirstAnswer::Refused),
+            "noresource" => Ending::Rejected(FirstAnswer::Notified),
             "deactivated" | "timeout" => Ending::Lost(Loss::passing(cause)),
             "probation" if seconds("retry-after").is_none() => Ending::Lost(Loss::definite(cause)),
             _ => Ending::Lost(Loss { cause, retry_after: seconds("retry-after") }),

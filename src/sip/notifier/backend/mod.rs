@@ -117,18 +117,22 @@ impl Task {
                 if began.elapsed() > STEADY {
                     (retries, was_unexplained) = (Retries::default(), false);
                 }
+                match ending {
+                    Ending::Rejected(answer) => self.report(answer, |_| ()),
+                    Ending::Refused => self.report(FirstAnswer::Refused, |_| ()),
+                    _ => {}
+                }
                 let loss = match ending {
                     Ending::Final => return,
                     Ending::Lost(loss) => loss,
                     Ending::Unfit(_) if asked.len() > 1 => break,
                     Ending::Unfit(status) => Loss::definite(format!("it answered {status}")),
-                    Ending::Rejected if asked.len() == 1 => {
-                        self.report(FirstAnswer::Refused, |_| ());
+                    Ending::Rejected(_) if asked.len() == 1 => {
                         self.report_gone(asked.iter().map(|uri| diff::key(uri)).collect());
                         refused.add(asked);
                         continue;
                     }
-                    Ending::Refused | Ending::Rejected => {
+                    Ending::Refused | Ending::Rejected(_) => {
                         match Box::pin(self.explain_refusal(&asked)).await {
                             Ok(found) if !found.is_empty() => {
                                 refused.add(found);
@@ -153,7 +157,6 @@ impl Task {
 
     /// Finds the entries that a refusal was about, and reports them as gone.
     async fn explain_refusal<'a>(&self, uris: &[&'a str]) -> Result<Vec<&'a str>, Loss> {
-        self.report(FirstAnswer::Refused, |_| ());
         let found = refusal::find(self, uris).await;
         match &found {
             Ok(refused) => self.report_gone(refused.iter().map(|uri| diff::key(uri)).collect()),

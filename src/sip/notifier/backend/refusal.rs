@@ -12,6 +12,7 @@ use super::Task;
 use super::dialog::{BackEndDialog, Loss};
 use crate::sip::retry;
 
+const CONTROLS: usize = 8;
 /// A right can come back, and nothing tells us.
 const RECHECK: Duration = Duration::from_secs(30);
 
@@ -38,8 +39,12 @@ pub async fn find<'a>(task: &Task, uris: &[&'a str]) -> Result<Vec<&'a str>, Los
 
 /// A list that the partner takes. Not every partner takes an empty one.
 async fn control<'l, 'a>(task: &Task, uris: &'l [&'a str]) -> Result<&'l [&'a str], Loss> {
-    let singles = uris.chunks(1).take(1).chain(uris.rchunks(1).take(1)).filter(|_| uris.len() > 1);
-    for list in std::iter::once(&[][..]).chain(singles) {
+    if is_taken(task, &[]).await.unwrap_or(false) {
+        return Ok(&[]);
+    }
+    // Others each time, as at its limit it would refuse every one.
+    let singles = uris.chunks(1).cycle().skip(fastrand::usize(..uris.len().max(1)));
+    for list in singles.take(if uris.len() > 1 { uris.len().min(CONTROLS) } else { 0 }) {
         if is_taken(task, list).await? {
             return Ok(list);
         }

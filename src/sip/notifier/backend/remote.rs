@@ -68,12 +68,15 @@ impl Remote {
         self.pace.turn(RATE)
     }
 
+    pub fn busy_until(&self) -> Option<Instant> {
+        Some(*self.busy_until.lock()).filter(|end| *end > Instant::now())
+    }
+
     /// Waits until a new dialog may begin.
     pub async fn admission(&self, mut is_urgent: bool) {
         loop {
-            let busy_until = *self.busy_until.lock();
-            if busy_until > Instant::now() {
-                sleep_until(busy_until).await;
+            if let Some(end) = self.busy_until() {
+                sleep_until(end).await;
             } else if is_urgent {
                 return;
             }

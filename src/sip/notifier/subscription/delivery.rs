@@ -155,7 +155,8 @@ impl Subscription {
             std::mem::replace(&mut self.delivery.owed, if has_more { Owed::Rest } else { Owed::Nothing });
         let is_incomplete = actor.sender.partner().is_some() && (has_more || self.resolved.is_incomplete);
         if is_empty && paid != Owed::FullState && (is_incomplete || !self.delivery.was_incomplete) {
-            self.delivery.told = told;
+            (self.delivery.told, self.delivery.retries, self.delivery.retry_at) =
+                (told, Retries::default(), None);
             return;
         }
         self.delivery.quiet_until =

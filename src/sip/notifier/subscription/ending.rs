@@ -5,6 +5,7 @@ use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Subscription;
+use crate::group::rights::Role;
 use crate::refusal::Refusal;
 use crate::sip::notifier::sources::Sources;
 
@@ -72,7 +73,9 @@ impl Subscription {
     /// would have expired. A phone that comes back then has it again with a refresh, and some never
     /// subscribe anew.
     pub(super) fn lie_dormant(&mut self, ending: Ending) -> Result<(), Ending> {
-        if !self.registration.lie_dormant(&self.notifier.live.snapshot().limits) {
+        let snapshot = self.notifier.live.snapshot();
+        let is_user = snapshot.trust.role_of(&self.subscriber) == Role::User;
+        if !self.registration.lie_dormant(&self.subscriber, is_user, &snapshot.limits) {
             return Err(ending);
         }
         self.record(&ending);

@@ -13,14 +13,16 @@ use tokio::time::Instant;
 
 use super::{Reason, Subscription};
 use crate::clock::Timestamp;
+use crate::config::Snapshot;
 use crate::group::Identity;
 use crate::sip::dialog::{self, Dialog};
-use crate::sip::message::Request;
+use crate::sip::message::Reply;
 use crate::sip::notifier::Notifier;
 use crate::sip::notifier::entry::Entry;
 use crate::sip::notifier::keeper::Keeper;
 use crate::sip::notifier::resource_list::ResourceList;
 use crate::sip::notifier::subscriber::{Credentials, KeptCredentials};
+use crate::sip::transport::Incoming;
 use crate::store::KeptSubscription;
 use crate::xcap::diff::{State, States, Trace};
 
@@ -53,8 +55,18 @@ struct Record {
     known: BTreeMap<Arc<str>, Trace>,
 }
 
-pub fn is_dialog_of(row: &KeptSubscription, request: &Request) -> bool {
-    serde_json::from_str::<Record>(&row.content).is_ok_and(|record| record.dialog.has(request))
+/// Refuses a request that the subscription would refuse for who sends it, so that it is not moved in vain.
+pub fn vet(row: &KeptSubscription, incoming: &Incoming, snapshot: Arc<Snapshot>) -> Result<(), Reply> {
+    let record = serde_json::from_str::<Record>(&row.content).ok();
+    let record = record.filter(|record| record.dialog.has(&incoming.request)).ok_or_else(Reply::no_dialog)?;
+    if record.dialog.has_passed(&incoming.request) {
+        return Err(Reply::out_of_order());
+    }
+    let credentials = Credentials::from(record.credentials);
+    if !credentials.is_by_token() {
+        credentials.coming_from(incoming).authenticate(snapshot)?;
+    }
+    Ok(())
 }
 
 /// Goes on, from `start`, with a subscription that this node has just taken.

@@ -14,10 +14,11 @@ use std::time::{Duration, SystemTime};
 use tokio::time::{Instant, sleep_until};
 
 pub use ending::Endings;
-pub use kept::{SEQUENCE_STEP, is_dialog_of, resume};
+pub use kept::{SEQUENCE_STEP, resume, vet};
 pub use subscribe::subscribe;
 
 use super::Notifier;
+use super::memberships::Memberships;
 use super::registry::{Registration, Topic};
 use super::resolve::{Resolution, ResourceState};
 use super::resource_list::ResourceList;
@@ -45,6 +46,7 @@ struct Subscription {
     subscriber: Identity,
     list: ResourceList,
     sources: Sources,
+    memberships: Memberships,
     /// What the list last resolved to.
     resolved: ResourceState,
     delivery: Delivery,
@@ -65,6 +67,7 @@ impl Subscription {
         subscriber: Identity,
     ) -> Box<Self> {
         Box::new(Self {
+            memberships: Memberships::new(registration.mailbox.clone()),
             notifier,
             registration,
             dialog,
@@ -154,6 +157,9 @@ impl Subscription {
             self.end_with_credentials(&actor);
             self.sources.read_again(self.client(&actor));
             self.plan(&actor);
+            if is_due && self.delivery.is_in_doubt() {
+                self.hear_from_sources(&actor).await;
+            }
         }
         if is_due {
             let before = self.resolved.states.clone();
@@ -193,6 +199,12 @@ impl Subscription {
         self.watch(actor);
     }
 
+    /// Waits a moment for other servers: for those that were asked again, and after a restart for all.
+    async fn hear_from_sources(&mut self, actor: &Actor) {
+        let entries = if self.delivery.is_in_doubt() { self.list.entries.as_slice() } else { &[] };
+        self.sources.hear_of(entries, actor).await;
+    }
+
     fn watch(&mut self, actor: &Actor) {
         let mut sources = std::mem::take(&mut self.sources);
         sources.follow_constituents(self.client(actor), &self.resolved.constituents);
@@ -215,6 +227,7 @@ impl Subscription {
             actor,
             list: &self.list,
             sources: &self.sources,
+            memberships: &self.memberships,
             calling_group: self.credentials.calling_group(actor),
             last: &self.resolved,
             versions: &versions,

@@ -77,6 +77,13 @@ impl Subscription {
             if seconds > 0 {
                 self.revise(&incoming, &actor, &renewed, &body).await?;
             }
+            if self.registration.is_dormant() {
+                self.registration.admit(
+                    &self.subscriber,
+                    actor.sender.role == Role::User,
+                    &actor.snapshot.limits,
+                )?;
+            }
             self.credentials = renewed;
             Ok((actor, seconds))
         };
@@ -85,9 +92,13 @@ impl Subscription {
                 if self.dialog.follow(&incoming, &self.notifier.transport) {
                     self.delivery.begin_anew();
                 }
-                self.registration.reinstate(&self.subscriber);
                 self.sources.read_again(self.client(&actor));
                 self.accept(incoming, &actor, seconds).await;
+                self.hear_from_sources(&actor).await;
+                if self.delivery.is_in_doubt() {
+                    // A full state without them would read as their removal.
+                    self.resolved.presume_last_known();
+                }
             }
             Err(reply) => incoming.answer(reply),
         }
@@ -114,6 +125,7 @@ impl Subscription {
                 actor,
                 list: &list,
                 sources: &sources,
+                memberships: &self.memberships,
                 calling_group: self.credentials.calling_group(actor),
                 last: &self.resolved,
                 versions: &[],
@@ -128,6 +140,7 @@ impl Subscription {
         if body.uris.is_some() {
             // What has left the list was not removed, and must not be reported so.
             self.delivery.forget_unless(|sel| list.still_covers(sel, &self.list));
+            self.resolved.forget_unless(|sel| list.still_covers(sel, &self.list));
         }
         self.list = list;
         Ok(())
@@ -154,10 +167,6 @@ impl Subscription {
         let reply = self.dialog.acceptance(&incoming.request).with("Expires", granted.to_string());
         incoming.has_counted();
         incoming.answer(reply);
-        // It has just been resumed, and a full state without other servers' groups would read as their removal.
-        if self.delivery.is_in_doubt() {
-            self.sources.hear_of(&self.list.entries, actor).await;
-        }
     }
 }
 
