@@ -26,6 +26,8 @@ mod group;
 mod hop;
 mod identity;
 mod journal;
+#[doc(hidden)]
+pub mod mikey;
 mod node;
 mod offload;
 mod pace;
