@@ -106,6 +106,20 @@ groups:
         annotations:
           summary: "The certificate of {{ $labels.name }} ({{ $labels.kind }}) expires within three weeks."
 
+      - alert: IdentityKeysRunningOut
+        expr: xcap_gateway_identity_keys_running_out == 1 or xcap_gateway_kms_up == 0
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.instance }} is not getting its next keys from the KMS. Run: xcap-gateway check"
+
+      - alert: GroupKeysCannotBeSent
+        expr: xcap_gateway_identity_keys_expiry_timestamp_seconds - time() < 60 or xcap_gateway_seal_key_wrong == 1
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.instance }} has no identity keys, or the wrong seal key. Run: xcap-gateway check"
+
       - alert: SubscriptionsLost
         expr: sum without (reason) (increase(xcap_gateway_subscriptions_ended_total{reason=~"token|rejected|refused|undeliverable"}[10m])) > 20
         labels: { severity: ticket }

@@ -8,9 +8,12 @@ use http::{HeaderMap, HeaderValue};
 use crate::group::gmop::{Operation, Phase};
 use crate::group::rights::{Principal, Role};
 use crate::group::{self, Checks, Group, GroupId, Pattern, PatternSet, Resource};
+use crate::hiding::{Canonical, Shield, SignedPart, UriHost};
 use crate::identity::header::{self, ASSERTED_IDENTITY};
-use crate::sip::message::Reply;
+use crate::keys::response::Response;
+use crate::mikey::{Message, Parameters};
 use crate::sip::message::framing::{self, Frame};
+use crate::sip::message::{Reply, mime};
 use crate::sip::notifier::body::Body;
 use crate::upstream::response::Decoder;
 use crate::xcap::selector::encode_steps;
@@ -148,7 +151,7 @@ pub fn sip(data: &[u8]) {
         for contact in request.headers.values("Contact") {
             let _ = contact.uri().parse::<crate::hop::Hop>();
         }
-        let _ = Body::of(&request, XmlLimits::default());
+        let _ = mime::parts(&request).map(|parts| Body::of(&parts, XmlLimits::default()));
         let mut states = diff::States::new();
         if diff::apply(
             &mut states,
@@ -169,6 +172,41 @@ pub fn sip(data: &[u8]) {
     }
 }
 
+pub fn mikey(data: &[u8]) {
+    if let Ok(message) = Message::parse(data) {
+        // No part of a message can be left out, and nothing can follow it.
+        assert!(data.split_last().is_some_and(|(_, shorter)| Message::parse(shorter).is_err()));
+        assert!(Message::parse(&[data, &[0]].concat()).is_err());
+        assert_eq!(Message::parse(data).unwrap().digest(), message.digest());
+    }
+    let parameters = Parameters::from_bytes(data).ok().filter(|parameters| parameters.purpose <= 6);
+    if let Some((bytes, parameters)) =
+        parameters.and_then(|parameters| Some((parameters.to_bytes().ok()?, parameters)))
+    {
+        assert_eq!(Parameters::from_bytes(&bytes), Ok(parameters));
+    }
+}
+
+/// Encrypted and signed XML, and a KMS's response.
+pub fn hiding(data: &[u8]) {
+    let (shield, limits) = (Shield::derive(&[7; 16].into(), 2 << 28, "sip:a@h"), XmlLimits::default());
+    let Ok(text) = str::from_utf8(data) else { return };
+    let _ = (shield.reveal(text, limits), shield.verify(data, &[], limits), Response::parse(text));
+    let signatures = shield.sign("a@h", data, Canonical::Exclusive);
+    assert!(
+        shield
+            .verify(signatures.as_bytes(), &[SignedPart { id: Some("a@h"), content: data }], limits)
+            .is_ok()
+    );
+    let list = format!("<entry uri='{}'/>", shield.hide_uri(text, UriHost::default()).unwrap());
+    assert!(shield.reveal(&list, XmlLimits::NONE).unwrap().uris.iter().all(|(clear, _)| clear == text));
+    let Ok(document) = xml::parse(text, limits) else { return };
+    for form in [Canonical::Inclusive, Canonical::Exclusive] {
+        let once = form.write(document.root_element(), "");
+        assert_eq!(form.write(xml::parse(&once, XmlLimits::NONE).unwrap().root_element(), ""), once);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     #[test]
@@ -183,6 +221,8 @@ mod tests {
             ("view", super::view),
             ("response", super::response),
             ("sip", super::sip),
+            ("mikey", super::mikey),
+            ("hiding", super::hiding),
         ];
         for (name, target) in targets {
             let inputs =

@@ -23,9 +23,11 @@ pub mod fuzzing;
 mod gateway;
 mod gms;
 mod group;
+mod hiding;
 mod hop;
 mod identity;
 mod journal;
+mod keys;
 #[doc(hidden)]
 pub mod mikey;
 mod node;

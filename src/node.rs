@@ -10,9 +10,9 @@ use tokio_util::task::TaskTracker;
 use crate::checks;
 use crate::config::{self, Live, Snapshot, Sources};
 use crate::gateway::{GatewayLayer, GatewayService, Shared};
-use crate::gms::Gms;
 use crate::gms::regroup::Settler;
 use crate::gms::stranded::Stranded;
+use crate::gms::{Gms, keys};
 use crate::journal;
 use crate::reload::Reloader;
 use crate::store::{Access, Store};
@@ -59,10 +59,17 @@ impl Gateway {
             Some(settings) => Some(Store::open(settings, Access::Server).await.map_err(OpenError::new)?),
             None => None,
         };
-        let gms = Gms::new(store, tasks.clone());
+        if let Some((store, seal)) =
+            store.as_ref().zip(snapshot.keys.as_ref().and_then(|keys| keys.seal.as_ref()))
+            && let Some(problem) = keys::seal_problem(store, seal).await
+        {
+            return Err(OpenError::new(problem));
+        }
+        let gms = Gms::new(store.clone(), tasks.clone());
         let live = Live::new(snapshot);
         let shared = Shared::new(live.clone(), gms, stop.clone());
         tasks.spawn(stop.clone().run_until_cancelled_owned(checks::run(live.clone())));
+        tasks.spawn(stop.clone().run_until_cancelled_owned(keys::provision::run(live.clone(), store)));
         let stranded = Arc::<Stranded>::default();
         if let Some(store) = shared.gms.store() {
             tasks.spawn(

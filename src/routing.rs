@@ -11,6 +11,7 @@ use crate::group::gmop::GmopMediaType;
 use crate::group::{Address, Directory, GroupId, Identity, PatternMap, PatternSet, Resource};
 use crate::hop::Hop;
 use crate::identity::header;
+use crate::keys::PartnerKeys;
 use crate::refusal::Refusal;
 use crate::stale::LastAnswers;
 use crate::upstream::Link;
@@ -34,6 +35,7 @@ pub struct Partner {
     pub gmop_media_type: GmopMediaType,
     /// The next hop for subscriptions to its groups.
     pub sip: Option<Hop>,
+    pub keys: PartnerKeys,
 }
 
 #[derive(Debug, Clone)]

@@ -16,6 +16,7 @@
 mod support;
 
 mod forward;
+mod keys;
 mod load;
 mod memory;
 mod report;
@@ -23,7 +24,7 @@ mod rig;
 mod store;
 mod subscribers;
 
-const PARTS: [(&str, fn()); 8] = [
+const PARTS: [(&str, fn()); 9] = [
     ("forward", forward::run),
     ("stale", forward::stale),
     ("read", store::read),
@@ -31,6 +32,7 @@ const PARTS: [(&str, fn()); 8] = [
     ("large", store::large),
     ("memory", memory::run),
     ("sip", subscribers::run),
+    ("keys", keys::run),
     ("soak", memory::soak),
 ];
 

@@ -83,6 +83,7 @@ impl Collector for Scrape {
             self.status.failed_notifications.map(|count| (Vec::new(), count)),
         )?;
         self.encode_health(&mut out)?;
+        self.encode_keys(&mut out)?;
         let expiries = self.status.certificates.iter().map(|certificate| {
             (vec![("kind", certificate.kind), ("name", &certificate.name)], certificate.expires.0.seconds())
         });
@@ -130,6 +131,30 @@ impl Collector for Scrape {
 }
 
 impl Scrape {
+    fn encode_keys(&self, out: &mut Families<'_>) -> fmt::Result {
+        let Some(keys) = &self.status.keys else { return Ok(()) };
+        out.health(
+            "kms",
+            "the KMS",
+            keys.kms.as_ref().map(|kms| (vec![("kms", &*kms.url)], kms)).as_slice(),
+        )?;
+        out.gauge(
+            "identity_keys_expiry_timestamp_seconds",
+            "When our identity keys run out, unless more come",
+            Some(keys.expires.0.seconds()),
+        )?;
+        out.gauge(
+            "identity_keys_running_out",
+            "Whether they have run out, or soon will",
+            Some(keys.warning.is_some()),
+        )?;
+        out.gauge(
+            "seal_key_wrong",
+            "Whether the store has keys that the seal key does not open",
+            Some(keys.seal_error.is_some()),
+        )
+    }
+
     fn encode_health(&self, out: &mut Families<'_>) -> fmt::Result {
         let Status { partners, upstream, issuers, store, .. } = &self.status;
         let of_partners = partners.iter().flat_map(|partner| {

@@ -24,6 +24,7 @@
  *   marks: {group: string, temporary_group: string, requestor: ?string}[],
  *   owed_removals: {group: string, temporary_group: string, state: string}[]}} regroups
  * @property {{last_attempt: ?string, errors: string[], needs_restart: string[], warnings: string[]}} reload
+ * @property {?{gms_uri: string, kms: ?Root, expires: string, warning: ?string, seal_error: ?string}} keys
  * @property {Certificate[]} certificates
  * @property {number} connections
  * @property {?number} subscriptions
@@ -109,6 +110,13 @@ function endedFacts(ended) {
   return counts.length ? [["Ended", `subscriptions: ${counts.map(([reason, count]) => `${count} ${reason}`).join(", ")}`]] : [];
 }
 
+/** @type {(keys: Status["keys"]) => [string, Content][]} */
+function keyFacts(keys) {
+  if (!keys) return [];
+  const term = element("div", keys.warning ? "stated degraded" : "", `of ${keys.gms_uri}, until ${shortTime(keys.expires)}`);
+  return keys.kms ? [["Keys", term], ["KMS", rootList([keys.kms])]] : [["Keys", term]];
+}
+
 /** @type {(status: Status, before: Status) => void} */
 function drawMap(status, before) {
   const seconds = (Date.parse(status.now) - Date.parse(before.now)) / 1000;
@@ -122,6 +130,7 @@ function drawMap(status, before) {
       ["Store", storeText ?? "none"],
       ...staleFacts(store?.stale),
       ...status.issuers.map((issuer) => /** @type {[string, Content]} */ (["Issuer", rootList([issuer])])),
+      ...keyFacts(status.keys),
       ["Traffic", `${traffic(provider.traffic, before.provider.traffic, seconds)}, ${provider.traffic.server_errors} failed`],
       ["Clients", counted(status.connections, "connection") + (status.subscriptions === null ? "" : `, ${counted(status.subscriptions, "subscription")}`)],
       ...endedFacts(status.subscriptions_ended),
@@ -150,6 +159,10 @@ function troubles(status) {
   for (const issuer of status.issuers.filter((issuer) => issuer.cause)) {
     found.push(["down", `The token issuer at ${issuer.url} is ${stateSince(issuer)}: ${issuer.cause}`]);
   }
+  const keys = status.keys;
+  if (keys?.kms?.cause) found.push(["degraded", `The KMS at ${keys.kms.url} is ${stateSince(keys.kms)}: ${keys.kms.cause}`]);
+  if (keys?.warning) found.push([Date.parse(keys.expires) <= Date.parse(status.now) ? "down" : "degraded", `Keys: ${keys.warning}.`]);
+  if (keys?.seal_error) found.push(["down", `Keys: ${keys.seal_error}.`]);
   for (const { name, stale } of [...status.partners, { name: "the store", stale: status.store?.stale }]) {
     if (stale?.last_read && Date.parse(status.now) - Date.parse(stale.last_read) < STALE_NOTICE_MS) {
       found.push(["degraded", `Readers got stale answers for ${name}, last at ${shortTime(stale.last_read)}.`]);

@@ -14,6 +14,7 @@ use crate::gms::stranded::Stranded;
 use crate::group::GroupId;
 use crate::identity::PeerKind;
 use crate::journal;
+use crate::keys::{KeySettings, Kms};
 use crate::routing::Owner;
 use crate::stale::StaleReads;
 use crate::store::{Store, StoreError};
@@ -35,6 +36,7 @@ pub struct Status {
     /// Those whose keys are at a URL.
     pub issuers: Vec<Root>,
     pub store: Option<StoreStatus>,
+    pub keys: Option<Keys>,
     pub regroups: Overview,
     pub reload: Reload,
     pub certificates: Vec<Certificate>,
@@ -122,6 +124,19 @@ pub struct StoreStatus {
 }
 
 #[derive(Serialize)]
+pub struct Keys {
+    pub gms_uri: String,
+    /// `None` if its answers are in a folder.
+    pub kms: Option<Root>,
+    /// When our identity keys run out, unless more come.
+    pub expires: Time,
+    /// That they have run out, or soon will.
+    pub warning: Option<String>,
+    /// That the store has keys which the seal key does not open.
+    pub seal_error: Option<String>,
+}
+
+#[derive(Serialize)]
 pub struct Reload {
     pub applied: u64,
     pub rejected: u64,
@@ -199,6 +214,7 @@ impl Status {
             upstream,
             issuers: issuers(&snapshot),
             store,
+            keys: snapshot.keys.as_ref().map(Keys::of),
             regroups: regroups.unwrap_or_default(),
             reload: Reload {
                 applied: reload.applied,
@@ -244,6 +260,22 @@ impl Root {
             state: health.state.name(),
             cause: health.last_error.clone().filter(|_| health.state != State::Up),
             since: health.since.map(Time),
+        }
+    }
+}
+
+impl Keys {
+    fn of(keys: &KeySettings) -> Self {
+        Self {
+            gms_uri: keys.gms_uri.clone(),
+            kms: if let Kms::Remote(remote) = &keys.kms {
+                Some(Root::of(remote.url(), &remote.health()))
+            } else {
+                None
+            },
+            expires: Time(keys.expiry()),
+            warning: keys.warning(),
+            seal_error: keys.seal.as_ref().and_then(|seal| seal.verdict.lock().clone()?.err()),
         }
     }
 }

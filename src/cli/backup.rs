@@ -82,7 +82,11 @@ fn creations(records: Vec<Record>) -> Vec<Change> {
 
 fn describe(records: &[Record]) -> String {
     let number = |kind| records.iter().filter(|record| record.kind() == kind).count();
-    let others = [(Kind::Marks, "marked fronted group"), (Kind::Pending, "unfinished regroup")];
+    let others = [
+        (Kind::Key, "sealed key"),
+        (Kind::Marks, "marked fronted group"),
+        (Kind::Pending, "unfinished regroup"),
+    ];
     let others = others
         .into_iter()
         .filter(|(kind, _)| number(*kind) > 0)

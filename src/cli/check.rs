@@ -5,19 +5,37 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use super::output::{count, say};
+use crate::config::Snapshot;
+use crate::gms::keys::{KeyError, provision, require_seal};
 use crate::gms::stranded;
-use crate::routing::Routes;
-use crate::store::{Location, Store, StoreError, StoreSettings};
+use crate::keys::Kms;
+use crate::store::{Location, Store, StoreSettings};
 
 pub async fn check(path: &Path) -> Result<()> {
     let (snapshot, _) = super::load_for_serving(path)?;
     for warning in &snapshot.warnings.0 {
         eprintln!("{warning}");
     }
+    if let Some(keys) = &snapshot.keys {
+        let mut outage = None;
+        if let Kms::Remote(remote) = &keys.kms {
+            provision::refresh(remote, keys, &snapshot, None).await;
+            outage = remote
+                .health()
+                .last_error
+                .as_ref()
+                .map(|cause| format!("the KMS at {} fails: {cause}", remote.url()));
+        }
+        outage
+            .or_else(|| keys.warning())
+            .inspect(|warning| eprintln!("{}: warning: {warning}", path.display()));
+    }
     if let Some(settings) = &snapshot.startup.store {
-        let warning = match (look_into(settings, &snapshot.routes).await, &settings.location) {
+        let warning = match (look_into(settings, &snapshot).await, &settings.location) {
             // A server starts while its database is down, so that is no mistake in the settings.
-            (Err(cause), Location::Postgres(_)) => Some(format!("cannot look into the store: {cause}")),
+            (Err(KeyError::Store(cause)), Location::Postgres(_)) => {
+                Some(format!("cannot look into the store: {cause}"))
+            }
             (found, _) => found?,
         };
         if let Some(warning) = warning {
@@ -30,9 +48,12 @@ pub async fn check(path: &Path) -> Result<()> {
     Ok(())
 }
 
-async fn look_into(settings: &StoreSettings, routes: &Routes) -> Result<Option<String>, StoreError> {
+async fn look_into(settings: &StoreSettings, snapshot: &Snapshot) -> Result<Option<String>, KeyError> {
     let Some(store) = Store::open_as_it_is(settings).await? else { return Ok(None) };
-    Ok(stranded::warning(&stranded::find(&store, routes).await?))
+    if let Some(seal) = snapshot.keys.as_ref().and_then(|keys| keys.seal.as_ref()) {
+        require_seal(&store, seal).await?;
+    }
+    Ok(stranded::warning(&stranded::find(&store, &snapshot.routes).await?))
 }
 
 pub fn route(path: &Path, id: &str) -> Result<()> {

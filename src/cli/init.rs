@@ -14,6 +14,10 @@ use time::{Duration, OffsetDateTime};
 
 use super::output::say;
 use crate::group::Identity;
+use crate::keys::DevelopmentKms;
+
+/// The key periods, of a year each, for which the gateway's own keys are written.
+const KEY_PERIODS: u64 = 3;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -40,6 +44,7 @@ pub struct Party {
     pub port: u16,
     pub admin_port: u16,
     authority: CertifiedIssuer<'static, KeyPair>,
+    kms: DevelopmentKms,
 }
 
 pub fn run(Arguments { dir, name, domain, port, admin_port }: &Arguments) -> Result<()> {
@@ -48,11 +53,10 @@ pub fn run(Arguments { dir, name, domain, port, admin_port }: &Arguments) -> Res
         "--name can have only letters, digits and '-'"
     );
     ensure!(
-        !["ca", "idms", "mcptt"].contains(&name.as_str()),
+        !["ca", "idms", "kms", "mcptt", "seal"].contains(&name.as_str()),
         "--name {name} would clash with a file in certs/"
     );
-    let mut us = Party::new(name, *port)?;
-    us.domain = domain.as_ref().map_or(us.domain, |domain| domain.to_ascii_lowercase());
+    let mut us = Party::new(name, domain.as_deref(), *port)?;
     us.admin_port = admin_port.unwrap_or(if *port == 8443 { 9090 } else { us.admin_port });
     let is_domain = format!("sip:gms@{}", us.domain)
         .parse()
@@ -60,9 +64,9 @@ pub fn run(Arguments { dir, name, domain, port, admin_port }: &Arguments) -> Res
     ensure!(is_domain, "{:?} is not a domain", us.domain);
     let is_south = name == "south" || us.domain == "south.example";
     let partner = if is_south {
-        Party::new("north", if *port == 8443 { 8444 } else { 8443 })
+        Party::new("north", None, if *port == 8443 { 8444 } else { 8443 })
     } else {
-        Party::new("south", if *port == 8444 { 8443 } else { 8444 })
+        Party::new("south", None, if *port == 8444 { 8443 } else { 8444 })
     }?;
     write(dir, &us, &partner)?;
 
@@ -92,6 +96,14 @@ pub fn write(dir: &Path, us: &Party, partner: &Party) -> Result<()> {
         ("certs/mcptt.key".into(), mc_server.1),
         ("certs/idms.pem".into(), issuer.public_key_pem()),
         ("certs/idms.key".into(), issuer.serialize_pem()),
+        (super::kms::KEY_FILE.into(), us.kms.export()),
+        ("certs/seal.key".into(), base16ct::lower::encode_string(&*crate::mikey::random::<32>()?) + "\n"),
+        ("kms/certificate.xml".into(), us.kms.certificate(false)),
+        (
+            "kms/keys.xml".into(),
+            us.kms.key_sets(&format!("sip:gms@{}", us.domain), us.kms.next_periods(KEY_PERIODS))?,
+        ),
+        (format!("kms/{}-certificate.xml", partner.name), partner.kms.certificate(true)),
         ("certs/README.md".into(), fill(include_str!("../../certs/README.md"), us, partner)),
         (format!("routes/{}.toml", partner.name), fill(include_str!("../../routes/south.toml"), us, partner)),
         // Last, so that its presence says that the rest is there.
@@ -107,7 +119,9 @@ pub fn write(dir: &Path, us: &Party, partner: &Party) -> Result<()> {
     }
     for (name, content) in files {
         let path = dir.join(name);
-        let mode = if content.contains("PRIVATE KEY") { 0o600 } else { 0o644 };
+        let is_secret =
+            path.extension().is_some_and(|extension| extension == "key") || path.ends_with("keys.xml");
+        let mode = if is_secret { 0o600 } else { 0o644 };
         let created = fs::create_dir_all(path.parent().unwrap_or(dir))
             .and_then(|()| OpenOptions::new().write(true).create_new(true).mode(mode).open(&path));
         created
@@ -141,7 +155,8 @@ fn fill(template: &str, us: &Party, partner: &Party) -> String {
 }
 
 impl Party {
-    pub fn new(name: &str, port: u16) -> Result<Self> {
+    pub fn new(name: &str, domain: Option<&str>, port: u16) -> Result<Self> {
+        let domain = domain.map_or_else(|| format!("{name}.example"), Into::into).to_ascii_lowercase();
         let mut parameters = parameters(&format!("{name} development CA"), &[])?;
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
@@ -149,7 +164,8 @@ impl Party {
             CertifiedIssuer::self_signed(parameters, KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?)?;
         Ok(Self {
             name: name.into(),
-            domain: format!("{}.example", name.to_ascii_lowercase()),
+            kms: DevelopmentKms::generate(&format!("kms.{domain}"), None)?,
+            domain,
             port,
             admin_port: if port == 0 { 0 } else { port.wrapping_add(2) },
             authority,

@@ -6,6 +6,8 @@ mod demo;
 mod explain;
 mod group;
 mod init;
+mod keys;
+mod kms;
 mod manual;
 mod output;
 mod probe;
@@ -80,6 +82,12 @@ enum Command {
     /// Inspect temporary groups, and clear what a vanished partner left behind
     #[command(subcommand)]
     Regroup(regroup::Command),
+    /// List and replace the keys of groups. No key is ever printed
+    #[command(subcommand)]
+    Keys(keys::Command),
+    /// Issue keys from the development key management server that init made
+    #[command(subcommand)]
+    Kms(kms::Command),
     /// Copy the whole store, as of one moment, into a new SQLite file
     Backup {
         /// The file to create
@@ -146,6 +154,8 @@ async fn run(Cli { config, command }: Cli) -> Result<()> {
         Command::Demo(arguments) => demo::run(&arguments).await,
         Command::Group(command) => group::run(&config, command).await,
         Command::Regroup(command) => regroup::run(&config, command).await,
+        Command::Keys(command) => keys::run(&config, command).await,
+        Command::Kms(command) => kms::run(&config, command),
         Command::Backup { file } => backup::backup(&config, &file).await,
         Command::Restore { file } => backup::restore(&config, &file).await,
     }

@@ -9,7 +9,7 @@ use crate::config::Snapshot;
 use crate::gms::audit;
 use crate::gms::regroup::Overview;
 use crate::group::GroupId;
-use crate::store::{Change, Document, Marks, Pending, Record, Stage, Store, StoreError};
+use crate::store::{Change, Marks, Pending, Record, Stage, Store, StoreError};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -114,7 +114,7 @@ async fn release(snapshot: &Snapshot, store: &Store, group: &GroupId, temporary:
             Some(Record::Document(old)) if old.group.regrouping().mark_of(temporary).is_some() => {
                 Some(Change::put(
                     Some(old.version()),
-                    Record::Document(Document::new(old.path.clone(), old.group.unmarked(temporary)?)),
+                    Record::Document(old.revised(old.group.unmarked(temporary)?)),
                 ))
             }
             Some(Record::Marks(old)) if old.mark_of(temporary).is_some() => {

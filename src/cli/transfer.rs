@@ -94,10 +94,10 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
     let stranded: HashSet<GroupId> = stranded.lines().filter_map(|line| line.trim().parse().ok()).collect();
     let (mut bad, mut left_out) = (0, HashSet::new());
     for file in &files {
-        let planned = read(snapshot, file, arguments.owner.as_ref()).and_then(|document| {
-            let id = document.id();
+        let planned = read(snapshot, file, arguments.owner.as_ref()).and_then(|(path, group)| {
+let id = group.id();
             if snapshot.routes.is_ours(id) {
-                return plan.add(file, document);
+                return plan.add(file, path, group);
             }
             ensure!(stranded.contains(id), "{id} does not belong to this provider; see provider.groups");
             progress.clear();
@@ -186,7 +186,7 @@ fn unescaped_name(path: &Path) -> Option<String> {
     percent_decode_str(path.file_name()?.to_str()?).decode_utf8().ok().map(Into::into)
 }
 
-fn read(snapshot: &Snapshot, file: &Path, default_owner: Option<&Identity>) -> Result<Arc<Document>> {
+fn read(snapshot: &Snapshot, file: &Path, default_owner: Option<&Identity>) -> Result<(HomePath, Group)> {
     let limit = snapshot.limits.body_bytes;
     let too_large = || anyhow!("it is larger than limits.body_bytes, which is {limit}");
     let with_marks = limit + snapshot.limits.mark_bytes;
@@ -206,7 +206,7 @@ fn read(snapshot: &Snapshot, file: &Path, default_owner: Option<&Identity>) -> R
             && !["~~", ".", ".."].contains(&name.as_str())
     };
     let name = unescaped_name(file).filter(is_usable).context("its name cannot be a document's")?;
-    Ok(Document::new(HomePath { owner, name: name.into() }, group))
+    Ok((HomePath { owner, name: name.into() }, group))
 }
 
 /// The changes that an import would make.
@@ -220,7 +220,9 @@ struct Plan {
 impl Plan {
     fn new(records: Vec<Record>) -> Self {
         let mut stored = HashMap::new();
-        for record in records.into_iter().filter(|record| !matches!(record, Record::Placements(_))) {
+        for record in
+            records.into_iter().filter(|record| !matches!(record, Record::Placements(_) | Record::Key(_)))
+        {
             stored.extend(
                 record.document().map(|document| (Address::Home(document.path.clone()), record.clone())),
             );
@@ -229,8 +231,8 @@ impl Plan {
         Self { stored, claimed: HashMap::new(), changes: Vec::new() }
     }
 
-    fn add(&mut self, file: &Path, new: Arc<Document>) -> Result<()> {
-        let (id, by_id, by_path) = (new.id(), Address::Id(new.id().clone()), Address::Home(new.path.clone()));
+    fn add(&mut self, file: &Path, path: HomePath, new: Group) -> Result<()> {
+        let (id, by_id, by_path) = (new.id(), Address::Id(new.id().clone()), Address::Home(path.clone()));
         for (address, what) in [(&by_id, id.as_str()), (&by_path, "this owner and name")] {
             if let Some(other) = self.claimed.insert(address.clone(), file.to_owned()) {
                 bail!("{} has {what} too", other.display());
@@ -239,16 +241,20 @@ impl Plan {
         let old = match (self.stored.get(&by_id), self.stored.get(&by_path)) {
             (None, None) => None,
             (None, Some(other)) => bail!("its owner and name are those of the stored group {}", other.id()),
-            (Some(Record::Document(old)), _) if old.path != new.path => {
+            (Some(Record::Document(old)), _) if old.path != path => {
                 bail!("{id} is already stored as {:?} of {}", old.path.name, old.path.owner)
             }
-            (Some(Record::Document(old)), _) if old.group.bytes() == new.group.bytes() => return Ok(()),
+            (Some(Record::Document(old)), _) if old.group.bytes() == new.bytes() => return Ok(()),
             (Some(Record::Document(old)), _) => Some(old),
             (Some(_), _) => bail!("{id} is reserved by a regroup; see `regroup list`"),
         };
-        if let Some(Err(ban)) = old.map(|old| rights::permit(Some(&old.group), Some(&new.group))) {
+        if let Some(Err(ban)) = old.map(|old| rights::permit(Some(&old.group), Some(&new))) {
             bail!("it cannot replace the stored group: {ban}");
         }
+        let new = match old {
+            Some(old) => old.revised(new),
+            None => Document::new(path, new),
+        };
         self.changes.push(Change::put(old.map(|old| old.version()), Record::Document(new)));
         Ok(())
     }
@@ -276,8 +282,7 @@ impl Plan {
             for mark in document.group.regrouping().marks.clone() {
                 if left_out.contains(&mark.temporary) {
                     eprintln!("warning: {} comes without its mark of {}", change.id, mark.temporary);
-                    document =
-                        Document::new(document.path.clone(), document.group.unmarked(&mark.temporary)?);
+                    document = document.revised(document.group.unmarked(&mark.temporary)?);
                 }
             }
             change.new = Some(Record::Document(document));

@@ -12,7 +12,7 @@ use super::sip::SipStartup;
 use super::snapshot::ListenerTls;
 use super::table::Table;
 use super::{
-    Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, sip, store, trust, upstream,
+    Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, keys, sip, store, trust, upstream,
 };
 use crate::group::PatternSet;
 use crate::identity::{Issuers, Peers, Trust};
@@ -35,8 +35,15 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
     let (sip_startup, sip) = root.table("sip").and_then(|table| sip::read(&table, root, earlier_sip)).unzip();
     let (startup, logs) = startup(root, sip_startup.unwrap_or_default());
 
+    let (psi, earlier_keys) = (
+        provider.as_ref().map(|provider| &provider.psi),
+        previous.and_then(|previous| previous.keys.as_ref()),
+    );
+    let keys = root.table("keys").and_then(|table| keys::read(&table, root, psi, earlier_keys));
+
     let home = Home {
-        psi: provider.as_ref().map(|provider| &provider.psi),
+        psi,
+        keys: keys.as_ref(),
         own: own.as_ref(),
         issuers: &issuers,
         stale_bytes: limits.stale_bytes,
@@ -87,6 +94,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         logs,
         tls,
         sip,
+        keys,
         startup,
         warnings: Problems::default(),
     })

@@ -4,6 +4,7 @@
 
 mod certificates;
 mod gateway_file;
+mod keys;
 mod libpq;
 mod limits;
 mod live;

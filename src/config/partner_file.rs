@@ -11,6 +11,7 @@ use super::{Snapshot, certificates, trust};
 use crate::group::gmop::GmopMediaType;
 use crate::group::{Directory, Identity, Pattern};
 use crate::identity::{Issuer, Peer, PeerKind, Peers};
+use crate::keys::KeySettings;
 use crate::routing::{Owner, Partner, Route, Routes};
 use crate::stale::{LastAnswers, Terms};
 use crate::upstream::{Link, LinkSettings};
@@ -23,6 +24,7 @@ pub struct Home<'a> {
     pub issuers: &'a [Issuer],
     pub stale_bytes: usize,
     pub sip: Option<&'a SipSettings>,
+    pub keys: Option<&'a KeySettings>,
     pub has_store: bool,
     pub previous: Option<&'a Snapshot>,
 }
@@ -53,7 +55,7 @@ impl Database {
                 format_args!("{} is ignored; take the .txt off its name", entry.path().display()),
             );
         }
-        match provider.reader().list(&folder) {
+        match provider.reader().list(&folder, "toml") {
             Ok(files) => {
                 for file in files {
                     provider.reader().file(&file, |table| database.add_partner(table, home));
@@ -86,28 +88,10 @@ impl Database {
         let directory = table.get("directory").unwrap_or(Directory::CURRENT);
         let gmop_media_type = table.get("gmop_media_type").unwrap_or(GmopMediaType::CURRENT);
 
-        let credentials = certificates::client(table, home.own);
+        let (credentials, keys) =
+            (certificates::client(table, home.own), super::keys::of_partner(table, home.keys));
         let (sip, stale_for) = (table.get("sip"), table.get::<Option<Duration>>("stale_for").flatten());
-        if home.sip.is_some_and(|sip| sip.outbound.is_none()) && !table.has("sip") {
-            table.warn(
-                "sip",
-                "it is absent, as is sip.outbound, so subscriptions to this partner's groups stay pending",
-            );
-        }
-        for (is_in_vain, keys, when) in [
-            (
-                !table.has("cert_name"),
-                &["asserts", "may_regroup"][..],
-                "without cert_name, as the partner cannot call us",
-            ),
-            (!table.has("cert"), &["passphrase_file"], "without cert"),
-            (home.sip.is_none(), &["sip"], "without [sip] in the main file"),
-            (!home.has_store, &["gmop_media_type"], "without [store], as we form no temporary groups"),
-        ] {
-            if is_in_vain {
-                table.warn_if_set(keys, when);
-            }
-        }
+        warn_of_idle_keys(table, home);
         if cert_name.is_some() && !table.has("ca") {
             table.error("cert_name", "it needs a ca to check the certificate against");
         }
@@ -166,6 +150,7 @@ impl Database {
             directory,
             gmop_media_type,
             sip,
+            keys,
         });
         self.add_routes(table, groups, &Owner::Partner(partner.clone()));
         self.partners.insert(name, partner);
@@ -186,6 +171,29 @@ impl Database {
                 );
                 table.error_at(line, "groups", message);
             }
+        }
+    }
+}
+
+fn warn_of_idle_keys(table: &Table<'_>, home: &Home<'_>) {
+    if home.sip.is_some_and(|sip| sip.outbound.is_none()) && !table.has("sip") {
+        table.warn(
+            "sip",
+            "it is absent, as is sip.outbound, so subscriptions to this partner's groups stay pending",
+        );
+    }
+    for (is_in_vain, keys, when) in [
+        (
+            !table.has("cert_name"),
+            &["asserts", "may_regroup"][..],
+            "without cert_name, as the partner cannot call us",
+        ),
+        (!table.has("cert"), &["passphrase_file"], "without cert"),
+        (home.sip.is_none(), &["sip"], "without [sip] in the main file"),
+        (!home.has_store, &["gmop_media_type"], "without [store], as we form no temporary groups"),
+    ] {
+        if is_in_vain {
+            table.warn_if_set(keys, when);
         }
     }
 }

@@ -13,9 +13,10 @@ use super::sip::{SipSettings, SipStartup};
 use super::{Limits, Problems};
 use crate::group::rights::Principal;
 use crate::group::{Checks, Directory, GroupId, Identity, Pattern, PatternSet};
-use crate::hop::SipTransport;
+use crate::hop::{Hop, SipTransport};
 use crate::identity::{Sender, Signer, Trust};
 use crate::journal::{Format, Sink};
+use crate::keys::KeySettings;
 use crate::routing::{Owner, Partner, Routes};
 use crate::store::StoreSettings;
 use crate::tls::Credentials;
@@ -34,6 +35,7 @@ pub struct Snapshot {
     pub logs: Logs,
     pub tls: Option<ListenerTls>,
     pub sip: Option<SipSettings>,
+    pub keys: Option<KeySettings>,
     pub startup: Startup,
     pub warnings: Problems,
 }
@@ -168,6 +170,11 @@ impl Snapshot {
             .values()
             .map(|partner| &*partner.link)
             .chain(self.fronted.iter().map(|fronted| &*fronted.link))
+    }
+
+    /// Where SIP requests for a partner go.
+    pub fn hop_to<'a>(&'a self, partner: &'a Partner) -> Option<&'a Hop> {
+        partner.sip.as_ref().or(self.sip.as_ref()?.outbound.as_ref())
     }
 
     /// Whether the fronted GMS holds our groups, beside a store.

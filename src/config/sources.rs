@@ -9,7 +9,8 @@ use std::{fs, io};
 pub struct Sources {
     /// A hash of each file's bytes, or `None` if it could not be read.
     files: BTreeMap<PathBuf, Option<u64>>,
-    folders: BTreeMap<PathBuf, Option<Vec<PathBuf>>>,
+    /// By path, and the extension of the files that count.
+    folders: BTreeMap<(PathBuf, &'static str), Option<Vec<PathBuf>>>,
 }
 
 impl Sources {
@@ -20,10 +21,10 @@ impl Sources {
         content
     }
 
-    /// The route files in a folder, sorted.
-    pub(super) fn list(&mut self, folder: &Path) -> io::Result<Vec<PathBuf>> {
-        let files = route_files(folder);
-        self.folders.insert(folder.to_owned(), files.as_ref().ok().cloned());
+    /// The files in a folder that have an extension, sorted.
+    pub(super) fn list(&mut self, folder: &Path, extension: &'static str) -> io::Result<Vec<PathBuf>> {
+        let files = files_in(folder, extension);
+        self.folders.insert((folder.to_owned(), extension), files.as_ref().ok().cloned());
         files
     }
 
@@ -35,7 +36,7 @@ impl Sources {
                 .keys()
                 .map(|path| (path.clone(), fs::read(path).as_deref().ok().map(hash)))
                 .collect(),
-            folders: self.folders.keys().map(|folder| (folder.clone(), route_files(folder).ok())).collect(),
+            folders: self.folders.keys().map(|key| (key.clone(), files_in(&key.0, key.1).ok())).collect(),
         }
     }
 
@@ -44,7 +45,7 @@ impl Sources {
     }
 
     pub fn folders(&self) -> impl Iterator<Item = &Path> {
-        self.folders.keys().map(PathBuf::as_path)
+        self.folders.keys().map(|(folder, _)| folder.as_path())
     }
 }
 
@@ -52,13 +53,13 @@ fn hash(content: &[u8]) -> u64 {
     foldhash::quality::FixedState::default().hash_one(content)
 }
 
-fn route_files(folder: &Path) -> io::Result<Vec<PathBuf>> {
+fn files_in(folder: &Path, wanted: &str) -> io::Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     for entry in fs::read_dir(folder)? {
         let path = entry?.path();
         let is_editors =
             path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(['.', '#', '~']));
-        if !is_editors && path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml")) {
+        if !is_editors && path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case(wanted)) {
             files.push(path);
         }
     }

@@ -60,8 +60,8 @@ impl Reader {
         errors.is_empty().then(|| read(&Table::new(&file, String::new(), top.get_ref(), 0)))?
     }
 
-    pub fn list(&self, folder: &Path) -> std::io::Result<Vec<PathBuf>> {
-        self.sources.borrow_mut().list(folder)
+    pub fn list(&self, folder: &Path, extension: &'static str) -> std::io::Result<Vec<PathBuf>> {
+        self.sources.borrow_mut().list(folder, extension)
     }
 
     pub fn finish(self) -> (Sources, Problems) {

@@ -4,6 +4,7 @@ pub mod audit;
 pub mod describe;
 mod edit;
 pub mod holder;
+pub mod keys;
 mod membership;
 mod naming;
 mod read;
@@ -36,6 +37,7 @@ pub struct Gms {
     wrapped: Option<Arc<Wrapped>>,
     answers: Arc<membership::Answers>,
     watches: Arc<Watches>,
+    key_readings: Arc<keys::Readings>,
     /// Work that must reach its end even if its client hangs up.
     tasks: TaskTracker,
 }
@@ -47,6 +49,7 @@ impl Gms {
             wrapped: None,
             answers: Arc::default(),
             watches: Arc::default(),
+            key_readings: Arc::default(),
             tasks,
         }
     }

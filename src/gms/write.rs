@@ -41,7 +41,11 @@ fn decide(actor: &Actor, request: &Request, current: Option<&Document>) -> Resul
             return Err(stranded::refusal(old.id()));
         }
         (Some(Revision { content, created }), _) => {
-            Decision::Write { new: Record::Document(Document::new(edit.path.clone(), content)), created }
+            let new = match current {
+                Some(old) => old.revised(content),
+                None => Document::new(edit.path.clone(), content),
+            };
+            Decision::Write { new: Record::Document(new), created }
         }
         (None, Some(old)) if old.group.regrouping().temporary.is_some() => Decision::Dissolve,
         (None, _) => Decision::Delete,

@@ -137,6 +137,10 @@ impl Group {
         self.members.entries_of(identity).next().is_some()
     }
 
+    pub fn members(&self) -> impl Iterator<Item = &Identity> {
+        self.members.iter()
+    }
+
     /// Whether a rule lets this member see the other members.
     pub(super) fn grants_list_to(&self, member: &Identity, when: When) -> bool {
         self.rules.grant_list_to(member, when)

@@ -20,7 +20,7 @@ pub mod summary;
 pub mod terms;
 pub mod usage;
 mod validate;
-mod value;
+pub mod value;
 pub mod view;
 
 pub use address::{Address, Directory, HomePath, Resource};

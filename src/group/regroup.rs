@@ -40,6 +40,7 @@ pub struct Temporary {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Mark {
     pub temporary: GroupId,
+    pub written: WrittenId,
     pub requestor: Option<Identity>,
     meaning: Meaning,
 }
@@ -107,8 +108,11 @@ impl Temporary {
 impl Mark {
     pub(super) fn read(element: Node<'_, '_>) -> Result<Self, Conflict> {
         constituents(element)?;
+        let written: WrittenId =
+            parse_id(element, xml::attribute(element, TEMPORARY_ID).unwrap_or_default())?;
         Ok(Self {
-            temporary: parse_id(element, xml::attribute(element, TEMPORARY_ID).unwrap_or_default())?,
+            temporary: written.id.clone(),
+            written,
             requestor: xml::attribute(element, REQUESTOR)
                 .map(|requestor| parse_id(element, requestor))
                 .transpose()?,

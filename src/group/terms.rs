@@ -64,6 +64,11 @@ impl Terms {
         NAMES.iter().any(|name| xml::children(service, GROUP_INFO, name).nth(1).is_some())
     }
 
+    /// Whether the group needs a key. One that states no protection is protected.
+    pub fn is_protected(self) -> bool {
+        self.protect_media != Some(false) || self.protect_floor_control != Some(false)
+    }
+
     pub fn is_complete(self) -> bool {
         self.priority.is_some() && self.protect_media.is_some() && self.protect_floor_control.is_some()
     }

@@ -13,7 +13,7 @@ use crate::xcap::ETag;
 /// Its field names are part of the store's format.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Endorsement {
-    user: Identity,
+    pub user: Identity,
     signer: Fingerprint,
     iss: Option<Value>,
     aud: Option<Value>,

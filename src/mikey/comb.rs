@@ -6,32 +6,11 @@
 use crypto_bigint::{Choice, CtEq, CtSelect};
 use zeroize::Zeroizing;
 
-use super::curve::{Field, ORDER, Scalar};
+use super::curve::{Element, Field, ORDER, Scalar};
 
 const WINDOW: u32 = 6;
 const WINDOWS: u32 = ORDER.bit_width().div_ceil(WINDOW);
 const ENTRIES: usize = 1 << (WINDOW - 1);
-
-/// A member of a group of the curve's order, as a fraction, so that only the last step divides.
-pub trait Element: Copy {
-    /// The same with a denominator of one.
-    type Affine: Copy;
-
-    const IDENTITY: Self;
-
-    fn combine(&self, other: &Self) -> Self;
-    fn combine_with(&self, other: &Self::Affine) -> Self;
-    fn denominator(&self) -> Field;
-    /// Its affine form, given the `inverse` of its denominator.
-    fn scaled(&self, inverse: &Field) -> Self::Affine;
-    fn assign(target: &mut Self::Affine, source: &Self::Affine, choice: Choice);
-    fn invert(element: &mut Self::Affine, choice: Choice);
-
-    /// `None` if it has no affine form.
-    fn to_affine(&self) -> Option<Self::Affine> {
-        Some(self.scaled(&self.denominator().invert().into_option()?))
-    }
-}
 
 /// For each window, the base times its place value times 1, 3, 5 and so on.
 pub struct Comb<E: Element>(Vec<E::Affine>);

@@ -4,8 +4,6 @@ use crypto_bigint::modular::{ConstMontyForm, ConstMontyParams};
 use crypto_bigint::{Choice, CtAssign, CtEq, CtLt, U1024, const_monty_params};
 use zeroize::{Zeroize, Zeroizing};
 
-use super::comb::Element;
-
 const_monty_params!(
     Prime,
     U1024,
@@ -46,6 +44,27 @@ pub const G: Field = Field::new(&U1024::from_be_hex(
 
 pub const FIELD_BYTES: usize = 128;
 pub const POINT_BYTES: usize = 1 + 2 * FIELD_BYTES;
+
+/// A member of a group of the curve's order, as a fraction, so that only the last step divides.
+pub trait Element: Copy {
+    /// The same with a denominator of one.
+    type Affine: Copy;
+
+    const IDENTITY: Self;
+
+    fn combine(&self, other: &Self) -> Self;
+    fn combine_with(&self, other: &Self::Affine) -> Self;
+    fn denominator(&self) -> Field;
+    /// Its affine form, given the `inverse` of its denominator.
+    fn scaled(&self, inverse: &Field) -> Self::Affine;
+    fn assign(target: &mut Self::Affine, source: &Self::Affine, choice: Choice);
+    fn invert(element: &mut Self::Affine, choice: Choice);
+
+    /// `None` if it has no affine form.
+    fn to_affine(&self) -> Option<Self::Affine> {
+        Some(self.scaled(&self.denominator().invert().into_option()?))
+    }
+}
 
 /// A point of the curve other than the identity.
 #[derive(Clone, Copy)]

@@ -1,7 +1,7 @@
 //! The examples of RFC 6507 and RFC 6508, each from appendix A, and what must fail beside them.
 
-use super::comb::{Comb, Element};
-use super::curve::{self, Field, GENERATOR, Point, Projective, Scalar};
+use super::comb::Comb;
+use super::curve::{self, Element, Field, GENERATOR, Point, Projective, Scalar};
 use super::{Error, eccsi, sakke};
 
 const ID: &[u8] = b"2011-02\0tel:+447700900123\0";

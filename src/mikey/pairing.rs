@@ -2,8 +2,7 @@
 
 use crypto_bigint::{Choice, CtAssign};
 
-use super::comb::Element;
-use super::curve::{Field, ORDER, Point, triple};
+use super::curve::{Element, Field, ORDER, Point, triple};
 
 /// `real + i·imaginary`, where any multiple by a field element is the same value. It is written as
 /// `imaginary / real`.

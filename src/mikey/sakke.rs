@@ -5,8 +5,8 @@ use std::sync::{LazyLock, OnceLock};
 use crypto_bigint::CtEq;
 use zeroize::Zeroizing;
 
-use super::comb::{Comb, Element};
-use super::curve::{self, FIELD_BYTES, Field, G, GENERATOR, POINT_BYTES, Point, Projective, Scalar};
+use super::comb::Comb;
+use super::curve::{self, Element, FIELD_BYTES, Field, G, GENERATOR, POINT_BYTES, Point, Projective, Scalar};
 use super::pairing::{self, Value};
 use super::{Error, Key, sha256};
 

@@ -5,6 +5,7 @@
 mod dialog;
 pub mod message;
 pub mod notifier;
+mod privacy;
 mod retry;
 pub mod transport;
 

@@ -15,7 +15,7 @@ use quick_cache::sync::DefaultLifecycle;
 use quick_cache::{OptionsBuilder, Weighter};
 use tokio::sync::broadcast;
 
-use super::{Change, Document, Record};
+use super::{Change, Document, Kind, Record};
 use crate::group::{Address, GroupId, HomePath};
 
 pub(super) const LEASE: Duration = Duration::from_millis(250);
@@ -156,6 +156,9 @@ impl Cache {
                 None if matches!(change.new, Some(Record::Marks(_))) => Event::Changed(change.id.clone()),
                 None => Event::Removed(change.id.clone()),
             });
+        }
+        for change in changes.iter().filter(|change| change.kind() == Some(Kind::Key)) {
+            self.announce(Event::Changed(change.id.clone()));
         }
     }
 

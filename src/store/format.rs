@@ -18,12 +18,17 @@ const TABLES: &str = "
         modified BIGINT NOT NULL,
         regrouping BIGINT NOT NULL,
         content TEXT NOT NULL,
+        epoch TEXT NOT NULL,
         PRIMARY KEY (auid, owner, name)
     );
     CREATE INDEX documents_regrouping ON documents (id) WHERE regrouping = 1;
     CREATE TABLE intents (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
     CREATE TABLE marks (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
     CREATE TABLE placements (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
+    CREATE TABLE group_keys (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, seal TEXT NOT NULL, content TEXT NOT NULL);
+    CREATE TABLE kms_answers (url TEXT NOT NULL PRIMARY KEY, content TEXT NOT NULL);
+    CREATE TABLE used_messages (digest TEXT NOT NULL PRIMARY KEY, until BIGINT NOT NULL);
+    CREATE INDEX used_messages_until ON used_messages (until);
     CREATE TABLE subscriptions (
         tag TEXT NOT NULL PRIMARY KEY,
         node TEXT NOT NULL,
@@ -36,7 +41,7 @@ const TABLES: &str = "
 const FROM_1: &str = "
     INSERT INTO group_ids SELECT id FROM groups;
     INSERT INTO documents
-        SELECT 'org.openmobilealliance.groups', owner, name, id, etag, modified, regrouping, content
+        SELECT 'org.openmobilealliance.groups', owner, name, id, etag, modified, regrouping, content, ''
         FROM groups WHERE owner IS NOT NULL;
     INSERT INTO intents SELECT id, etag, content FROM groups WHERE owner IS NULL;
     DROP TABLE groups;";

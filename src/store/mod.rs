@@ -9,6 +9,7 @@ mod cache;
 mod format;
 mod postgres;
 mod record;
+mod secrets;
 mod sql;
 mod sqlite;
 mod subscriptions;
@@ -23,7 +24,8 @@ use tokio::sync::broadcast;
 pub use cache::Event;
 pub use postgres::{Host, PostgresSettings};
 pub use record::{
-    Change, Document, Intent, Kind, Marks, Pending, Placement, Placements, Record, Removal, Site, Stage,
+    Change, Document, GroupKey, Intent, KeyTerms, Kind, Marks, Pending, Placement, Placements, Record,
+    Removal, Site, Stage,
 };
 pub use sql::Select;
 pub use subscriptions::{KeptSubscription, LEASE, Node};

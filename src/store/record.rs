@@ -17,6 +17,7 @@ pub enum Record {
     Pending(Pending),
     Placements(Placements),
     Marks(Marks),
+    Key(GroupKey),
 }
 
 /// One version of a group. Both of its addresses name this one record.
@@ -26,6 +27,33 @@ pub struct Document {
     pub etag: ETag,
     pub modified: Timestamp,
     pub group: Group,
+    /// It changes with each version that lacks a member of the one before, and so retires the group's key.
+    pub epoch: Box<str>,
+}
+
+/// The master key of a stored or a fronted group.
+#[derive(Debug, Clone)]
+pub struct GroupKey {
+    pub id: GroupId,
+    pub etag: ETag,
+    /// The name of the key that it is sealed under.
+    pub seal: String,
+    pub sealed: String,
+    pub terms: KeyTerms,
+}
+
+/// Stored as JSON, so its field names are part of the store's format.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct KeyTerms {
+    /// The GMK-ID.
+    pub id: u32,
+    pub made: Timestamp,
+    /// In Unix seconds.
+    pub activation: u64,
+    /// A digest of the epochs of the stored groups that it was made for.
+    pub epoch: String,
+    /// A hash of each member of a fronted group who may have it, in order.
+    pub roster: Vec<u64>,
 }
 
 /// A temporary group's ID while marks may exist without its document.
@@ -112,6 +140,7 @@ pub enum Kind {
     Pending,
     Placements,
     Marks,
+    Key,
 }
 
 /// What tells one state of a record from every other.
@@ -130,9 +159,22 @@ pub struct Change {
 }
 
 impl Document {
-    /// A new version, with a new ETag.
+    /// The first version of a group.
     pub fn new(path: HomePath, group: Group) -> Arc<Self> {
-        Arc::new(Self { path, etag: ETag::fresh(), modified: Timestamp::now(), group })
+        Arc::new(Self { path, etag: ETag::fresh(), modified: Timestamp::now(), group, epoch: fresh_epoch() })
+    }
+
+    /// The version that follows this one.
+    pub fn revised(&self, group: Group) -> Arc<Self> {
+        let has_all = self.group.members().all(|member| group.has_member(member));
+        let epoch = if has_all { self.epoch.clone() } else { fresh_epoch() };
+        Arc::new(Self {
+            path: self.path.clone(),
+            etag: ETag::fresh(),
+            modified: Timestamp::now(),
+            group,
+            epoch,
+        })
     }
 
     pub fn id(&self) -> &GroupId {
@@ -141,6 +183,16 @@ impl Document {
 
     pub fn version(&self) -> Version {
         Version { kind: Kind::Document, etag: self.etag.clone() }
+    }
+}
+
+fn fresh_epoch() -> Box<str> {
+    ETag::fresh().as_str().into()
+}
+
+impl GroupKey {
+    pub fn version(&self) -> Version {
+        Version { kind: Kind::Key, etag: self.etag.clone() }
     }
 }
 
@@ -177,7 +229,7 @@ impl Marks {
 impl Kind {
     /// Whether such a record keeps every other that does from having its ID.
     pub(super) fn holds_id(self) -> bool {
-        self != Self::Placements
+        !matches!(self, Self::Placements | Self::Key)
     }
 }
 
@@ -199,6 +251,7 @@ impl Record {
             Self::Pending(pending) => &pending.id,
             Self::Placements(placements) => &placements.id,
             Self::Marks(marks) => &marks.id,
+            Self::Key(key) => &key.id,
         }
     }
 
@@ -208,6 +261,7 @@ impl Record {
             Self::Pending(pending) => &pending.etag,
             Self::Placements(placements) => &placements.etag,
             Self::Marks(marks) => &marks.etag,
+            Self::Key(key) => &key.etag,
         }
     }
 
@@ -217,6 +271,7 @@ impl Record {
             Self::Pending(_) => Kind::Pending,
             Self::Placements(_) => Kind::Placements,
             Self::Marks(_) => Kind::Marks,
+            Self::Key(_) => Kind::Key,
         }
     }
 
@@ -234,6 +289,10 @@ impl Record {
     pub fn into_document(self) -> Option<Arc<Document>> {
         self.document().cloned()
     }
+
+    pub fn into_key(self) -> Option<GroupKey> {
+        if let Self::Key(key) = self { Some(key) } else { None }
+    }
 }
 
 impl Change {
@@ -247,11 +306,12 @@ impl Change {
 
     /// Whether it changes what the ID names.
     pub(super) fn holds_id(&self) -> bool {
-        self.new
-            .as_ref()
-            .map(Record::kind)
-            .or(self.old.as_ref().map(|old| old.kind))
-            .is_some_and(Kind::holds_id)
+        self.kind().is_some_and(Kind::holds_id)
+    }
+
+    /// That of the new record, or else of the old one.
+    pub(super) fn kind(&self) -> Option<Kind> {
+        self.new.as_ref().map(Record::kind).or(self.old.as_ref().map(|old| old.kind))
     }
 }
 
@@ -265,11 +325,13 @@ pub(super) struct Row {
     pub name: Option<String>,
     pub modified: i64,
     pub content: String,
+    /// A document's epoch or a key's seal. A statement may leave this column out.
+    pub extra: String,
 }
 
 impl Row {
     pub fn decode(self) -> Result<Record, StoreError> {
-        let Self { table, id, etag, owner, name, modified, content } = self;
+        let Self { table, id, etag, owner, name, modified, content, extra } = self;
         let decoded = || -> Result<Record, Box<dyn std::error::Error>> {
             let etag = ETag::parse(&etag).ok_or("its ETag is not valid")?;
             Ok(match table.as_str() {
@@ -291,11 +353,15 @@ impl Row {
                         placed: elements.into_iter().map(Proposal::stored).collect::<Result<_, _>>()?,
                     })
                 }
+                "group_keys" => {
+                    let (sealed, terms) = serde_json::from_str(&content)?;
+                    Record::Key(GroupKey { id: id.parse()?, etag, seal: extra, sealed, terms })
+                }
                 "documents" => {
                     let (owner, name) = owner.zip(name).ok_or("it has no owner")?;
                     let path = HomePath { owner: owner.parse()?, name: name.into() };
                     let (modified, group) = (Timestamp(modified), Group::stored(content)?);
-                    Record::Document(Arc::new(Document { path, etag, modified, group }))
+                    Record::Document(Arc::new(Document { path, etag, modified, group, epoch: extra.into() }))
                 }
                 _ => return Err("its kind is unknown".into()),
             })

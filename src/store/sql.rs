@@ -26,6 +26,8 @@ pub enum Select {
     TagsAfter(String),
     Pending,
     Placements(GroupId),
+    Key(GroupId),
+    Keys,
     /// Temporary groups, marked groups and pending intents.
     Regrouping,
     All,
@@ -51,6 +53,11 @@ impl Rows {
     }
 }
 
+/// Statements that may each change any number of rows.
+pub(super) fn optional(statements: Vec<Statement<'_>>) -> Vec<(Statement<'_>, Rows)> {
+    statements.into_iter().map(|statement| (statement, Rows::Optional)).collect()
+}
+
 impl From<String> for Parameter<'_> {
     fn from(text: String) -> Self {
         Self::Text(text.into())
@@ -70,7 +77,7 @@ macro_rules! documents {
         concat!(
             "SELECT 'documents', id, etag, owner, name, modified, ",
             $content,
-            " FROM documents ",
+            ", epoch FROM documents ",
             $filter
         )
     };
@@ -81,9 +88,18 @@ macro_rules! notes {
         concat!(
             "SELECT '",
             $table,
-            "', id, etag, '', '', CAST(0 AS BIGINT), content FROM ",
+            "', id, etag, '', '', CAST(0 AS BIGINT), content, '' FROM ",
             $table,
             " ",
+            $filter
+        )
+    };
+}
+
+macro_rules! keys {
+    ($filter:literal) => {
+        concat!(
+            "SELECT 'group_keys', id, etag, '', '', CAST(0 AS BIGINT), content, seal FROM group_keys ",
             $filter
         )
     };
@@ -122,6 +138,8 @@ impl Select {
             }
             Self::TagsAfter(id) => (documents!("''", "WHERE id > $1 ORDER BY id LIMIT 5000"), vec![text(id)]),
             Self::Placements(id) => (notes!("placements", "WHERE id = $1"), vec![text(id.as_str())]),
+            Self::Key(id) => (keys!("WHERE id = $1"), vec![text(id.as_str())]),
+            Self::Keys => (keys!(""), Vec::new()),
             Self::Pending => (notes!("intents", ""), Vec::new()),
             Self::Regrouping => (
                 union!(
@@ -136,7 +154,8 @@ impl Select {
                     documents!("content", ""),
                     notes!("intents", ""),
                     notes!("marks", ""),
-                    notes!("placements", "")
+                    notes!("placements", ""),
+                    keys!("")
                 ),
                 Vec::new(),
             ),
@@ -165,20 +184,34 @@ impl Kind {
     fn writes(self) -> Writes {
         match self {
             Self::Document => Writes {
-                insert: "INSERT INTO documents (etag, auid, owner, name, modified, regrouping, content, id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)",
-                update: "UPDATE documents SET etag = $1, auid = $2, owner = $3, name = $4, modified = $5, regrouping = $6, content = $7 WHERE id = $8 AND etag = $9",
+                insert: "INSERT INTO documents (etag, auid, owner, name, modified, regrouping, content, epoch, id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
+                update: "UPDATE documents SET etag = $1, auid = $2, owner = $3, name = $4, modified = $5, regrouping = $6, content = $7, epoch = $8 WHERE id = $9 AND etag = $10",
                 ..writes!("documents")
             },
             Self::Pending => writes!("intents"),
             Self::Placements => writes!("placements"),
             Self::Marks => writes!("marks"),
+            Self::Key => Writes {
+                insert: "INSERT INTO group_keys (etag, seal, content, id) VALUES ($1, $2, $3, $4)",
+                update: "UPDATE group_keys SET etag = $1, seal = $2, content = $3 WHERE id = $4 AND etag = $5",
+                ..writes!("group_keys")
+            },
         }
     }
 }
 
 impl Change {
-    /// Statements that each change one row, unless the change has lost a race.
-    pub(super) fn statements(&self) -> Vec<Statement<'_>> {
+    pub(super) fn statements(&self) -> impl Iterator<Item = (Statement<'_>, Rows)> {
+        let is_removal = self.old.as_ref().is_some_and(|old| old.kind == Kind::Document)
+            && self.new.as_ref().and_then(Record::document).is_none();
+        let of_key = is_removal.then(|| {
+            (("DELETE FROM group_keys WHERE id = $1", vec![text(self.id.as_str())]), Rows::Optional)
+        });
+        self.own_statements().into_iter().map(|statement| (statement, Rows::Required)).chain(of_key)
+    }
+
+    /// Each changes one row, unless the change has lost a race.
+    fn own_statements(&self) -> Vec<Statement<'_>> {
         let id = || text(self.id.as_str());
         let with_id = |record| {
             let mut parameters = columns(record);
@@ -223,8 +256,10 @@ fn columns(record: &Record) -> Vec<Parameter<'_>> {
                 Parameter::Integer(document.modified.0),
                 Parameter::Integer((regrouping.temporary.is_some() || !regrouping.marks.is_empty()).into()),
                 text(document.group.text()),
+                text(&document.epoch),
             ]
         }
+        Record::Key(key) => vec![etag, text(&key.seal), json(serde_json::json!([key.sealed, key.terms]))],
         Record::Pending(pending) => vec![etag, json(serde_json::json!(pending.intent))],
         Record::Placements(placements) => vec![etag, json(serde_json::json!(placements.marks))],
         Record::Marks(marks) => {

@@ -156,9 +156,18 @@ fn the_demo_shows_a_read_and_a_regroup_reuses_its_folder_and_names_a_busy_port()
                 && !received.contains("authorization"),
             "{printed}"
         );
-        for text in ["is marked", "has no mark", "curl -i", "north/routes/south.toml"] {
+        for text in [
+            "is marked",
+            "has no mark",
+            "It is the same key",
+            "bo@south.example is given no new key",
+            "Dissolve it",
+            "curl -i",
+            "north/routes/south.toml",
+        ] {
             assert!(printed.contains(text), "{text} is missing from {printed}");
         }
+        assert!(!printed.contains("The tour stopped"), "{printed}");
         for folder in ["demo", "other"] {
             assert!(run(dir, &["demo", "--port", &port, "--dir", folder]).fails("busy").contains(&port));
         }

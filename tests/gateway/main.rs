@@ -26,6 +26,7 @@ mod holds_groups;
 mod http_rules;
 mod identity;
 mod issuers;
+mod keys;
 mod library;
 mod limits;
 mod listeners;

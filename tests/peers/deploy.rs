@@ -25,7 +25,10 @@ fn promtool_accepts_the_metrics_and_the_alerts_name_only_metrics_that_exist() {
         "xcap_root = 'http://127.0.0.1:1'\npsi = 'sip:x@y'\ngroups = ['tel:*']\nstale_for = '1h'",
     );
     north.add("[[issuer]]", "[[issuer]]\nkeys = 'http://127.0.0.1:1'\nusers = ['tel:*']");
+    north.write("seal.key", "5e".repeat(32));
+    north.set("[keys]", "kms = 'http://127.0.0.1:1'\ntoken_file = 'seal.key'\nseal_key = 'seal.key'");
     north.set("[upstream]", &format!("xcap_root = '{}'", fronted.root())).with_sip("").with_admin().start();
+    north.awaits_log("no identity keys");
     north.user("ana").get(&by_id("tel:1")).is(502);
     north.user("ana").get("other").is(200);
     north.awaits_log("cannot fetch");

@@ -27,8 +27,11 @@ mod postgres;
 mod sipp;
 mod sofia;
 mod takeover;
+mod vectors;
 mod webdav;
+mod wolfssl;
 mod xmllint;
+mod xmlsec;
 
 static SHARED: std::sync::LazyLock<postgres::Postgres> = std::sync::LazyLock::new(postgres::Postgres::start);
 

@@ -12,13 +12,10 @@ use rustix::process::Signal;
 use crate::support::*;
 
 static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
-    let program = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("sofia_subscriber");
-    let built = program.with_extension(std::process::id().to_string());
-    let flags = Ran::of(Command::new("pkg-config").args(["--cflags", "--libs", "sofia-sip-ua"])).ok();
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/peers/sofia_subscriber.c");
-    Ran::of(Command::new("cc").arg(source).arg("-o").arg(&built).args(flags.split_whitespace())).ok();
-    fs::rename(built, &program).unwrap();
-    program
+    compile(
+        "sofia_subscriber",
+        &Ran::of(Command::new("pkg-config").args(["--cflags", "--libs", "sofia-sip-ua"])).ok(),
+    )
 });
 
 struct Sofia {

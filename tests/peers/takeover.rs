@@ -129,3 +129,19 @@ fn a_write_to_a_fronted_group_through_one_node_is_notified_by_another() {
         second.user("ana").put_element(&entry(&home(ANA, "fire"), BO), &format!("<entry uri='{BO}'/>"));
     core.hears(1, &new_etag(&added.is(201)));
 }
+
+#[test]
+fn all_nodes_serve_the_same_key_and_a_message_is_used_once_among_them() {
+    let mut first = Provider::new("north");
+    let (kms, mut second) = (first.with_kms(""), first.sibling());
+    let nodes = [&*first.start(), second.under(&kms, "").start()];
+    let fire = nodes[0].create("fire", &[CY, BO], "");
+    let mut members = nodes.map(|node| Member::subscribe(node, "cy", FIRE, [&kms; 2]));
+    let old = members[0].key();
+    assert_eq!(members[1].key(), old);
+    nodes[1].user("ana").delete(&entry(&fire, BO)).is(200);
+    assert_eq!(members[0].key_after(&old), members[1].key_after(&old));
+
+    let body = body_of(&Hider::new(&kms, CY).subscription(&nodes[0].token("cy"), &[&fire]));
+    assert_eq!(nodes.map(|node| Phone::udp(node).send("SUBSCRIBE", (MULTIPART, &body)).status()), [200, 403]);
+}

@@ -3,6 +3,7 @@
 
 mod durability;
 mod kept;
+mod keys;
 mod migration;
 mod operators;
 #[path = "../regroup_suite/mod.rs"]

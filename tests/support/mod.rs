@@ -6,7 +6,9 @@
 mod client;
 mod documents;
 mod faults;
+mod hider;
 mod kamailio;
+mod kms;
 mod mock;
 mod phone;
 mod pki;
@@ -23,7 +25,9 @@ use std::time::{Duration, Instant};
 pub use client::*;
 pub use documents::*;
 pub use faults::*;
+pub use hider::*;
 pub use kamailio::*;
+pub use kms::*;
 pub use mock::*;
 pub use phone::*;
 pub use pki::*;
@@ -161,6 +165,16 @@ impl Drop for Daemon {
             rustix::process::Signal::KILL,
         );
     }
+}
+
+/// Compiles one of the C programs in `tests/peers`.
+pub fn compile(name: &str, flags: &str) -> std::path::PathBuf {
+    let program = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+    let built = program.with_extension(std::process::id().to_string());
+    let source = format!("{}/tests/peers/{name}.c", env!("CARGO_MANIFEST_DIR"));
+    Ran::of(Command::new("cc").args(["-O2", &source, "-o"]).arg(&built).args(flags.split_whitespace())).ok();
+    fs::rename(built, &program).unwrap();
+    program
 }
 
 /// A command that may be in `/usr/sbin`, which only root has on its path.

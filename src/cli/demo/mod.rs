@@ -1,9 +1,11 @@
 //! `demo`: two peered providers on loopback, run from ordinary configuration files.
 
+mod phone;
 mod provider;
 mod tour;
 
-use std::path::PathBuf;
+use std::io::Write;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
@@ -14,12 +16,15 @@ use crate::accept;
 use crate::journal::Format;
 use provider::Provider;
 
+/// How far above a provider's first port it listens for SIP.
+const SIP_PORT: u16 = 4;
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Where the providers' files go. If it has them already, they are used again
     #[arg(long, default_value = "demo")]
     dir: PathBuf,
-    /// For a new folder: the first of the four consecutive ports that the providers listen on
+    /// For a new folder: the first of the six consecutive ports that the providers listen on
     #[arg(long, default_value_t = 8443, value_parser = clap::value_parser!(u16).range(1..65_500))]
     port: u16,
 }
@@ -30,14 +35,23 @@ pub async fn run(Arguments { dir, port }: &Arguments) -> Result<()> {
     if north_dir.join("gateway.toml").exists() {
         say!("Using the providers in {} again, on the ports in their files.", dir.display());
     } else {
-        let (north, south) = (Party::new("north", *port)?, Party::new("south", port + 1)?);
-        for port in [north.port, south.port, north.admin_port, south.admin_port] {
+        let (north, south) = (Party::new("north", None, *port)?, Party::new("south", None, port + 1)?);
+        for port in [
+            north.port,
+            south.port,
+            north.admin_port,
+            south.admin_port,
+            north.port + SIP_PORT,
+            south.port + SIP_PORT,
+        ] {
             accept::bind(([127, 0, 0, 1], port).into(), &[]).context(
                 "the demo needs a port that is busy; stop what uses it, or choose others with --port",
             )?;
         }
-        init::write(&south_dir, &south, &north)?;
-        init::write(&north_dir, &north, &south)?;
+        for (dir, us, partner) in [(&south_dir, &south, &north), (&north_dir, &north, &south)] {
+            init::write(dir, us, partner)?;
+            turn_on_keys(dir, us, partner)?;
+        }
         say!("Made certificates and configuration for two providers in {}.", dir.display());
     }
 
@@ -53,5 +67,23 @@ pub async fn run(Arguments { dir, port }: &Arguments) -> Result<()> {
     tour::suggest(&north, &south)?;
     super::start_logging(Format::Text, tracing::Level::INFO);
     process.serve(vec![north.server, south.server]).await;
+    Ok(())
+}
+
+/// Adds what the templates have only as comments.
+fn turn_on_keys(dir: &Path, us: &Party, partner: &Party) -> Result<()> {
+    let (port, domain) = (us.port + SIP_PORT, &us.domain);
+    let main = format!(
+        "\n[sip]\nlisten = [\"udp:127.0.0.1:{port}\", \"tls:127.0.0.1:{port}\"]\nproxy_psi = \"sip:gms-proxy@{domain}\"\nnotify_interval = \"100ms\"\n\
+         \n[keys]\nkms = \"kms\"\nseal_key = \"certs/seal.key\"\n"
+    );
+    let route = format!(
+        "\nsip = \"sip:127.0.0.1:{};transport=tls\"\nkms_uri = \"kms.{}\"\n",
+        partner.port + SIP_PORT,
+        partner.domain
+    );
+    for (name, text) in [("gateway.toml".into(), main), (format!("routes/{}.toml", partner.name), route)] {
+        std::fs::File::options().append(true).open(dir.join(name))?.write_all(text.as_bytes())?;
+    }
     Ok(())
 }

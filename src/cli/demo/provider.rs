@@ -11,8 +11,9 @@ use http::{HeaderValue, Method, Request, Response};
 use parking_lot::Mutex;
 
 use crate::cli::output::shell_word;
-use crate::cli::{load_for_serving, token};
+use crate::cli::{kms, load_for_serving, token};
 use crate::config::Snapshot;
+use crate::keys::DevelopmentKms;
 use crate::node::Gateway;
 use crate::server::Server;
 use crate::tls::Authority;
@@ -62,6 +63,14 @@ impl Provider {
         self.last_request.lock().clone()
     }
 
+    pub fn token(&self, user: &str) -> Result<String> {
+        token::mint(&self.dir.join("gateway.toml"), &self.snapshot(), &token::Arguments::of(user.parse()?))
+    }
+
+    pub fn kms(&self) -> Result<DevelopmentKms> {
+        kms::open(&self.dir.join("gateway.toml"))
+    }
+
     /// Sends a request as one of its users.
     pub async fn ask(
         &self,
@@ -70,11 +79,7 @@ impl Provider {
         target: &str,
         body: Option<(&'static str, String)>,
     ) -> Result<Response<Bytes>> {
-        let token = token::mint(
-            &self.dir.join("gateway.toml"),
-            &self.snapshot(),
-            &token::Arguments::of(user.parse()?),
-        )?;
+        let token = self.token(user)?;
         let mut call = Call::new(method, target);
         call.headers.insert(AUTHORIZATION, format!("Bearer {token}").try_into()?);
         if let Some((media_type, body)) = body {

@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use bytes::Bytes;
 use http::{Method, Response, StatusCode};
 
+use super::phone::Phone;
 use super::provider::Provider;
 use crate::cli::output::{say, shell_word};
 use crate::group::gmop::GmopMediaType;
@@ -53,7 +54,45 @@ pub async fn show(north: &Provider, south: &Provider) -> Result<()> {
     say!("   Formed:    {}", mark_at(south).await?);
     succeeded(north.ask(DISPATCH, Method::DELETE, &by_id(FLOOD), None).await?)?;
     say!("   Dissolved: {}", mark_at(south).await?);
+    if north.snapshot().keys.is_some() {
+        show_keys(north, south).await?;
+    }
     Ok(())
+}
+
+async fn show_keys(north: &Provider, south: &Provider) -> Result<()> {
+    say!("\n4. Each member's phone subscribes at its own provider, and opens the key of {FIRE}.\n");
+    let (kms, signer) = (north.kms()?.domain, north.snapshot().provider.psi.to_string());
+    let (mut ana, mut bo) =
+        (Phone::subscribe(north, ANA, &by_id(FIRE)).await?, Phone::subscribe(south, BO, &by_id(FIRE)).await?);
+    let mut next_keys = async || {
+        let keys = [ana.next_key(&signer, &kms).await?, bo.next_key(&signer, &kms).await?];
+        for (user, key) in [ANA, BO].into_iter().zip(&keys) {
+            say!(
+                "   {user} {}",
+                key.as_ref().map_or("is given no new key".into(), |key| format!(
+                    "has the key with the ID {:08x}",
+                    key.id
+                ))
+            );
+        }
+        anyhow::Ok(keys.map(|parcel| parcel.map(|parcel| parcel.key)))
+    };
+    let [first, of_bo] = next_keys().await?;
+    ensure!(first.is_some() && first == of_bo, "the members have different keys");
+    say!("   It is the same key.\n\n   {ANA} removes {BO} from the group.\n");
+
+    let before = succeeded(north.ask(ANA, Method::GET, &by_id(FIRE), None).await?)?;
+    let entry = format!("{}/~~/group/list-service/list/entry%5B@uri=%22{BO}%22%5D", by_id(FIRE));
+    succeeded(north.ask(ANA, Method::DELETE, &entry, None).await?)?;
+    let keys = next_keys().await;
+    // So that the tour can be taken again.
+    let document = Some((group::GROUPS.media_type, String::from_utf8_lossy(before.body()).into()));
+    succeeded(north.ask(ANA, Method::PUT, &by_id(FIRE), document).await?)?;
+    let [second, of_bo] = keys?;
+    ensure!(second.is_some() && second != first && of_bo.is_none(), "the removal has brought no new key");
+    ana.unsubscribe().await?;
+    bo.unsubscribe().await
 }
 
 pub fn suggest(north: &Provider, south: &Provider) -> Result<()> {

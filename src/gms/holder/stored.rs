@@ -77,7 +77,7 @@ impl Stored {
             if phase == Phase::Check || verdict == Verdict::Repeat {
                 return Ok(Decision::Keep);
             }
-            let marked = Document::new(old.path.clone(), old.group.marked(std::slice::from_ref(&proposal))?);
+            let marked = old.revised(old.group.marked(std::slice::from_ref(&proposal))?);
             Ok(Decision::Write { new: Record::Document(marked), created: verdict == Verdict::Place })
         });
         Ok(updated.await?.receipt())
@@ -90,7 +90,7 @@ impl Stored {
             let old = current.ok_or(Refusal::NO_DOCUMENT)?;
             constituent::judge_removal(&asking, &temporary, old.group.regrouping().mark_of(&temporary))?;
             conditions.check(Some(&old.etag))?;
-            let unmarked = Document::new(old.path.clone(), old.group.unmarked(&temporary)?);
+            let unmarked = old.revised(old.group.unmarked(&temporary)?);
             Ok(Decision::Write { new: Record::Document(unmarked), created: false })
         });
         Ok(updated.await?.receipt())

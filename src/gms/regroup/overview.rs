@@ -40,7 +40,7 @@ impl Overview {
         let mut overview = Self::default();
         for record in store.records(Select::Regrouping).await? {
             match record {
-                Record::Placements(_) => {}
+                Record::Placements(_) | Record::Key(_) => {}
                 Record::Marks(marks) => {
                     overview.add_marks(&marks.id, marks.placed.iter().map(|placed| &placed.mark));
                 }

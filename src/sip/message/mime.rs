@@ -12,7 +12,15 @@ const TRANSFER_ENCODINGS: [&str; 5] = ["7bit", "8bit", "binary", "base64", "quot
 pub struct Part {
     /// In lower case, and without parameters.
     pub media_type: String,
+    /// Its `Content-ID`, without the brackets.
+    pub id: Option<String>,
     pub content: Vec<u8>,
+}
+
+impl Part {
+    pub fn is_xml(&self) -> bool {
+        self.media_type.ends_with("+xml") || self.media_type.ends_with("/xml")
+    }
 }
 
 /// Every part that is not itself a multipart, in order. A body that is no multipart is one part.
@@ -36,7 +44,11 @@ pub fn parts(request: &Request) -> Result<Vec<Part>, Reply> {
             check_boundaries(entity)?;
         } else {
             let content = entity.get_body_raw().map_err(Reply::malformed_body)?;
-            parts.push(Part { media_type: entity.ctype.mimetype.clone(), content });
+            let id = entity
+                .headers
+                .get_first_value("Content-ID")
+                .map(|id| id.trim().trim_matches(['<', '>']).into());
+            parts.push(Part { media_type: entity.ctype.mimetype.clone(), id, content });
         }
     }
     Ok(parts)
@@ -77,11 +89,13 @@ fn check_boundaries(multipart: &ParsedMail<'_>) -> Result<(), Reply> {
     found.map(drop).ok_or_else(|| Reply::malformed_body("its closing boundary is missing"))
 }
 
-/// The media type and the content of a body with these parts, each a media type and its text.
-pub fn mixed(parts: &[(&str, String)]) -> (String, String) {
+/// The media type and the content of a body with these parts, each a media type, perhaps a `Content-ID`, and its text.
+pub fn mixed(parts: &[(&str, Option<&str>, String)]) -> (String, String) {
     let (boundary, mut body) = (super::token(), String::new());
-    for (media_type, text) in parts {
-        body.extend(["--", &boundary, "\r\nContent-Type: ", media_type, "\r\n\r\n", text, "\r\n"]);
+    for (media_type, id, text) in parts {
+        body.extend(["--", &boundary, "\r\nContent-Type: ", media_type]);
+        body.extend(id.iter().flat_map(|id| ["\r\nContent-ID: <", id, ">"]));
+        body.extend(["\r\n\r\n", text, "\r\n"]);
     }
     (format!("{MULTIPART};boundary={boundary}"), format!("{body}--{boundary}--\r\n"))
 }

@@ -2,17 +2,18 @@
 
 use std::fmt::Write;
 
-use roxmltree::{Document, Node};
+use roxmltree::Document;
 
 use crate::group::ns;
-use crate::group::{GroupId, Identity};
-use crate::sip::message::{Reply, Request, mime};
+use crate::group::{GroupId, Identity, WrittenId};
+use crate::hiding::{self, Flaw};
+use crate::sip::message::Reply;
+use crate::sip::message::mime::{self, Part};
 use crate::xcap::xml::{self, DECLARATION, Escaped, XmlLimits};
 
 pub const RESOURCE_LISTS: &str = "application/resource-lists+xml";
 pub const INFO: &str = "application/vnd.3gpp.mcptt-info+xml";
 const INFO_NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
-const ENCRYPTION_NAMESPACE: &str = "http://www.w3.org/2001/04/xmlenc#";
 
 /// It has no `Debug`, as it may hold a token.
 #[derive(Default)]
@@ -21,13 +22,24 @@ pub struct Body {
     pub uris: Option<Vec<String>>,
     pub token: Option<String>,
     pub calling_user: Option<Identity>,
+    /// The same as it is written.
+    pub calling_user_text: Option<String>,
     pub calling_group: Option<GroupId>,
 }
 
+/// For whom our GMS subscribes at a partner.
+pub enum Behalf {
+    /// A user, and its ID as its KMS has it.
+    User(Identity, Box<str>),
+    /// One of our groups, which is a constituent of the partner's temporary group.
+    Constituent(WrittenId),
+}
+
 impl Body {
-    pub fn of(request: &Request, limits: XmlLimits) -> Result<Self, Reply> {
+    /// Reads parts that are in the clear.
+    pub fn of(parts: &[Part], limits: XmlLimits) -> Result<Self, Reply> {
         let (mut body, mut has_unknown_part) = (Self::default(), false);
-        for part in mime::parts(request)? {
+        for part in parts {
             let read = match part.media_type.as_str() {
                 RESOURCE_LISTS => Self::read_list,
                 INFO => Self::read_info,
@@ -38,8 +50,11 @@ impl Body {
             };
             let text = xml::decode(part.content.trim_ascii()).map_err(Reply::malformed_body)?;
             let document = xml::parse(&text, limits).map_err(Reply::malformed_body)?;
-            if document.descendants().any(is_encrypted) {
-                return Err(Reply::new(403, "the body is encrypted, and identity hiding is not supported"));
+            if document.descendants().any(hiding::is_hidden) {
+                return Err(Flaw::decryption(
+                    "identity hiding needs a CSK from the client, and [keys] at the server",
+                )
+                .into());
             }
             read(&mut body, &document)?;
         }
@@ -73,7 +88,10 @@ impl Body {
             Some(xml::text(element.first_element_child().unwrap_or(element)))
         };
         self.token = value("mcptt-access-token");
-        self.calling_user = value("mcptt-calling-user-id")
+        self.calling_user_text = value("mcptt-calling-user-id");
+        self.calling_user = self
+            .calling_user_text
+            .as_ref()
             .map(|user| user.parse())
             .transpose()
             .map_err(Reply::malformed_body)?;
@@ -85,25 +103,30 @@ impl Body {
     }
 }
 
-/// The media type and the body with which our GMS subscribes for `user`.
-pub fn on_behalf_of(user: &Identity, uris: &[&str]) -> (String, String) {
+/// The media type and the body with which our GMS subscribes at a partner.
+pub fn on_behalf_of(behalf: &Behalf, uris: &[&str]) -> (String, String) {
+    match behalf {
+        Behalf::User(_, id) => write("mcptt-calling-user-id", "mcpttURI", id, uris),
+        Behalf::Constituent(id) => write("mcptt-calling-group-id", "mcpttURI", id.as_written(), uris),
+    }
+}
+
+/// Those with which a client subscribes.
+pub fn with_token(token: &str, uris: &[&str]) -> (String, String) {
+    write("mcptt-access-token", "mcpttString", token, uris)
+}
+
+fn write(parameter: &str, kind: &str, value: &str, uris: &[&str]) -> (String, String) {
     let mut entries = String::new();
     for uri in uris {
         let _ = write!(entries, "<entry uri=\"{}\"/>", Escaped(uri));
     }
-    let (lists, user) = (ns::RESOURCE_LISTS, Escaped(user.as_str()));
+    let (lists, value) = (ns::RESOURCE_LISTS, Escaped(value));
     let info = format!(
-        "{DECLARATION}<mcpttinfo xmlns=\"{INFO_NAMESPACE}\"><mcptt-Params><mcptt-calling-user-id type=\"Normal\">\
-         <mcpttURI>{user}</mcpttURI></mcptt-calling-user-id></mcptt-Params></mcpttinfo>"
+        "{DECLARATION}<mcpttinfo xmlns=\"{INFO_NAMESPACE}\"><mcptt-Params><{parameter} type=\"Normal\">\
+         <{kind}>{value}</{kind}></{parameter}></mcptt-Params></mcpttinfo>"
     );
     let list =
         format!("{DECLARATION}<resource-lists xmlns=\"{lists}\"><list>{entries}</list></resource-lists>");
-    mime::mixed(&[(INFO, info), (RESOURCE_LISTS, list)])
-}
-
-/// TS 24.379 encrypts an element's content, or a URI in an attribute.
-fn is_encrypted(node: Node<'_, '_>) -> bool {
-    node.tag_name().namespace() == Some(ENCRYPTION_NAMESPACE)
-        || xml::attribute(node, "type") == Some("Encrypted")
-        || xml::attribute(node, "uri").is_some_and(|uri| uri.contains(";key-id="))
+    mime::mixed(&[(INFO, None, info), (RESOURCE_LISTS, None, list)])
 }

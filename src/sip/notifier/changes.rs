@@ -38,8 +38,9 @@ pub async fn follow_store(gms: Gms, store: Store, mut events: Receiver<Event>, r
             Err(RecvError::Closed) => return,
             _ if registry.subscriptions() == 0 => {}
             Ok(Event::Written(document)) => written(&document),
-            Ok(Event::Changed(id)) => match store.document(&Address::Id(id)).await {
-                Ok(found) => found.iter().for_each(written),
+            Ok(Event::Changed(id)) => match store.document(&Address::Id(id.clone())).await {
+                Ok(Some(document)) => written(&document),
+                Ok(None) => registry.announce(&[Topic::Group(id)], None),
                 Err(_) => anything(),
             },
             Ok(Event::Removed(id)) => registry.announce(&[Topic::Group(id), Topic::Removal], None),
@@ -51,7 +52,11 @@ pub async fn follow_store(gms: Gms, store: Store, mut events: Receiver<Event>, r
 pub async fn follow_configuration(live: Arc<Live>, registry: Arc<Registry>) {
     let look = || {
         let snapshot = live.snapshot();
-        (Arc::downgrade(&snapshot), snapshot.trust.issuers.generation())
+        let keyring = snapshot.keys.as_ref().and_then(|keys| keys.keyring().ok());
+        (
+            Arc::downgrade(&snapshot),
+            (snapshot.trust.issuers.generation(), keyring.map(|keyring| keyring.outline(crate::keys::now()))),
+        )
     };
     let mut seen = look();
     loop {

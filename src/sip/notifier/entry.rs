@@ -10,7 +10,7 @@ use crate::refusal::Refusal;
 use crate::routing::{Owner, Partner, Routes};
 use crate::xcap::diff::Trace;
 use crate::xcap::selector::Terminal;
-use crate::xcap::{NodeSelector, XcapUri};
+use crate::xcap::{NodeSelector, XcapUri, uri};
 
 pub struct Entry {
     /// The URI as the subscriber wrote it, which notifications repeat.
@@ -21,7 +21,7 @@ pub struct Entry {
 
 pub enum Target {
     Group(Address, Option<Box<NodeSelector>>),
-    /// Group keys. We make none, so only a partner's ever exist.
+    /// A group's key document, or a node of it.
     Keys(GroupId),
     /// A user's groups.
     Home(Identity),
@@ -67,7 +67,9 @@ impl Entry {
 
     /// How to tell of its removal without knowing what it was, if it is one thing that could exist.
     pub fn trace(&self, routes: &Routes) -> Option<Trace> {
-        let could_exist = self.own_address(routes).is_some() || self.at_partner(routes).is_some();
+        let could_exist = self.own_address(routes).is_some()
+            || self.own_keys(routes).is_some()
+            || self.at_partner(routes).is_some();
         could_exist.then(|| match self.uri.node_selector().and_then(|selector| selector.rsplit('/').next()) {
             None => Trace::Document(None),
             Some(last) if last.starts_with('@') || last.starts_with("%40") => Trace::Attribute,
@@ -94,6 +96,14 @@ impl Entry {
             Target::Group(address, _) => Some(address),
             _ => None,
         }
+    }
+
+    /// The group, if it names the one element that we serve of the key document of one of ours.
+    pub fn own_keys(&self, routes: &Routes) -> Option<&GroupId> {
+        let Target::Keys(id) = &self.target else { return None };
+        let selector = uri::decode(self.uri.node_selector()?).ok()?;
+        let names = selector.split('/').map(|step| step.rsplit(':').next().unwrap_or(step));
+        (routes.is_ours(id) && names.eq(["group", "list-service", "GKTPs"])).then_some(id)
     }
 
     pub fn is_collection(&self) -> bool {

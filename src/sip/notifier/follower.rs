@@ -36,6 +36,9 @@ pub struct Subscriber {
     pub is_by_token: bool,
     pub bearer: Option<Arc<str>>,
     pub calling_group: Option<GroupId>,
+    /// Its ID as its KMS has it.
+    pub spelling: Box<str>,
+    pub refreshes: u64,
     /// How often the task has been asked to read again.
     asked: u64,
 }
@@ -51,12 +54,14 @@ struct Report {
 }
 
 impl Subscriber {
-    fn of(Client { actor, credentials, .. }: Client<'_>, asked: u64) -> Self {
+    fn of(Client { actor, credentials, refreshes, .. }: Client<'_>, asked: u64) -> Self {
         Self {
             sender: actor.sender.clone(),
             is_by_token: credentials.is_by_token(),
             bearer: credentials.bearer(),
             calling_group: credentials.calling_group(actor).cloned(),
+            spelling: credentials.spelling(actor).into(),
+            refreshes,
             asked,
         }
     }

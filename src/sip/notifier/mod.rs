@@ -10,6 +10,7 @@ mod entry;
 mod follower;
 mod fronted;
 mod keeper;
+mod keys;
 mod memberships;
 mod patches;
 mod registry;
@@ -30,7 +31,10 @@ use tokio::sync::Semaphore;
 use tokio_rustls::TlsConnector;
 use tokio_util::task::TaskTracker;
 
+pub use keys::element as key_element;
+
 use super::message::{Method, Reply, mime};
+use super::privacy::Replays;
 use super::transport::{Incoming, Transport};
 use crate::config::{Live, Snapshot};
 use crate::gms::Gms;
@@ -38,6 +42,7 @@ use crate::store::Store;
 use crate::xcap::diff;
 use backend::Remotes;
 use keeper::Keeper;
+use keys::Relays;
 use patches::Patches;
 use registry::Registry;
 use subscription::Endings;
@@ -66,6 +71,8 @@ pub struct Notifier {
     /// Likewise for the fronted GMS.
     fronted_readers: Semaphore,
     remotes: Remotes,
+    relays: Relays,
+    replays: Replays,
     endings: Endings,
     failed_notifications: AtomicU64,
     dialogs: TaskTracker,
@@ -88,6 +95,8 @@ impl Notifier {
         let keeper = store.map(|store| Keeper::new(store.clone(), registry.clone(), transport.listeners()));
         let notifier = Arc::new(Self {
             keeper,
+            relays: Relays::default(),
+            replays: Replays::new(gms.store().cloned()),
             store_readers: Semaphore::new(if is_shared { 8 } else { Semaphore::MAX_PERMITS }),
             live,
             gms,

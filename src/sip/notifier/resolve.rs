@@ -98,7 +98,7 @@ impl Resolution<'_> {
                 (Some((_, uri)), _) => Ok(self.sources.of_partner(&uri)),
                 (None, Some(store)) if has_store_failed || store.is_down() => Err(Refusal::StoreUnavailable),
                 (None, Some(store)) => self.stored(store, entry, &mut found).await,
-                (None, None) => self.sources.of_fronted(entry),
+                (None, None) => self.sources.of_follower(entry),
             };
             match word {
                 Ok(Word::Present(state)) => found.insert(&entry.sel, state),
@@ -147,7 +147,8 @@ impl Resolution<'_> {
 
     async fn stored(&self, store: &Store, entry: &Entry, found: &mut ResourceState) -> Result<Word, Refusal> {
         let (select, in_users, in_directory) = match &entry.target {
-            Target::Keys(_) | Target::Nothing => return Ok(Word::Absent),
+            Target::Nothing => return Ok(Word::Absent),
+            Target::Keys(_) => return self.sources.of_follower(entry),
             Target::Group(address, selector) => {
                 return self.group(store, entry, address, selector.as_deref(), found).await;
             }
@@ -193,7 +194,7 @@ impl Resolution<'_> {
             return Ok(Word::Absent);
         }
         let Some(document) = self.read(store, store.document(address)).await? else {
-            return self.sources.of_fronted(entry);
+            return self.sources.of_follower(entry);
         };
         let view = self.view(&document, found).await?;
         let Some(selector) = selector.cloned() else {

@@ -1,5 +1,5 @@
 //! What a subscription needs of other servers: a back-end subscription at each partner, and a
-//! follower for each group of the fronted GMS.
+//! follower for each group of the fronted GMS and for each group's keys.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -10,14 +10,15 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Notifier;
 use super::backend::{BackEnd, FirstAnswer, Order};
+use super::body::Behalf;
 use super::entry::Entry;
 use super::follower::Follower;
-use super::fronted;
 use super::registry::Mailbox;
 use super::resource_list::ResourceList;
 use super::subscriber::Credentials;
+use super::{fronted, keys};
 use crate::gms::Actor;
-use crate::group::WrittenId;
+use crate::group::{Directory, WrittenId};
 use crate::refusal::Refusal;
 use crate::xcap::XcapUri;
 use crate::xcap::diff::{self, State};
@@ -48,6 +49,8 @@ pub struct Client<'a> {
     pub actor: &'a Actor,
     pub credentials: &'a Credentials,
     pub mailbox: &'a Arc<Mailbox>,
+    /// How often it has refreshed its subscription.
+    pub refreshes: u64,
 }
 
 impl Sources {
@@ -63,15 +66,17 @@ impl Sources {
 
     fn back_ends(&self, client: Client<'_>, list: &ResourceList, new: &[Arc<Entry>]) -> Vec<BackEnd> {
         let Actor { snapshot, sender } = client.actor;
-        let outbound = snapshot.sip.as_ref().and_then(|sip| sip.outbound.as_ref());
         let mut orders = BTreeMap::new();
         for entry in list.entries.iter().filter(|_| sender.partner().is_none()) {
             let Some((partner, uri)) = entry.at_partner(&snapshot.routes) else { continue };
-            let Some(hop) = partner.sip.as_ref().or(outbound) else { continue };
+            let Some(hop) = snapshot.hop_to(partner) else { continue };
             let order = || Order {
                 partner: partner.clone(),
                 hop: hop.clone(),
-                user: sender.identity.clone(),
+                behalf: Behalf::User(
+                    sender.identity.clone(),
+                    client.credentials.spelling(client.actor).into(),
+                ),
                 uris: BTreeSet::new(),
                 wants_patches: list.wants_patches,
             };
@@ -89,17 +94,19 @@ impl Sources {
 
     fn followers(&self, client: Client<'_>, list: &ResourceList) -> Vec<(Box<str>, Arc<Follower>)> {
         let (snapshot, mut documents) = (&client.actor.snapshot, BTreeMap::new());
-        for entry in list.entries.iter().filter(|_| snapshot.fronts_groups()) {
-            if let Some(address) = entry.own_address(&snapshot.routes) {
+        for entry in &list.entries {
+            let address = entry.own_address(&snapshot.routes).filter(|_| snapshot.fronts_groups());
+            if address.is_some() || (snapshot.keys.is_some() && entry.own_keys(&snapshot.routes).is_some()) {
                 documents.entry(entry.document()).or_insert((address, Vec::new())).1.push(entry.clone());
             }
         }
         let followers = documents.into_iter().filter_map(|(document, (address, entries))| {
-            let follower = match self.follower(document).filter(|running| running.is_for(&entries)) {
-                Some(running) => running.clone(),
-                None => {
-                    fronted::follow(client, XcapUri::parse(document).ok()?, address.clone(), entries).into()
-                }
+            let uri = || XcapUri::parse(document).ok();
+            let follower = match (self.follower(document).filter(|running| running.is_for(&entries)), address)
+            {
+                (Some(running), _) => running.clone(),
+                (None, Some(address)) => fronted::follow(client, uri()?, address.clone(), entries).into(),
+                (None, None) => keys::follow(client, Directory::id_in(&uri()?)?, entries).into(),
             };
             Some((document.into(), follower))
         });
@@ -111,7 +118,7 @@ impl Sources {
         Some(&self.followers.get(index)?.1)
     }
 
-    /// Has the fronted GMS judge the subscriber afresh.
+    /// Has each follower judge the subscriber afresh.
     pub fn read_again(&self, client: Client<'_>) {
         self.followers.iter().for_each(|(_, follower)| follower.read_again(client));
     }
@@ -140,8 +147,8 @@ impl Sources {
         )))
     }
 
-    /// The fronted GMS's word on an entry.
-    pub fn of_fronted(&self, entry: &Entry) -> Result<Word, Refusal> {
+    /// The word on an entry of the fronted GMS, or of a key document.
+    pub fn of_follower(&self, entry: &Entry) -> Result<Word, Refusal> {
         self.follower(entry.document()).map_or(Ok(Word::Absent), |follower| follower.word_on(entry))
     }
 

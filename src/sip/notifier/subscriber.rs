@@ -14,7 +14,7 @@ use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::group::rights::Role;
 use crate::group::{GroupId, Identity};
-use crate::identity::{Caller, Endorsement, PeerKind, Sender};
+use crate::identity::{Caller, Endorsement, PeerKind, Sender, part_of};
 use crate::refusal::Refusal;
 use crate::routing::Owner;
 use crate::sip::message::{Request, Value};
@@ -27,6 +27,8 @@ pub struct Credentials {
     proof: Proof,
     /// The token itself, which is held only for a fronted GMS that checks tokens, and only in memory.
     bearer: Option<Arc<str>>,
+    /// The subscriber's ID as it was written, if that is not its canonical form.
+    spelling: Option<Box<str>>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -48,12 +50,13 @@ pub struct KeptCredentials {
     /// In Base64. They are public, and prove nothing without the handshake that we saw.
     certificates: Vec<String>,
     proof: Proof,
+    spelling: Option<Box<str>>,
 }
 
 impl From<KeptCredentials> for Credentials {
-    fn from(KeptCredentials { address, certificates, proof }: KeptCredentials) -> Self {
+    fn from(KeptCredentials { address, certificates, proof, spelling }: KeptCredentials) -> Self {
         let chain = certificates.iter().filter_map(|certificate| STANDARD.decode(certificate).ok());
-        Self { caller: Caller::new(address, chain), proof, bearer: None }
+        Self { caller: Caller::new(address, chain), proof, bearer: None, spelling }
     }
 }
 
@@ -61,7 +64,12 @@ impl Credentials {
     pub fn to_keep(&self) -> KeptCredentials {
         let certificates =
             self.caller.chain().iter().map(|certificate| STANDARD.encode(certificate)).collect();
-        KeptCredentials { address: self.caller.address(), certificates, proof: self.proof.clone() }
+        KeptCredentials {
+            address: self.caller.address(),
+            certificates,
+            proof: self.proof.clone(),
+            spelling: self.spelling.clone(),
+        }
     }
 
     pub async fn of(incoming: &Incoming, body: &Body, snapshot: &Snapshot) -> Result<Self, Refusal> {
@@ -73,7 +81,8 @@ impl Credentials {
                 calling_group: body.calling_group.clone(),
             },
         };
-        Ok(Self { caller: incoming.flow.caller().clone(), proof, bearer: bearer(body, snapshot) })
+        let spelling = spelling(&proof, &incoming.request, body);
+        Ok(Self { caller: incoming.flow.caller().clone(), proof, bearer: bearer(body, snapshot), spelling })
     }
 
     /// These as a refresh renews them. It may bring a new token. An assertion must count from
@@ -108,6 +117,15 @@ impl Credentials {
 
     fn named_group(&self) -> Option<&GroupId> {
         if let Proof::Assertion { calling_group, .. } = &self.proof { calling_group.as_ref() } else { None }
+    }
+
+    /// The ID of the `actor` as it was written, since a KMS issues keys to a text and not to a URI.
+    pub fn spelling<'a>(&'a self, actor: &'a Actor) -> &'a str {
+        let identity = &actor.sender.identity;
+        self.spelling
+            .as_deref()
+            .filter(|text| text.parse().as_ref() == Ok(identity))
+            .unwrap_or(identity.as_str())
     }
 
     pub fn is_by_token(&self) -> bool {
@@ -170,6 +188,32 @@ impl Credentials {
             _ => Ok(server),
         }
     }
+}
+
+fn spelling(proof: &Proof, request: &Request, body: &Body) -> Option<Box<str>> {
+    let claims = body.token.as_ref().and_then(|token| part_of(token.as_bytes(), 1)).unwrap_or_default();
+    let (user, texts): (_, Vec<&str>) = match proof {
+        Proof::Token(endorsement) => (
+            &endorsement.user,
+            claims
+                .get("mcptt_id")
+                .into_iter()
+                .chain(claims.values())
+                .filter_map(|claim| claim.as_str())
+                .collect(),
+        ),
+        Proof::Assertion { calling_user: Some(user), .. } => {
+            (user, body.calling_user_text.as_deref().into_iter().collect())
+        }
+        Proof::Assertion { asserted, .. } => {
+            (asserted, request.headers.values("P-Asserted-Identity").map(Value::uri).collect())
+        }
+    };
+    texts
+        .into_iter()
+        .find(|text| text.parse().as_ref() == Ok(user))
+        .filter(|text| *text != user.as_str())
+        .map(Into::into)
 }
 
 fn bearer(body: &Body, snapshot: &Snapshot) -> Option<Arc<str>> {

@@ -96,6 +96,7 @@ fn read_row(row: &tokio_postgres::Row) -> Result<Row, StoreError> {
         name: row.try_get(4)?,
         modified: row.try_get(5)?,
         content: row.try_get(6)?,
+        extra: if row.len() > 7 { row.try_get(7)? } else { String::new() },
     })
 }
 
@@ -236,8 +237,7 @@ impl Backend for Postgres {
             self.run(async |client| {
                 let doubt = self.cache.doubt(&changes);
                 let statements: Vec<_> = changes.iter().flat_map(Change::statements).collect();
-                let outcome =
-                    commit(client, &statements, Rows::Required).await.map(|_| self.cache.apply(&changes));
+                let outcome = commit(client, &statements).await.map(|_| self.cache.apply(&changes));
                 if matches!(outcome, Ok(()) | Err(StoreError::Raced)) {
                     doubt.dispel();
                 }
@@ -250,7 +250,7 @@ impl Backend for Postgres {
     fn execute(&self, statements: Vec<Statement<'static>>) -> BoxFuture<'_, Result<Vec<bool>, StoreError>> {
         Box::pin(self.within(DEADLINE, async move {
             let _turn = self.writers.acquire().await;
-            self.run(async |client| commit(client, &statements, Rows::Optional).await).await
+            self.run(async |client| commit(client, &sql::optional(statements)).await).await
         }))
     }
 
@@ -264,13 +264,12 @@ impl Backend for Postgres {
 /// is silent is never made when it wakes.
 async fn commit(
     client: &ClientWrapper,
-    statements: &[Statement<'_>],
-    rows: Rows,
+    statements: &[(Statement<'_>, Rows)],
 ) -> Result<Vec<bool>, StoreError> {
     let executing = async {
         let mut effects = Vec::with_capacity(statements.len());
         for batch in statements.chunks(PIPELINE) {
-            effects.extend(execute(client, batch, rows).await?);
+            effects.extend(execute(client, batch).await?);
         }
         Ok(effects)
     };
@@ -286,18 +285,17 @@ async fn commit(
 
 async fn execute(
     client: &ClientWrapper,
-    statements: &[Statement<'_>],
-    rows: Rows,
+    statements: &[(Statement<'_>, Rows)],
 ) -> Result<Vec<bool>, StoreError> {
     // All are prepared first, so that they are then sent in their order.
     let mut prepared = Vec::with_capacity(statements.len());
-    for (sql, parameters) in statements {
+    for ((sql, parameters), _) in statements {
         prepared.push((client.prepare_cached(sql).await?, values(parameters)));
     }
     let results =
         join_all(prepared.iter().map(|(statement, values)| client.execute(statement, values))).await;
     // The first failure is the cause. Those after it only say that the transaction is lost.
-    results.into_iter().map(|changed| rows.judge(changed? > 0)).collect()
+    results.into_iter().zip(statements).map(|(changed, (_, rows))| rows.judge(changed? > 0)).collect()
 }
 
 fn values<'a>(parameters: &'a [Parameter<'a>]) -> Vec<&'a (dyn ToSql + Sync)> {

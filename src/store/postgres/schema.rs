@@ -17,7 +17,8 @@ const ANNOUNCE: &str = "
         RETURN NULL;
     END $$;
     CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON documents FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();
-    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON marks FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();";
+    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON marks FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();
+    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON group_keys FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();";
 
 /// What nodes need to share the kept subscriptions.
 const NODES: &str = "

@@ -97,7 +97,7 @@ impl Backend for Sqlite {
     }
 
     fn execute(&self, statements: Vec<Statement<'static>>) -> BoxFuture<'_, Result<Vec<bool>, StoreError>> {
-        Box::pin(self.write(Work::Statements(statements)))
+        Box::pin(self.write(Work::Statements(sql::optional(statements))))
     }
 
     fn close(&self) {
@@ -143,7 +143,8 @@ pub async fn read_all(path: PathBuf, source: Source) -> Result<Vec<Row>, StoreEr
 fn rows(connection: &Connection, (sql, parameters): Statement<'_>) -> rusqlite::Result<Vec<Row>> {
     let row = |row: &rusqlite::Row<'_>| {
         let (table, id, etag, owner, name, modified, content) = row.try_into()?;
-        Ok(Row { table, id, etag, owner, name, modified, content })
+        let extra = if row.as_ref().column_count() > 7 { row.get(7)? } else { String::new() };
+        Ok(Row { table, id, etag, owner, name, modified, content, extra })
     };
     connection.prepare_cached(sql)?.query_map(params_from_iter(parameters), row)?.collect()
 }

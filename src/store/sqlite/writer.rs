@@ -27,7 +27,7 @@ pub struct Write {
 pub enum Work {
     /// They stand or fall together.
     Changes(Vec<Change>),
-    Statements(Vec<Statement<'static>>),
+    Statements(Vec<(Statement<'static>, Rows)>),
 }
 
 pub fn spawn(
@@ -111,9 +111,9 @@ impl Writer {
             let result = match &write.work {
                 Work::Changes(changes) => {
                     let statements: Vec<_> = changes.iter().flat_map(Change::statements).collect();
-                    execute_all(&mut transaction, &statements, Rows::Required)
+                    execute_all(&mut transaction, &statements)
                 }
-                Work::Statements(statements) => execute_all(&mut transaction, statements, Rows::Optional),
+                Work::Statements(statements) => execute_all(&mut transaction, statements),
             };
             match result {
                 Ok(_) | Err(StoreError::Raced) => results.push(result),
@@ -125,9 +125,9 @@ impl Writer {
     }
 }
 
-fn execute_all(transaction: &mut Transaction<'_>, statements: &[Statement<'_>], rows: Rows) -> Outcome {
+fn execute_all(transaction: &mut Transaction<'_>, statements: &[(Statement<'_>, Rows)]) -> Outcome {
     let execute = |connection: &Connection| -> Outcome {
-        let each = statements.iter().map(|(sql, parameters)| {
+        let each = statements.iter().map(|((sql, parameters), rows)| {
             rows.judge(connection.prepare_cached(sql)?.execute(params_from_iter(parameters))? > 0)
         });
         each.collect()

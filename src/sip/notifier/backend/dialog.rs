@@ -229,7 +229,7 @@ impl<'a> BackEndDialog<'a> {
     }
 
     fn send(&mut self, expires: u32) -> Asking {
-        let Order { partner, user, wants_patches, .. } = &*self.task.order;
+        let Order { partner, behalf, wants_patches, .. } = &*self.task.order;
         let snapshot = self.task.notifier.live.snapshot();
         let mode = if *wants_patches { ";diff-processing=xcap-patching" } else { "" };
         let mut headers = Headers::default()
@@ -240,7 +240,7 @@ impl<'a> BackEndDialog<'a> {
             .with("P-Asserted-Service", ICSI);
         let mut content = String::new();
         if !self.dialog.is_established() {
-            let (media_type, body) = body::on_behalf_of(user, self.uris);
+            let (media_type, body) = body::on_behalf_of(behalf, self.uris);
             headers.add("Content-Type", media_type);
             content = body;
         }

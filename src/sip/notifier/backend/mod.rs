@@ -18,8 +18,9 @@ use tokio::time::{Instant, sleep_until};
 pub use remote::Remotes;
 
 use super::Notifier;
+use super::body::Behalf;
 use super::registry::Mailbox;
-use crate::group::{Identity, Resource};
+use crate::group::Resource;
 use crate::hop::Hop;
 use crate::routing::Partner;
 use crate::sip::retry::Retries;
@@ -36,7 +37,7 @@ const STEADY: Duration = Duration::from_secs(16);
 pub struct Order {
     pub partner: Arc<Partner>,
     pub hop: Hop,
-    pub user: Identity,
+    pub behalf: Behalf,
     /// In the partner's spelling.
     pub uris: BTreeSet<String>,
     pub wants_patches: bool,
@@ -199,10 +200,8 @@ impl Task {
 
     /// A group that the partner may no longer show to the user must not be served to that user in an outage.
     fn withdraw(&self, uri: &str) {
-        if let Ok(uri) = XcapUri::parse(uri) {
-            Resource::of(&uri)
-                .group_id()
-                .inspect(|id| self.order.partner.withdraw(id, Some(&self.order.user)));
+        if let (Ok(uri), Behalf::User(user, _)) = (XcapUri::parse(uri), &self.order.behalf) {
+            Resource::of(&uri).group_id().inspect(|id| self.order.partner.withdraw(id, Some(user)));
         }
     }
 }

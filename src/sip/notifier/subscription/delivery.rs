@@ -10,11 +10,12 @@ use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
 
 use super::{Ending, Reason, Subscription};
+use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::hop::SipTransport;
 use crate::sip::dialog::Routing;
 use crate::sip::message::{Headers, Method, Response};
-use crate::sip::notifier::{EVENT, INCOMPLETE, core_connector};
+use crate::sip::notifier::{EVENT, INCOMPLETE, core_connector, key_element};
 use crate::sip::retry::{self, Retries};
 use crate::sip::transport::SendError;
 use crate::xcap::diff::{self, Diff, State, States};
@@ -176,10 +177,15 @@ impl Subscription {
     ) -> BoxFuture<'static, Outcome> {
         let event = self.event_id.as_ref().map_or(EVENT.into(), |id| format!("{EVENT};id={id}"));
         let mut headers = Headers::default().with("Event", event).with("Subscription-State", state);
-        if !body.is_empty() {
-            headers.add("Content-Type", diff::MEDIA_TYPE);
-        }
         let (notifier, snapshot) = (self.notifier.clone(), self.notifier.live.snapshot());
+        let Some((media_type, body)) = self.protected(body, &snapshot) else {
+            return Box::pin(std::future::ready(Err(
+                std::io::Error::other("its body cannot be protected").into()
+            )));
+        };
+        if !body.is_empty() {
+            headers.add("Content-Type", media_type);
+        }
         let verifier = || actor.and_then(as_peer).or_else(|| core_connector(&snapshot));
         let routing = Routing {
             outbound: snapshot.sip.as_ref().and_then(|sip| sip.outbound.as_ref()),
@@ -194,6 +200,20 @@ impl Subscription {
             let early = timeout(PACE, &mut sending).await;
             drop(turn);
             Ok(if let Ok(answer) = early { answer } else { sending.await }?.response)
+        })
+    }
+
+    /// The media type and the body that carry a diff to this subscriber.
+    fn protected(&self, diff: String, snapshot: &Snapshot) -> Option<(String, String)> {
+        let Some(privacy) = self.privacy.as_ref().filter(|_| !diff.is_empty()) else {
+            return Some((diff::MEDIA_TYPE.into(), diff));
+        };
+        let spares_keys = snapshot.keys.as_ref().is_some_and(|keys| keys.clear_key_elements);
+        privacy.protect(diff::MEDIA_TYPE, diff, |item| {
+            !(spares_keys
+                && item
+                    .first_element_child()
+                    .is_some_and(|content| content.has_tag_name((key_element::NAMESPACE, "GKTPs"))))
         })
     }
 

@@ -104,7 +104,7 @@ impl Subscription {
             return self.registration.leave();
         }
         self.record(&ending);
-        let actor = self.credentials.authenticate(self.notifier.live.snapshot()).ok();
+        let actor = self.authenticate().ok();
         let is_partner = actor.as_ref().is_some_and(|actor| actor.sender.partner().is_some());
         let state = match ending.reason {
             Reason::Refused | Reason::Unanswered => return self.registration.leave(),

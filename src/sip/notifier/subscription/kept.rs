@@ -22,6 +22,7 @@ use crate::sip::notifier::entry::Entry;
 use crate::sip::notifier::keeper::Keeper;
 use crate::sip::notifier::resource_list::ResourceList;
 use crate::sip::notifier::subscriber::{Credentials, KeptCredentials};
+use crate::sip::privacy::Privacy;
 use crate::sip::transport::Incoming;
 use crate::store::KeptSubscription;
 use crate::xcap::diff::{State, States, Trace};
@@ -47,6 +48,7 @@ struct Record {
     dialog: dialog::State,
     event_id: Option<String>,
     credentials: KeptCredentials,
+    privacy: Option<Box<Privacy>>,
     subscriber: Identity,
     entries: Vec<Arc<str>>,
     wants_patches: bool,
@@ -96,7 +98,8 @@ pub fn resume(notifier: &Arc<Notifier>, keeper: &Keeper, row: &KeptSubscription,
 
     let reserved = row.sequence.saturating_add(SEQUENCE_STEP);
     subscription.reservation = Some(Reservation { first: reserved, last: reserved });
-    (subscription.event_id, subscription.resting_until) = (record.event_id, start);
+    (subscription.event_id, subscription.privacy, subscription.resting_until) =
+        (record.event_id, record.privacy, start);
     subscription.expiry = if row.sequence < LAST_RESUMABLE {
         (Instant::now() + record.expires.since(Timestamp::now()).min(FORGOTTEN), Reason::Expired)
     } else {
@@ -118,6 +121,7 @@ impl Subscription {
             dialog: self.dialog.save(),
             event_id: self.event_id.clone(),
             credentials: self.credentials.to_keep(),
+            privacy: self.privacy.clone(),
             subscriber: self.subscriber.clone(),
             entries: self.list.entries.iter().map(|entry| entry.sel.clone()).collect(),
             wants_patches: self.list.wants_patches,

@@ -29,6 +29,7 @@ use crate::gms::Actor;
 use crate::group::Identity;
 use crate::refusal::Refusal;
 use crate::sip::dialog::Dialog;
+use crate::sip::privacy::Privacy;
 use delivery::Delivery;
 use ending::{Ending, Reason};
 use kept::Reservation;
@@ -43,6 +44,9 @@ struct Subscription {
     /// The `id` of its `Event` header.
     event_id: Option<String>,
     credentials: Credentials,
+    /// `None` unless the client has sent a CSK.
+    privacy: Option<Box<Privacy>>,
+    refreshes: u64,
     subscriber: Identity,
     list: ResourceList,
     sources: Sources,
@@ -72,6 +76,8 @@ impl Subscription {
             registration,
             dialog,
             event_id: None,
+            privacy: None,
+            refreshes: 0,
             credentials,
             subscriber,
             list: ResourceList::default(),
@@ -145,7 +151,7 @@ impl Subscription {
         if !is_due && !has_new_trust {
             return Ok(());
         }
-        let actor = match self.credentials.authenticate(self.notifier.live.snapshot()) {
+        let actor = match self.authenticate() {
             Ok(actor) => actor,
             Err(Refusal::IssuerUnavailable) => {
                 (mailbox.open().has_new_trust, self.resting_until) = (true, now + RETRY);
@@ -172,6 +178,15 @@ impl Subscription {
         Ok(())
     }
 
+    /// The subscriber, if it is still trusted and can still be written to.
+    fn authenticate(&mut self) -> Result<Actor, Refusal> {
+        let snapshot = self.notifier.live.snapshot();
+        if let Some(privacy) = &mut self.privacy {
+            privacy.unlock(&snapshot).map_err(Refusal::InvalidToken)?;
+        }
+        self.credentials.authenticate(snapshot)
+    }
+
     /// Makes it expire no later than its credentials.
     fn end_with_credentials(&mut self, actor: &Actor) {
         let left = self.credentials.end(&actor.snapshot).map(|end| end.since(Timestamp::now()));
@@ -188,6 +203,7 @@ impl Subscription {
             actor,
             credentials: &self.credentials,
             mailbox: &self.registration.mailbox,
+            refreshes: self.refreshes,
         }
     }
 

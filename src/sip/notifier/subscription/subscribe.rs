@@ -19,6 +19,7 @@ use crate::sip::notifier::resolve::Resolution;
 use crate::sip::notifier::resource_list::{self, ResourceList};
 use crate::sip::notifier::sources::Client;
 use crate::sip::notifier::subscriber::Credentials;
+use crate::sip::privacy;
 use crate::sip::transport::Incoming;
 use crate::throttle::Throttle;
 
@@ -40,16 +41,19 @@ impl Subscription {
         if !is_addressed_to_us(&request.uri, &snapshot) {
             return Err(Reply::new(404, "the Request-URI is neither our psi nor our proxy_psi"));
         }
-        let body = Body::of(request, snapshot.limits.xml)?;
+        let seconds = resource_list::lifetime(request)?;
+        let opened = Box::pin(privacy::open(request, None, &notifier.replays, &snapshot)).await?;
+        let body = Body::of(&opened.parts, snapshot.limits.xml)?;
         let credentials = Credentials::of(incoming, &body, &snapshot).await?;
         let actor = credentials.authenticate(snapshot)?;
+        opened.require_signer(&actor.sender.identity)?;
         let (subscriber, mut registration) = (actor.sender.identity.clone(), notifier.registry.dialog());
         registration.admit(&subscriber, actor.sender.role == Role::User, &actor.snapshot.limits)?;
         let dialog = Dialog::accepting(incoming, &registration.tag, &notifier.transport)?;
-        let seconds = resource_list::lifetime(request)?;
         let mut subscription = Self::new(notifier, registration, dialog, credentials.clone(), subscriber);
         subscription.event_id = event_id(incoming).map(Into::into);
         subscription.revise(incoming, &actor, &credentials, &body).await?;
+        subscription.privacy = subscription.notifier.replays.use_up(opened).await?;
         Ok((subscription, actor, seconds))
     }
 
@@ -66,13 +70,19 @@ impl Subscription {
             self.dialog.admit(&incoming.request)?;
             incoming.has_counted();
             let snapshot = self.notifier.live.snapshot();
-            let body = Body::of(&incoming.request, snapshot.limits.xml)?;
+            let opening =
+                privacy::open(&incoming.request, self.privacy.as_deref(), &self.notifier.replays, &snapshot);
+            let opened = Box::pin(opening).await?;
+            let body = Body::of(&opened.parts, snapshot.limits.xml)?;
             let renewed = self.credentials.renewed(&incoming, &body, &snapshot).await?;
             let actor = renewed.authenticate(snapshot)?;
             if actor.sender.identity != self.subscriber {
                 return Err(Reply::new(403, "the subscription is another user's"));
             }
+            opened.require_signer(&self.subscriber)?;
             let seconds = resource_list::lifetime(&incoming.request)?;
+            // Before anything is changed. A refresh that is then refused must bring a new message.
+            let privacy = self.notifier.replays.use_up(opened).await?;
             // Leaving is never refused, whatever list comes with it.
             if seconds > 0 {
                 self.revise(&incoming, &actor, &renewed, &body).await?;
@@ -84,7 +94,7 @@ impl Subscription {
                     &actor.snapshot.limits,
                 )?;
             }
-            self.credentials = renewed;
+            (self.credentials, self.privacy, self.refreshes) = (renewed, privacy, self.refreshes + 1);
             Ok((actor, seconds))
         };
         match refreshed.await {

@@ -1,0 +1,149 @@
+//! `keys`: the groups' keys in the store. No command prints a key.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::Serialize;
+use tokio_util::task::TaskTracker;
+
+use super::output::{count, print_table, say};
+use crate::clock::Timestamp;
+use crate::config::Snapshot;
+use crate::gms::keys::{self, Need};
+use crate::gms::{Gms, audit};
+use crate::group::WrittenId;
+use crate::keys::{KeySettings, Seal};
+use crate::store::{Change, GroupKey, Record, Select, Store, StoreError};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List the groups that have a key, with its ID and age
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Give a group a new key now, which its subscribed members are sent
+    Rotate {
+        /// For example sip:fire@north.example
+        #[arg(value_name = "GROUP-ID")]
+        id: String,
+    },
+    /// Seal every key again under the seal key, once the configuration names the old one as the previous
+    Reseal {
+        /// Delete the keys that neither seal key opens. Their groups get new ones
+        #[arg(long)]
+        discard_unreadable: bool,
+    },
+}
+
+#[derive(Serialize)]
+struct Listed {
+    group: String,
+    key_id: String,
+    activated: String,
+    /// `current`, or why it is not.
+    state: &'static str,
+}
+
+pub async fn run(config: &Path, command: Command) -> Result<()> {
+    let (snapshot, store) = super::open_store(config).await?;
+    let settings = snapshot.keys.as_ref().with_context(|| format!("{} has no [keys]", config.display()))?;
+    let (seal, gms) = (
+        settings.seal.as_ref().context("keys.seal_key is not set")?,
+        Gms::new(Some(store.clone()), TaskTracker::new()),
+    );
+    match command {
+        Command::List { json } => {
+            let mut listed = Vec::new();
+            for key in all(&store).await? {
+                let activated = Timestamp::from_seconds(key.terms.activation.try_into()?).to_string();
+                let state = state_of(&key, &gms, &snapshot, settings).await;
+                listed.push(Listed {
+                    group: key.id.to_string(),
+                    key_id: format!("{:08x}", key.terms.id),
+                    activated,
+                    state,
+                });
+            }
+            if json {
+                say!("{}", serde_json::to_string_pretty(&listed)?);
+            } else {
+                print_table(
+                    ["GROUP", "KEY ID", "ACTIVATED", "STATE"],
+                    listed.into_iter().map(|key| [key.group, key.key_id, key.activated, key.state.into()]),
+                )?;
+            }
+            Ok(keys::require_seal(&store, seal).await?)
+        }
+        Command::Rotate { id } => {
+            rotate(&gms, &snapshot, id.parse().or_else(|_| super::group_id(&id).map(Into::into))?).await
+        }
+        Command::Reseal { discard_unreadable } => reseal(&store, seal, discard_unreadable).await,
+    }
+}
+
+async fn all(store: &Store) -> Result<Vec<GroupKey>> {
+    Ok(store.records(Select::Keys).await?.into_iter().filter_map(Record::into_key).collect())
+}
+
+/// A key that is no longer current is replaced when a member next needs one.
+async fn state_of(key: &GroupKey, gms: &Gms, snapshot: &Snapshot, settings: &KeySettings) -> &'static str {
+    match gms.read_members(snapshot, &key.id.clone().into()).await {
+        _ if settings.seal.as_ref().is_some_and(|seal| !seal.names().contains(&key.seal.as_str())) => {
+            "under another seal"
+        }
+        Err(_) => "unknown",
+        Ok(None) => "its group is gone",
+        Ok(Some(standing)) if !standing.group().terms().is_protected() => "its group is unprotected",
+        Ok(Some(standing)) if !standing.allows(key) => "retired: a member has left",
+        _ if settings.max_age.is_some_and(|age| key.terms.made + age <= Timestamp::now()) => {
+            "retired: too old"
+        }
+        _ => "current",
+    }
+}
+
+async fn rotate(gms: &Gms, snapshot: &Snapshot, id: WrittenId) -> Result<()> {
+    let group = &id.id;
+    ensure!(
+        snapshot.routes.is_ours(group),
+        "{group} is not one of our groups; its key is made by its own provider"
+    );
+    let standing = gms
+        .standing(snapshot, &id, Need::NewKey)
+        .await?
+        .with_context(|| format!("there is no group {group}"))?;
+    let key = standing
+        .key
+        .as_ref()
+        .with_context(|| format!("{group} protects neither media nor floor control, so it has no key"))?;
+    let entry = audit::Entry { group: group.to_string(), action: "rekey", old_etag: None, new_etag: None };
+    audit::record(snapshot, audit::By::Operator, [entry]).await;
+    say!("{group} has a new key, with the ID {:08x}", key.parcel.id);
+    Ok(())
+}
+
+async fn reseal(store: &Store, seal: &Seal, discard_unreadable: bool) -> Result<()> {
+    let (mut changes, mut discarded) = (Vec::new(), 0);
+    for key in all(store).await? {
+        match keys::reseal(&key, seal) {
+            Ok(new) if new.seal == key.seal => {}
+            Ok(new) => changes.push(Change::put(Some(key.version()), Record::Key(new))),
+            Err(_) if discard_unreadable => {
+                changes.push(Change::remove(&key.id, key.version()));
+                discarded += 1;
+            }
+            Err(cause) => {
+                return Err(anyhow!("{cause}. If that key is lost for good, add --discard-unreadable"));
+            }
+        }
+    }
+    let resealed = changes.len() - discarded;
+    store.commit(changes).await.map_err(|error| match error {
+        StoreError::Raced => anyhow!("a key was replaced meanwhile, so nothing was changed; run it again"),
+        other => other.into(),
+    })?;
+    say!("Sealed {} again, and discarded {discarded}", count(resealed, "key"));
+    Ok(())
+}

@@ -1,0 +1,86 @@
+//! Keeping our identity keys fresh, and warning before they run out.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+use super::{require_seal, seal_problem};
+use crate::config::{Live, Snapshot};
+use crate::keys::{KeySettings, Kms, RemoteKms, Sealed, Wanted, pool};
+use crate::store::Store;
+
+const LONGEST_REFRESH: Duration = Duration::from_mins(10);
+const RETRY: Duration = Duration::from_secs(3);
+/// How long the store is waited for, where we can do without it.
+pub(super) const PATIENCE: Duration = Duration::from_secs(1);
+const LABEL: &str = "the answers of the KMS";
+
+/// Runs for as long as it is polled.
+pub async fn run(live: Arc<Live>, store: Option<Store>) {
+    let (mut reloads, mut warned) = (live.reloads(), [None, None]);
+    loop {
+        let (snapshot, mut pause) = (live.snapshot(), LONGEST_REFRESH);
+        if let Some(keys) = &snapshot.keys {
+            if let Kms::Remote(remote) = &keys.kms {
+                refresh(remote, keys, &snapshot, store.as_ref()).await;
+                let period = remote.keyring().filter(|_| remote.is_up()).map(|keyring| keyring.period());
+                pause = period
+                    .map_or(RETRY, |period| (period / 40).clamp(Duration::from_secs(1), LONGEST_REFRESH));
+            }
+            let wrong_seal = match (&store, &keys.seal) {
+                (Some(store), Some(seal)) => seal_problem(store, seal).await,
+                _ => None,
+            };
+            for (last, warning) in warned.iter_mut().zip([keys.warning(), wrong_seal]) {
+                if let Some(warning) = warning.as_ref().filter(|_| *last != warning) {
+                    tracing::warn!("{warning}");
+                }
+                *last = warning;
+            }
+            prepare(keys, &snapshot).await;
+        }
+        drop(snapshot);
+        tokio::select! {
+            () = sleep(pause) => {}
+            _ = reloads.changed() => {}
+        }
+    }
+}
+
+/// Asks the KMS. The store has its last answers, for a start while it is down.
+pub async fn refresh(remote: &RemoteKms, keys: &KeySettings, snapshot: &Snapshot, store: Option<&Store>) {
+    let keeping = store.zip(keys.seal.as_ref());
+    if let Some((store, seal)) = keeping.filter(|_| remote.keyring().is_none())
+        && let Ok(Ok(Some(kept))) = timeout(PATIENCE, store.kms_answers(remote.url())).await
+        && let Some(answers) =
+            serde_json::from_str::<Sealed>(&kept).ok().and_then(|sealed| seal.open(&sealed, LABEL).ok())
+    {
+        remote.import(&answers).await;
+    }
+    let wanted = Wanted {
+        users: [&keys.gms_uri].into_iter().chain(&keys.recipients).map(String::as_str).collect(),
+        others: snapshot.partners.values().filter_map(|partner| partner.keys.kms_uri.as_deref()).collect(),
+    };
+    if remote.refresh(&wanted).await
+        && let Some((store, seal)) = keeping
+        && require_seal(store, seal).await.is_ok()
+        && let Some(sealed) =
+            seal.seal(&remote.export(), LABEL).ok().and_then(|sealed| serde_json::to_string(&sealed).ok())
+    {
+        let _ = store.keep_kms_answers(remote.url(), sealed).await;
+    }
+}
+
+/// Makes the tables of each KMS that we encrypt under, so that no subscriber waits for them.
+async fn prepare(keys: &KeySettings, snapshot: &Snapshot) {
+    let partners = snapshot.partners.values().map(|partner| Some((&*partner.name, &partner.keys)));
+    for party in [None]
+        .into_iter()
+        .chain(partners)
+        .filter_map(|partner| keys.party("", partner).ok())
+        .collect::<Vec<_>>()
+    {
+        pool::FOR_SUBSCRIBERS.run((), move || party.domain.encryption.prepare()).await;
+    }
+}

@@ -1,0 +1,294 @@
+//! A KMS that we ask over HTTPS. Its last good answers stay in use while it is down.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use bytes::Bytes;
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Method, Response};
+use parking_lot::Mutex;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use zeroize::Zeroizing;
+
+use super::{Keyring, now};
+use crate::mikey::Domain;
+use crate::tls::Authority;
+use crate::upstream::{Call, Health, Link, LinkLimits, LinkSettings, Monitor, State};
+use crate::xcap::XcapRoot;
+
+const PATH: &str = "keymanagement/identity/v1";
+const LIMITS: LinkLimits = LinkLimits {
+    timeout: Duration::from_secs(5),
+    connect_timeout: Duration::from_secs(3),
+    response_bytes: 4 << 20,
+    in_flight: 1,
+};
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// How we get a bearer token for the KMS.
+#[derive(PartialEq)]
+pub enum Access {
+    Token(Zeroizing<String>),
+    ClientCredentials { url: XcapRoot, id: String, secret: Zeroizing<String>, scope: String },
+}
+
+/// What we need of it.
+pub struct Wanted<'a> {
+    /// Whose keys. Those of the first must be had.
+    pub users: Vec<&'a str>,
+    /// The KMSs of partners.
+    pub others: Vec<&'a str>,
+}
+
+/// The text of each answer, by what it is about.
+type Answers = BTreeMap<String, Zeroizing<String>>;
+
+pub struct RemoteKms {
+    url: XcapRoot,
+    authority: Option<Authority>,
+    access: Access,
+    monitor: Monitor,
+    answers: Mutex<Answers>,
+    keyring: ArcSwapOption<Keyring>,
+}
+
+impl RemoteKms {
+    /// Takes over what `previous` has fetched, if it is the same server.
+    pub fn renew(
+        url: XcapRoot,
+        authority: Option<Authority>,
+        access: Access,
+        previous: Option<&Arc<Self>>,
+    ) -> Arc<Self> {
+        let previous = previous.filter(|previous| previous.url == url);
+        if let Some(same) =
+            previous.filter(|previous| previous.authority == authority && previous.access == access)
+        {
+            return same.clone();
+        }
+        Arc::new(Self {
+            monitor: Monitor::new("kms", url.to_string()),
+            answers: Mutex::new(previous.map(|previous| previous.answers.lock().clone()).unwrap_or_default()),
+            keyring: previous.and_then(|previous| previous.keyring()).into(),
+            url,
+            authority,
+            access,
+        })
+    }
+
+    pub fn url(&self) -> String {
+        self.url.to_string()
+    }
+
+    pub fn keyring(&self) -> Option<Arc<Keyring>> {
+        self.keyring.load_full()
+    }
+
+    pub fn health(&self) -> Arc<Health> {
+        self.monitor.now().clone()
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.health().state == State::Up
+    }
+
+    /// All its answers as one text, to keep through a restart.
+    pub fn export(&self) -> Zeroizing<Vec<u8>> {
+        let answers = self.answers.lock();
+        let texts: BTreeMap<_, &str> = answers.iter().map(|(name, text)| (name, text.as_str())).collect();
+        serde_json::to_vec(&texts).unwrap_or_default().into()
+    }
+
+    pub async fn import(&self, exported: &[u8]) {
+        let texts: BTreeMap<String, String> = serde_json::from_slice(exported).unwrap_or_default();
+        let _ = self.adopt(texts.into_iter().map(|(name, text)| (name, text.into())).collect(), "").await;
+    }
+
+    /// Asks for everything again, and says whether anything came. How it went shows in its health.
+    pub async fn refresh(&self, wanted: &Wanted<'_>) -> bool {
+        let (mut answers, signer) = (Answers::new(), wanted.users.first().copied().unwrap_or_default());
+        let fetched = self.fetch(wanted, &mut answers).await;
+        let has_answers = !answers.is_empty();
+        let adopted = if has_answers { self.adopt(answers, signer).await } else { Ok(()) };
+        let has_keys = self.keyring().is_some_and(|keyring| keyring.key_set(signer, now()).is_some());
+        match fetched
+            .and(adopted)
+            .and(has_keys.then_some(()).ok_or(format!("it gives no keys of {signer} for this period")))
+        {
+            Ok(()) => self.monitor.note_up(),
+            Err(cause) => self.monitor.note_down(cause),
+        }
+        has_answers
+    }
+
+    async fn fetch(&self, wanted: &Wanted<'_>, answers: &mut Answers) -> Result<(), String> {
+        let (link, token) = (self.link(&self.url)?, self.token().await?);
+        let ask = async |what: &str| {
+            self.ask(&link, &token, what).await.map_err(|cause| format!("{what}: {cause}"))
+        };
+        let init = ask("init").await?;
+        let (of_init, problems) = self.validate(Answers::from([("init".into(), init.clone())])).await?;
+        let home = of_init.domain(of_init.home_uri(), now()).ok_or_else(|| {
+            format!(
+                "init: {}",
+                problems.first().map_or("it has no root certificate that is valid now", |(_, cause)| cause)
+            )
+        })?;
+        answers.insert("init".into(), init);
+
+        let (mut outcome, current) = (Ok(()), home.period_at(now()));
+        for (index, user) in wanted.users.iter().enumerate() {
+            for period in [current, current + 1, current.saturating_sub(1)] {
+                match ask(&key_request(user, &home, period)).await {
+                    Ok(text) => _ = answers.insert(format!("keyprov {period} {user}"), text),
+                    // Not every KMS serves other periods or identities.
+                    Err(cause) if (index, period) == (0, current) => outcome = Err(cause),
+                    Err(_) => {}
+                }
+            }
+        }
+        let cache = ask("certcache").await;
+        let lacking = wanted
+            .others
+            .iter()
+            .filter(|uri| **uri != home.uri && !cache.as_ref().is_ok_and(|text| text.contains(**uri)));
+        for uri in lacking.collect::<Vec<_>>() {
+            match ask(&format!("cert/{}", utf8_percent_encode(uri, RESERVED))).await {
+                Ok(text) => _ = answers.insert(format!("cert {uri}"), text),
+                // It no longer vouches for that KMS, or cannot say.
+                Err(_) if cache.is_ok() => {}
+                Err(cause) => outcome = outcome.and(Err(cause)),
+            }
+        }
+        answers.extend(cache.ok().map(|text| ("certcache".into(), text)));
+        outcome
+    }
+
+    /// Takes in new answers. One that is bad, or has no keys, does not take the place of one that had.
+    async fn adopt(&self, mut new: Answers, signer: &str) -> Result<(), String> {
+        let (mut old, mut outcome) = (self.answers.lock().clone(), Ok(()));
+        let has_keys = |text: &str| {
+            super::response::Response::parse(text).is_ok_and(|response| !response.key_sets.is_empty())
+        };
+        new.retain(|name, text| !name.starts_with("keyprov") || has_keys(text) || !old.contains_key(name));
+        let current = self
+            .keyring()
+            .and_then(|keyring| Some(keyring.domain(keyring.home_uri(), now())?.period_at(now())));
+        old.retain(|name, _| match name.split(' ').collect::<Vec<_>>().as_slice() {
+            ["keyprov", period, ..] => period.parse().is_ok_and(|period: u64| Some(period + 1) >= current),
+            ["cert", ..] => !new.contains_key("certcache"),
+            _ => true,
+        });
+        let merged = |new: &Answers| {
+            old.iter().chain(new).map(|(name, text)| (name.clone(), text.clone())).collect::<Answers>()
+        };
+        let (mut keyring, problems) = self.validate(merged(&new)).await?;
+        for (name, cause) in
+            problems.iter().filter(|(name, _)| new.remove(name).is_some()).collect::<Vec<_>>()
+        {
+            if !name.starts_with("keyprov")
+                || name.ends_with(&format!("{} {signer}", current.unwrap_or_default()))
+                || current.is_none()
+            {
+                outcome = outcome.and(Err(format!("{name}: {cause}")));
+            }
+        }
+        if !problems.is_empty() {
+            (keyring, _) = self.validate(merged(&new)).await?;
+        }
+        let can_sign = |keyring: &Keyring| keyring.key_set(signer, now()).is_some();
+        let is_worse =
+            !problems.is_empty() && !can_sign(&keyring) && self.keyring().is_some_and(|old| can_sign(&old));
+        if keyring.has_home() && !is_worse {
+            *self.answers.lock() = merged(&new);
+            self.keyring.store(Some(keyring.into()));
+        }
+        outcome
+    }
+
+    async fn validate(&self, answers: Answers) -> Result<(Keyring, Vec<(String, String)>), String> {
+        let previous = self.keyring();
+        let validating = move || {
+            let (keyring, problems) =
+                Keyring::of(answers.iter().map(|(name, text)| (name, text.as_str())), previous.as_deref());
+            (keyring, problems.into_iter().map(|(name, cause)| (name.clone(), cause)).collect())
+        };
+        tokio::task::spawn_blocking(validating).await.map_err(|cause| cause.to_string())
+    }
+
+    async fn ask(&self, link: &Link, token: &HeaderValue, what: &str) -> Result<Zeroizing<String>, String> {
+        let target = if self.url.path().ends_with(PATH) { what.into() } else { format!("{PATH}/{what}") };
+        let mut call = Call::new(Method::POST, &target);
+        call.headers.insert(AUTHORIZATION, token.clone());
+        call.headers.insert(ACCEPT, HeaderValue::from_static("application/xml"));
+        let response = succeeded(link.ask(&self.url, &call, &LIMITS).await)?;
+        crate::text::decode_xml(response.body()).map(Into::into).map_err(|_| "its answer is not XML".into())
+    }
+
+    /// The value of `Authorization`. Client credentials are those of RFC 6749 section 4.4.
+    async fn token(&self) -> Result<HeaderValue, String> {
+        let header = |scheme: &str, token: &str| {
+            let mut value = HeaderValue::try_from(format!("{scheme} {token}"))
+                .map_err(|_| "the token is not one line of ASCII")?;
+            value.set_sensitive(true);
+            Ok(value)
+        };
+        let (url, id, secret, scope) = match &self.access {
+            Access::Token(token) => return header("Bearer", token),
+            Access::ClientCredentials { url, id, secret, scope } => (url, id, secret, scope),
+        };
+        let escaped = |text| utf8_percent_encode(text, RESERVED);
+        let basic = base64::Engine::encode(
+            &base64::engine::general_purpose::STANDARD,
+            format!("{}:{}", escaped(id), escaped(secret)),
+        );
+        let server: XcapRoot = url.to_string().strip_suffix(url.path()).unwrap_or_default().parse()?;
+        let mut call = Call::new(Method::POST, url.path().trim_start_matches('/'));
+        call.headers.insert(AUTHORIZATION, header("Basic", &basic)?);
+        call.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
+        call.body = format!("grant_type=client_credentials&scope={}", escaped(scope)).into();
+        let response = succeeded(self.link(&server)?.ask(&server, &call, &LIMITS).await)
+            .map_err(|cause| format!("token_url: {cause}"))?;
+        let answer: serde_json::Value = serde_json::from_slice(response.body()).unwrap_or_default();
+        header(
+            "Bearer",
+            answer
+                .get("access_token")
+                .and_then(|token| token.as_str())
+                .ok_or("token_url: its answer has no access_token")?,
+        )
+    }
+
+    fn link(&self, server: &XcapRoot) -> Result<Arc<Link>, String> {
+        let settings = LinkSettings {
+            name: "kms".into(),
+            roots: vec![server.clone()],
+            authority: self.authority.clone(),
+            credentials: None,
+        };
+        Link::renew(settings, None).map_err(|cause| cause.to_string())
+    }
+}
+
+fn key_request(user: &str, home: &Domain, period: u64) -> String {
+    let (request, middle) = (
+        format!("keyprov/{}", utf8_percent_encode(user, RESERVED)),
+        home.start_of(period).0 + home.period.get() / 2,
+    );
+    if period == home.period_at(now()) {
+        request
+    } else {
+        format!("{request}/{:08X}00000000", crate::mikey::NtpTime(middle).to_wire())
+    }
+}
+
+fn succeeded(outcome: Result<Response<Bytes>, impl std::fmt::Display>) -> Result<Response<Bytes>, String> {
+    let response = outcome.map_err(|cause| cause.to_string())?;
+    if response.status().is_success() {
+        Ok(response)
+    } else {
+        Err(format!("it answers {}", response.status()))
+    }
+}

@@ -1,0 +1,329 @@
+//! Identity hiding in a dialog (TS 24.379 6.6, TS 24.481 6.3.13.2.1): taking a client-server key (CSK)
+//! from a request, and protecting the dialog's bodies with it.
+//!
+//! The cheap checks come first. Verifying the signature and opening the key are costly, and run on a
+//! pool of their own, so a flood of such requests holds up only others like them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quick_cache::sync::Cache;
+use roxmltree::Node;
+use serde::{Deserialize, Serialize};
+
+use super::message::mime::{self, Part};
+use super::message::{self, Reply, Request};
+use crate::clock::Timestamp;
+use crate::config::Snapshot;
+use crate::group::Identity;
+use crate::hiding::{self, Canonical, Flaw, Shield, SignedPart, UriHost};
+use crate::identity::part_of;
+use crate::keys::pool::FOR_STRANGERS;
+use crate::keys::{self, KeySettings, Sealed};
+use crate::mikey::{Message, Name, Party, Purpose};
+use crate::store::Store;
+use crate::xcap::xml;
+
+/// How far a message's time may be from ours.
+const SKEW: Duration = Duration::from_mins(5);
+const STORE_PATIENCE: Duration = Duration::from_secs(1);
+const MESSAGES_KEPT: usize = 100_000;
+const MOST_CANDIDATES: usize = 32;
+const LABEL: &str = "the keys of a dialog";
+
+/// How a dialog's bodies are protected. Its field names are part of the store's format.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Privacy {
+    /// `None` after a restart, until `sealed` has been opened.
+    #[serde(skip)]
+    shield: Option<Shield>,
+    sealed: Option<Sealed>,
+    /// Who has signed the CSK.
+    signer: String,
+    /// The digest of the message that brought it, which a client may repeat in the same dialog.
+    message: String,
+    signs: Option<Canonical>,
+    /// `None` if the client encrypts nothing.
+    encrypts: Option<UriHost>,
+    /// Each URI that came encrypted, as it came.
+    spellings: BTreeMap<String, String>,
+}
+
+/// A body in the clear.
+pub struct Opened {
+    pub parts: Vec<Part>,
+    privacy: Option<Box<Privacy>>,
+    /// Whether it has brought a new CSK, whose message has yet to be marked as used.
+    is_new: bool,
+}
+
+/// The messages that have begun a dialog lately, and so may begin no other.
+pub struct Replays {
+    seen: Cache<String, ()>,
+    store: Option<Store>,
+}
+
+impl From<Flaw> for Reply {
+    fn from(flaw: Flaw) -> Self {
+        Self::new(403, flaw.to_string())
+    }
+}
+
+/// Verifies and decrypts the body of a request, in a dialog that has this privacy so far.
+pub async fn open(
+    request: &Request,
+    current: Option<&Privacy>,
+    replays: &Replays,
+    snapshot: &Snapshot,
+) -> Result<Opened, Reply> {
+    let (ours, mut parts): (Vec<_>, Vec<_>) = mime::parts(request)?
+        .into_iter()
+        .partition(|part| [hiding::MIKEY, hiding::SIGNATURES].contains(&part.media_type.as_str()));
+    let only =
+        |media_type: &str| match ours.iter().filter(|part| part.media_type == media_type).collect::<Vec<_>>()
+            [..]
+        {
+            [] => Ok(None),
+            [part] => Ok(Some(part.content.as_slice())),
+            _ => Err(Flaw::integrity(format!("there is more than one {media_type} part"))),
+        };
+    let (mikey, signatures) = (only(hiding::MIKEY)?, only(hiding::SIGNATURES)?);
+    let message = mikey.filter(|_| snapshot.keys.is_some()).map(parse_message).transpose()?;
+    let new = message.filter(|message| current.is_none_or(|current| current.message != digest_of(message)));
+    let is_new = new.is_some();
+    let mut privacy = match (new, current, &snapshot.keys) {
+        (Some(message), _, Some(keys)) => {
+            let names = candidates(request, &parts, current, snapshot);
+            Box::new(take_csk(message, names, replays, keys).await?)
+        }
+        (_, Some(current), _) => Box::new(current.clone()),
+        (_, None, Some(_)) if signatures.is_some() => {
+            return Err(Flaw::integrity("the body is signed, but brings no CSK").into());
+        }
+        (_, None, _) => return Ok(Opened { parts, privacy: None, is_new }),
+    };
+    privacy.unlock(snapshot).map_err(Reply::unavailable)?;
+    if is_new || parts.iter().any(Part::is_xml) {
+        privacy.reveal(&mut parts, signatures, current, snapshot)?;
+    }
+    if let Some((seal, shield)) =
+        snapshot.keys.as_ref().and_then(|keys| keys.seal.as_ref()).zip(privacy.shield.as_ref())
+    {
+        privacy.sealed = Some(seal.seal(&shield.to_bytes(), LABEL).map_err(Reply::unavailable)?);
+    }
+    Ok(Opened { parts, privacy: Some(privacy), is_new })
+}
+
+/// The part is binary or Base64, and its first octet tells which.
+fn parse_message(content: &[u8]) -> Result<Message, Flaw> {
+    let decoded =
+        str::from_utf8(content).ok().filter(|_| content.first() != Some(&1)).and_then(hiding::from_base64);
+    Message::parse(decoded.as_deref().unwrap_or(content)).map_err(|cause| Flaw::decryption(cause.to_string()))
+}
+
+fn digest_of(message: &Message) -> String {
+    base16ct::lower::encode_string(&message.digest())
+}
+
+/// The names that a request shows in the clear, of which one may be behind the UID of a message.
+fn candidates(
+    request: &Request,
+    parts: &[Part],
+    current: Option<&Privacy>,
+    snapshot: &Snapshot,
+) -> Vec<String> {
+    let headers = ["P-Asserted-Identity", "P-Preferred-Identity", "From"]
+        .into_iter()
+        .flat_map(|name| request.headers.values(name));
+    let mut names: Vec<String> = current.map(|current| current.signer.clone()).into_iter().collect();
+    names.extend(headers.take(MOST_CANDIDATES).map(|value| value.uri().into()));
+    for text in parts
+        .iter()
+        .filter(|part| part.is_xml())
+        .filter_map(|part| xml::decode(part.content.trim_ascii()).ok())
+    {
+        let Ok(document) = xml::parse(&text, snapshot.limits.xml) else { continue };
+        let holders = document.descendants().filter(|node| node.has_tag_name("mcptt-access-token")).take(1);
+        let claims = holders
+            .filter_map(|node| part_of(xml::text(node.first_element_child().unwrap_or(node)).as_bytes(), 1));
+        names.extend(claims.flatten().filter_map(|(_, value)| value.as_str().map(Into::into)));
+    }
+    names.truncate(MOST_CANDIDATES);
+    names
+}
+
+async fn take_csk(
+    message: Message,
+    names: Vec<String>,
+    replays: &Replays,
+    keys: &KeySettings,
+) -> Result<Privacy, Reply> {
+    let (keyring, time, digest) =
+        (keys.keyring().map_err(Reply::unavailable)?, message.time, digest_of(&message));
+    if time.0.abs_diff(keys::now().0) > SKEW.as_secs() {
+        return Err(
+            Flaw::integrity("the time of the MIKEY message is more than five minutes from ours").into()
+        );
+    } else if replays.seen.contains_key(&digest) {
+        return Err(replayed().into());
+    } else if !Purpose::Csk.is_of(message.csb_id) {
+        return Err(Flaw::decryption("the MIKEY message does not carry a CSK").into());
+    } else if message.senders_kms.as_ref().is_some_and(|uri| uri != keyring.home_uri()) {
+        return Err(Flaw::integrity("the MIKEY message is signed under another KMS than ours").into());
+    }
+    let own = keyring
+        .key_sets(time)
+        .filter(|set| message.is_for(set))
+        .max_by_key(|set| set.party.uri == keys.gms_uri)
+        .cloned();
+    let own = own
+        .ok_or_else(|| Flaw::decryption("we have no keys for the recipient and time of the MIKEY message"))?;
+    let signer = match &message.sender {
+        Some(Name::Uri(uri)) => Some(uri.clone()),
+        Some(uid) => names.into_iter().find(|name| uid.is(name, &own.party.domain, time)),
+        None => None,
+    };
+    let signer = signer
+        .ok_or_else(|| Flaw::integrity("the request does not show who has signed the MIKEY message"))?;
+
+    let busy = || Reply::unavailable("too many keys are waiting to be opened");
+    let (message, party) = (Arc::new(message), Party { uri: signer.clone(), ..own.party.clone() });
+    let verifying = message.clone();
+    let verified = FOR_STRANGERS
+        .try_run(None, move || verifying.verify(&party.domain, &party.identifier_at(time)))
+        .await;
+    verified.ok_or_else(busy)?.map_err(|cause| Flaw::integrity(cause.to_string()))?;
+    let opened = FOR_STRANGERS.try_run(Some(&signer), move || message.open(&own)).await;
+    let csk = opened.ok_or_else(busy)?.map_err(|cause| Flaw::decryption(cause.to_string()))?;
+    let shield = Some(Shield::derive(&csk.key, csk.id, &signer));
+    Ok(Privacy {
+        shield,
+        sealed: None,
+        signer,
+        message: digest,
+        signs: None,
+        encrypts: None,
+        spellings: BTreeMap::new(),
+    })
+}
+
+fn replayed() -> Flaw {
+    Flaw::integrity("the MIKEY message has been used before")
+}
+
+impl Opened {
+    /// Checks that the CSK, if there is one, is this sender's own.
+    pub fn require_signer(&self, sender: &Identity) -> Result<(), Flaw> {
+        let Some(Privacy { signer, .. }) = self.privacy.as_deref() else { return Ok(()) };
+        let signer = signer.parse().or_else(|_| format!("sip:{signer}").parse::<Identity>());
+        (signer.as_ref() == Ok(sender))
+            .then_some(())
+            .ok_or_else(|| Flaw::integrity("the CSK is signed by somebody else than the sender"))
+    }
+}
+
+impl Privacy {
+    /// Opens its keys after a restart.
+    pub fn unlock(&mut self, snapshot: &Snapshot) -> Result<(), &'static str> {
+        if self.shield.is_none() {
+            let seal = snapshot.keys.as_ref().and_then(|keys| keys.seal.as_ref());
+            let opened = seal
+                .zip(self.sealed.as_ref())
+                .and_then(|(seal, sealed)| Shield::from_bytes(&seal.open(sealed, LABEL).ok()?));
+            self.shield =
+                Some(opened.ok_or(
+                    "the keys of a kept subscription are sealed under another key than keys.seal_key",
+                )?);
+        }
+        Ok(())
+    }
+
+    /// Puts the XML parts in the clear, and learns from them how to answer. A dialog never becomes less protected.
+    fn reveal(
+        &mut self,
+        parts: &mut [Part],
+        signatures: Option<&[u8]>,
+        before: Option<&Self>,
+        snapshot: &Snapshot,
+    ) -> Result<(), Flaw> {
+        let (shield, limits) =
+            (self.shield.as_ref().ok_or_else(|| Flaw::decryption("there is no CSK"))?, snapshot.limits.xml);
+        let signed: Vec<_> = parts
+            .iter()
+            .filter(|part| part.is_xml())
+            .map(|part| SignedPart { id: part.id.as_deref(), content: &part.content })
+            .collect();
+        let signs = signatures.map(|signatures| shield.verify(signatures, &signed, limits)).transpose()?;
+        if signs.is_none() && before.is_some_and(|before| before.signs.is_some()) && !signed.is_empty() {
+            return Err(Flaw::integrity("the body is not signed, as those before it were"));
+        }
+        let (mut encrypts, mut has_clear_uri) = (before.and_then(|before| before.encrypts), false);
+        for part in parts.iter_mut().filter(|part| part.is_xml()) {
+            let text = xml::decode(part.content.trim_ascii())
+                .map_err(|_| Flaw::decryption("a part is not UTF-8"))?;
+            let revealed = shield.reveal(&text, limits)?;
+            encrypts = revealed.host.or(encrypts).or(revealed.had_hidden_element.then(UriHost::default));
+            has_clear_uri |= revealed.had_clear_uri;
+            if !revealed.uris.is_empty() {
+                self.spellings = revealed.uris.into_iter().collect();
+            }
+            part.content = revealed.text.into();
+        }
+        // Somebody may have taken the signatures off, and added to the list.
+        if signs.is_none() && encrypts.is_some() && has_clear_uri {
+            return Err(Flaw::integrity("an entry is neither signed nor encrypted"));
+        }
+        (self.signs, self.encrypts) = (signs.or(before.and_then(|before| before.signs)), encrypts);
+        Ok(())
+    }
+
+    /// The media type and body that carry an xcap-diff document, protected as the client protects its
+    /// own. A client that has sent a CSK and used it for nothing gets both protections.
+    pub fn protect(
+        &self,
+        media_type: &str,
+        diff: String,
+        is_secret: impl Fn(Node<'_, '_>) -> bool,
+    ) -> Option<(String, String)> {
+        let (shield, is_unused) = (self.shield.as_ref()?, self.signs.is_none() && self.encrypts.is_none());
+        let diff = match self.encrypts.or(is_unused.then(UriHost::default)) {
+            Some(host) => shield.hide_diff(
+                &diff,
+                |sel| self.spellings.get(sel).cloned().or_else(|| shield.hide_uri(sel, host)),
+                is_secret,
+            )?,
+            None => diff,
+        };
+        let Some(canonical) = self.signs.or(is_unused.then_some(Canonical::Inclusive)) else {
+            return Some((media_type.into(), diff));
+        };
+        let id = format!("{}@xcap-gateway", message::token());
+        let signatures = shield.sign(&id, diff.as_bytes(), canonical);
+        Some(mime::mixed(&[(media_type, Some(&id), diff), (hiding::SIGNATURES, None, signatures)]))
+    }
+}
+
+impl Replays {
+    pub fn new(store: Option<Store>) -> Self {
+        Self { seen: Cache::new(MESSAGES_KEPT), store }
+    }
+
+    /// Gives the privacy of a body, and marks the message of a new CSK as used, unless it has been. The
+    /// store knows of other nodes and of earlier processes. While it is down, this node's memory must do.
+    pub async fn use_up(&self, opened: Opened) -> Result<Option<Box<Privacy>>, Flaw> {
+        let Some(privacy) = opened.privacy.as_ref().filter(|_| opened.is_new) else {
+            return Ok(opened.privacy);
+        };
+        let mut is_first = false;
+        let _ = self.seen.get_or_insert_with(&privacy.message, || {
+            is_first = true;
+            Ok::<_, ()>(())
+        });
+        if let Some(store) = self.store.as_ref().filter(|store| is_first && !store.is_down()) {
+            let using = store.use_message(privacy.message.clone(), Timestamp::now() + 2 * SKEW + SKEW / 5);
+            is_first = !matches!(tokio::time::timeout(STORE_PATIENCE, using).await, Ok(Ok(false)));
+        }
+        is_first.then_some(opened.privacy).ok_or_else(replayed)
+    }
+}

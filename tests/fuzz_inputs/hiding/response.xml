@@ -1,0 +1,1 @@
+<KmsResponse xmlns="urn:3gpp:ns:mcsecKMSInterface:1.0"><KmsCertificate Role="Root"><KmsUri>k</KmsUri><ValidTo>2030-01-01T00:00:00</ValidTo><UserKeyPeriod>9</UserKeyPeriod><UserKeyOffset>0</UserKeyOffset><PubEncKey>04</PubEncKey><PubAuthKey>4</PubAuthKey></KmsCertificate></KmsResponse>

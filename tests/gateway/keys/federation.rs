@@ -1,0 +1,146 @@
+//! Keys of fronted groups, of partners' groups and of temporary groups.
+
+use super::{DI, partners, running_partners};
+use crate::support::*;
+
+#[test]
+fn a_partners_user_gets_the_key_under_its_own_kms_until_it_is_removed() {
+    let ([mut north, south], [of_north, of_south]) = running_partners();
+    north.create("fire", &[CY, BO], "");
+    let (mut cy, mut bo) = (
+        Member::subscribe(&north, "cy", FIRE, [&of_north; 2]),
+        Member::subscribe(&south, "bo", FIRE, [&of_south, &of_north]),
+    );
+    let first = cy.key();
+    assert_eq!(bo.key(), first);
+    Phone::udp(&south).subscribe(&south.token("stranger"), &[&keys_of(FIRE)]).is(403);
+
+    north.start().run(&["keys", "rotate", FIRE]).ok();
+    let second = cy.key_after(&first);
+    assert_eq!(bo.key_after(&first), second);
+    north.user("ana").delete(&entry(&by_id(FIRE), BO)).is(200);
+    cy.key_after(&second);
+    bo.is_cut_off(&second);
+}
+
+#[test]
+fn a_key_is_encrypted_to_the_id_as_the_token_spells_it() {
+    let ([north, south], [of_north, of_south]) = running_partners();
+    north.create("fire", &[CY, BO], "");
+    let [of_cy, of_bo] =
+        [(&north, &of_north, "sip:cy@North.Example"), (&south, &of_south, "sip:bo@SOUTH.example")].map(
+            |(home, kms, user)| {
+                let mut member = Member::new(Phone::udp(home), user, [kms, &of_north]);
+                member
+                    .phone
+                    .subscribe(&home.signer.token(user, &serde_json::Value::Null), &[&keys_of(FIRE)])
+                    .is(200);
+                member.key()
+            },
+        );
+    assert_eq!(of_cy, of_bo);
+}
+
+#[test]
+fn without_a_partners_kms_its_users_wait_and_the_log_says_why() {
+    let ([mut north, south], [of_north, of_south]) = running_partners();
+    north.reload(|north| north.route(&south, ""));
+    north.create("fire", &[BO], "");
+    let mut bo = Member::subscribe(&south, "bo", FIRE, [&of_south, &of_north]);
+    north.awaits_log("partner south has no kms_uri");
+    north.route_with_keys(&south, &of_south, "uid_form = 'base64'");
+    bo.key();
+}
+
+#[test]
+fn a_fronted_group_gets_a_new_key_whichever_way_a_member_is_removed() {
+    let gms = StandIn::start();
+    let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
+    let (kms, ed) = (north.add("[upstream]", "poll_interval = '100ms'").with_kms(""), north.id("ed"));
+    let fire = north.start().create("fire", &[CY, DI], "");
+    let [mut cy, mut di] = ["cy", "di"].map(|user| Member::subscribe(&north, user, FIRE, [&kms; 2]));
+    let first = cy.key();
+    assert_eq!(di.key(), first);
+    Phone::udp(&north).subscribe(&north.token("ana"), &[&keys_of(FIRE)]).is(403);
+
+    north.add_member(&fire, &ed);
+    let mut of_ed = Member::subscribe(&north, "ed", FIRE, [&kms; 2]);
+    assert_eq!(of_ed.key(), first);
+    north.user("ana").put(&fire, &group(FIRE, &[CY, DI], "")).is(200);
+    let second = cy.key_after(&first);
+    of_ed.is_cut_off(&first);
+    assert_eq!(di.key_after(&first), second);
+
+    north.kill();
+    gms.groups.lock().unwrap().write(&format!("users/{ANA}/fire"), group(FIRE, &[CY, &ed], ""));
+    north.start();
+    let third = cy.key_after(&second);
+    di.is_cut_off(&second);
+    gms.groups.lock().unwrap().write(&format!("users/{ANA}/fire"), group(FIRE, &[CY], ""));
+    cy.key_after(&third);
+}
+
+#[test]
+fn a_temporary_groups_key_reaches_every_constituent_and_goes_with_the_mark() {
+    for is_fronted in [false, true] {
+        let provider = |name| {
+            let gms = StandIn::start();
+            if is_fronted {
+                Provider::new(name).in_front_of(gms.clone(), &gms.mock.root())
+            } else {
+                Provider::new(name)
+            }
+        };
+        let (providers, [of_north, of_south]) = partners(["north", "south"].map(provider));
+        let [north, south] = providers.map(Provider::started);
+        let fire = north.create("fire", &[CY, DI], "");
+        south.create("ems", &[BO], "");
+        let (mut cy, mut bo) = (
+            Member::subscribe(&north, "cy", FIRE, [&of_north; 2]),
+            Member::subscribe(&south, "bo", EMS, [&of_south; 2]),
+        );
+        let (of_fire, of_ems) = (cy.key(), bo.key());
+
+        assert!(form(&north, &[FIRE, EMS], "").status() < 300);
+        let (at_north, at_south) = (cy.keys(2), bo.keys(2));
+        let first = &at_north[FLOOD];
+        assert_eq!((&at_north[FIRE], &at_south[EMS], &at_south[FLOOD]), (&of_fire, &of_ems, first));
+        assert!(first.key != of_fire.key);
+        assert_eq!(&Member::subscribe(&south, "bo", FLOOD, [&of_south, &of_north]).key(), first);
+        Phone::udp(&north).subscribe(&north.token("dispatch"), &[&keys_of(FLOOD)]).is(403);
+
+        let without_di = north.user("ana").get(&fire).body.replace(&format!("<entry uri=\"{DI}\"/>"), "");
+        north.user("ana").put(&fire, &without_di).is(200);
+        let next = |member: &mut Member| {
+            std::iter::repeat_with(|| member.keys(2).remove(FLOOD).unwrap()).find(|key| key != first)
+        };
+        assert_eq!(next(&mut cy), next(&mut bo));
+
+        north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+        assert_eq!((cy.keys(1).contains_key(FIRE), bo.key()), (true, of_ems));
+        assert_eq!(north.json(&["keys", "list", "--json"]).as_array().unwrap().len(), 1);
+    }
+}
+
+#[test]
+fn a_partners_gms_gets_only_the_key_of_a_temporary_group_that_its_group_is_in() {
+    let ([north, south], _) = running_partners();
+    north.create("fire", &[CY], "");
+    south.create("ems", &[BO], "");
+    assert!(form(&north, &[FIRE, EMS], "").status() < 300);
+    let ask = |group: Option<&str>, id: &str| {
+        let info = group.map(|group| {
+            format!("<mcptt-calling-group-id><mcpttURI>{group}</mcpttURI></mcptt-calling-group-id>")
+        });
+        let mut gms = Phone::tls(&north, Some(&south.cert)).with("P-Asserted-Identity", &south.id("gms"));
+        gms.subscribe_with(&info.unwrap_or_default(), &[&keys_of(id)]).status()
+    };
+    let asked = [
+        (Some(EMS), FLOOD),
+        (None, FLOOD),
+        (Some("sip:other@south.example"), FLOOD),
+        (Some(FIRE), FLOOD),
+        (Some(EMS), FIRE),
+    ];
+    assert_eq!(asked.map(|(group, id)| ask(group, id)), [200, 403, 403, 403, 403]);
+}
