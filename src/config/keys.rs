@@ -45,6 +45,7 @@ pub fn read(
     let [current, previous] = ["seal_key", "previous_seal_key"].map(|key| table.text_file(key, str::parse));
     let (uid_form, dialect) = (table.choice("uid_form", &FORMS), table.choice("dialect", &DIALECTS));
     let (recipients, clear_key_elements) = (table.list("recipients"), table.get("clear_key_elements"));
+    let require_signatures = table.get("require_signatures").unwrap_or(false);
     let max_age = table.get("max_age").unwrap_or(Some(Duration::from_hours(24)));
     if max_age.is_some_and(|age| age < Duration::from_secs(1)) {
         table.error("max_age", "it must be a second or more, or \"0s\" for never");
@@ -58,6 +59,7 @@ pub fn read(
         dialect: dialect.unwrap_or_default(),
         max_age,
         clear_key_elements: clear_key_elements.unwrap_or(false),
+        require_signatures,
     })
 }
 

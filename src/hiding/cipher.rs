@@ -42,6 +42,7 @@ impl UriHost {
 pub struct Revealed {
     pub text: String,
     pub had_hidden_element: bool,
+    /// Whether somebody without the key could have chosen what a URI in it names.
     pub had_clear_uri: bool,
     /// Each URI that was encrypted, in the clear and as it came.
     pub uris: Vec<(String, String)>,
@@ -57,6 +58,17 @@ fn is_hidden_uri(uri: &str) -> bool {
     percent_decode_str(uri).decode_utf8_lossy().contains(";key-id=")
 }
 
+/// Whether more follows the encrypted part of a URI than the end of a folder, or the way to a group's keys.
+fn has_clear_ending(uri: &str, host: UriHost) -> bool {
+    let uri = percent_decode_str(uri).decode_utf8_lossy().to_ascii_lowercase();
+    let ending = uri.split_once(host.name()).map_or("", |(_, ending)| ending);
+    let steps = ending.split('?').next().unwrap_or(ending).split('/').skip(1);
+    let names: Vec<_> = steps
+        .map(|step| step.rsplit_once(':').filter(|_| !step.contains('[')).map_or(step, |(_, name)| name))
+        .collect();
+    !matches!(names.as_slice(), [] | [""] | ["~~", "group", "list-service", "gktps"])
+}
+
 impl Shield {
     pub fn reveal(&self, text: &str, limits: XmlLimits) -> Result<Revealed, Flaw> {
         let mut revealed = Revealed::default();
@@ -70,8 +82,7 @@ impl Shield {
                 edits.push((attribute.range_value(), Escaped(&clear).to_string().replace('\'', "&apos;")));
                 revealed.uris.push((clear, attribute.value().into()));
                 revealed.host = Some(host);
-            } else {
-                revealed.had_clear_uri |= !revealed.had_hidden_element;
+                revealed.had_clear_uri |= has_clear_ending(attribute.value(), host);
             }
         }
         Ok(Revealed { text: edited(&text, edits), ..revealed })
@@ -84,6 +95,9 @@ impl Shield {
         revealed: &mut Revealed,
     ) -> Result<String, Flaw> {
         let (document, mut edits) = (parse(text, limits)?, Vec::<(Range<usize>, String)>::new());
+        let mut attributes = document.descendants().flat_map(|node| node.attributes());
+        revealed.had_clear_uri =
+            attributes.any(|attribute| attribute.name() == "uri" && !is_hidden_uri(attribute.value()));
         for element in document.descendants().filter(|node| node.has_tag_name((XMLENC, "EncryptedData"))) {
             revealed.had_hidden_element = true;
             if element == document.root_element() {
@@ -114,6 +128,7 @@ impl Shield {
         let start = path.find("sip:").or_else(|| path.to_ascii_lowercase().find("sip%3a"));
         let read = || {
             let (before, hidden) = path.split_at_checked(start?)?;
+            (before.is_empty() || (before.ends_with('/') && !before.contains(['?', '#']))).then_some(())?;
             let hidden = percent_decode_str(hidden).decode_utf8().ok()?;
             let (user, after) = hidden.strip_prefix("sip:")?.split_once('@')?;
             let (host, rest) = after.split_at_checked(after.find('/').unwrap_or(after.len()))?;

@@ -16,6 +16,9 @@ pub(super) const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
 const HMAC_SHA_256: &str = "http://www.w3.org/2001/04/xmldsig-more#hmac-sha256";
 const SHA_256: &str = "http://www.w3.org/2001/04/xmlenc#sha256";
 const MOST_SIGNATURES: usize = 16;
+/// A `SignedInfo` is canonicalized before its MAC can be checked, so it is kept small.
+const MOST_NODES: usize = 256;
+const PREFIX_LIST_BYTES: usize = 128;
 
 pub struct SignedPart<'a> {
     /// Its `Content-ID`, without the brackets.
@@ -68,6 +71,11 @@ impl Shield {
         method(info, "Signature").filter(|(_, uri)| *uri == HMAC_SHA_256).ok_or_else(unsupported)?;
         let listed =
             canonicalization.first_element_child().and_then(|list| xml::attribute(list, "PrefixList"));
+        if info.descendants().nth(MOST_NODES).is_some()
+            || listed.is_some_and(|list| list.len() > PREFIX_LIST_BYTES)
+        {
+            return Err(Flaw::integrity("a signature is too large"));
+        }
         let mac =
             xml::child(signature, DSIG, "SignatureValue").and_then(|value| from_base64(&xml::text(value)));
         let signed = canonical.write(info, listed.unwrap_or_default());

@@ -37,6 +37,8 @@ pub struct KeySettings {
     pub max_age: Option<Duration>,
     /// Whether a key element is left readable to a client that hides its identity.
     pub clear_key_elements: bool,
+    /// Whether a client that sends a CSK must sign its bodies.
+    pub require_signatures: bool,
 }
 
 pub enum Kms {

@@ -8,6 +8,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashSet;
+use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use roxmltree::Node;
 use serde::{Deserialize, Serialize};
@@ -23,13 +25,14 @@ use crate::keys::pool::FOR_STRANGERS;
 use crate::keys::{self, KeySettings, Sealed};
 use crate::mikey::{Message, Name, Party, Purpose};
 use crate::store::Store;
-use crate::xcap::xml;
+use crate::xcap::{ETag, xml};
 
 /// How far a message's time may be from ours.
 const SKEW: Duration = Duration::from_mins(5);
 const STORE_PATIENCE: Duration = Duration::from_secs(1);
 const MESSAGES_KEPT: usize = 100_000;
 const MOST_CANDIDATES: usize = 32;
+const BODIES_KEPT: usize = 16;
 const LABEL: &str = "the keys of a dialog";
 
 /// How a dialog's bodies are protected. Its field names are part of the store's format.
@@ -48,6 +51,10 @@ pub struct Privacy {
     encrypts: Option<UriHost>,
     /// Each URI that came encrypted, as it came.
     spellings: BTreeMap<String, String>,
+    /// Whether the client began by using its CSK for nothing. It then gets both protections.
+    began_unused: bool,
+    /// A digest of each of the last encrypted bodies, so that an older one cannot undo a newer.
+    bodies: Vec<Box<str>>,
 }
 
 /// A body in the clear.
@@ -61,7 +68,17 @@ pub struct Opened {
 /// The messages that have begun a dialog lately, and so may begin no other.
 pub struct Replays {
     seen: Cache<String, ()>,
+    /// Those that are being opened. Copies of one must not take all the places of its signer.
+    opening: Mutex<HashSet<String>>,
     store: Option<Store>,
+}
+
+struct Opening<'a>(&'a Replays, String);
+
+impl Drop for Opening<'_> {
+    fn drop(&mut self) {
+        self.0.opening.lock().remove(&self.1);
+    }
 }
 
 impl From<Flaw> for Reply {
@@ -104,8 +121,10 @@ pub async fn open(
         (_, None, _) => return Ok(Opened { parts, privacy: None, is_new }),
     };
     privacy.unlock(snapshot).map_err(Reply::unavailable)?;
-    if is_new || parts.iter().any(Part::is_xml) {
+    if parts.iter().any(Part::is_xml) {
         privacy.reveal(&mut parts, signatures, current, snapshot)?;
+    } else if is_new {
+        return Err(Flaw::integrity("a CSK must come with the body that it is for").into());
     }
     if let Some((seal, shield)) =
         snapshot.keys.as_ref().and_then(|keys| keys.seal.as_ref()).zip(privacy.shield.as_ref())
@@ -188,6 +207,8 @@ async fn take_csk(
         .ok_or_else(|| Flaw::integrity("the request does not show who has signed the MIKEY message"))?;
 
     let busy = || Reply::unavailable("too many keys are waiting to be opened");
+    let is_first = replays.opening.lock().insert(digest.clone());
+    let _opening = is_first.then(|| Opening(replays, digest.clone())).ok_or_else(busy)?;
     let (message, party) = (Arc::new(message), Party { uri: signer.clone(), ..own.party.clone() });
     let verifying = message.clone();
     let verified = FOR_STRANGERS
@@ -205,6 +226,8 @@ async fn take_csk(
         signs: None,
         encrypts: None,
         spellings: BTreeMap::new(),
+        began_unused: false,
+        bodies: Vec::new(),
     })
 }
 
@@ -213,6 +236,10 @@ fn replayed() -> Flaw {
 }
 
 impl Opened {
+    pub fn has_new_csk(&self) -> bool {
+        self.is_new
+    }
+
     /// Checks that the CSK, if there is one, is this sender's own.
     pub fn require_signer(&self, sender: &Identity) -> Result<(), Flaw> {
         let Some(Privacy { signer, .. }) = self.privacy.as_deref() else { return Ok(()) };
@@ -255,9 +282,13 @@ impl Privacy {
             .map(|part| SignedPart { id: part.id.as_deref(), content: &part.content })
             .collect();
         let signs = signatures.map(|signatures| shield.verify(signatures, &signed, limits)).transpose()?;
-        if signs.is_none() && before.is_some_and(|before| before.signs.is_some()) && !signed.is_empty() {
+        if signs.is_none() && before.is_some_and(|before| before.signs.is_some()) {
             return Err(Flaw::integrity("the body is not signed, as those before it were"));
+        } else if signs.is_none() && snapshot.keys.as_ref().is_some_and(|keys| keys.require_signatures) {
+            return Err(Flaw::integrity("the body is not signed"));
         }
+        let body = ETag::of_content(&signed.iter().map(|part| part.content).collect::<Vec<_>>().concat());
+        let mut is_encrypted = false;
         let (mut encrypts, mut has_clear_uri) = (before.and_then(|before| before.encrypts), false);
         for part in parts.iter_mut().filter(|part| part.is_xml()) {
             let text = xml::decode(part.content.trim_ascii())
@@ -265,6 +296,7 @@ impl Privacy {
             let revealed = shield.reveal(&text, limits)?;
             encrypts = revealed.host.or(encrypts).or(revealed.had_hidden_element.then(UriHost::default));
             has_clear_uri |= revealed.had_clear_uri;
+            is_encrypted |= revealed.host.is_some() || revealed.had_hidden_element;
             if !revealed.uris.is_empty() {
                 self.spellings = revealed.uris.into_iter().collect();
             }
@@ -274,7 +306,20 @@ impl Privacy {
         if signs.is_none() && encrypts.is_some() && has_clear_uri {
             return Err(Flaw::integrity("an entry is neither signed nor encrypted"));
         }
-        (self.signs, self.encrypts) = (signs.or(before.and_then(|before| before.signs)), encrypts);
+        (self.signs, self.encrypts) = (signs, encrypts);
+        self.began_unused =
+            before.map_or(signs.is_none() && encrypts.is_none(), |before| before.began_unused);
+        if is_encrypted { self.note_body(body.as_str()) } else { Ok(()) }
+    }
+
+    /// The last body may come again. Any other has fresh ciphertext, unless it is replayed.
+    fn note_body(&mut self, digest: &str) -> Result<(), Flaw> {
+        match self.bodies.iter().rev().position(|earlier| **earlier == *digest) {
+            Some(0) => {}
+            Some(_) => return Err(Flaw::integrity("the body has been replaced by a later one")),
+            None => self.bodies.push(digest.into()),
+        }
+        self.bodies.drain(..self.bodies.len().saturating_sub(BODIES_KEPT));
         Ok(())
     }
 
@@ -286,7 +331,7 @@ impl Privacy {
         diff: String,
         is_secret: impl Fn(Node<'_, '_>) -> bool,
     ) -> Option<(String, String)> {
-        let (shield, is_unused) = (self.shield.as_ref()?, self.signs.is_none() && self.encrypts.is_none());
+        let (shield, is_unused) = (self.shield.as_ref()?, self.began_unused);
         let diff = match self.encrypts.or(is_unused.then(UriHost::default)) {
             Some(host) => shield.hide_diff(
                 &diff,
@@ -306,7 +351,7 @@ impl Privacy {
 
 impl Replays {
     pub fn new(store: Option<Store>) -> Self {
-        Self { seen: Cache::new(MESSAGES_KEPT), store }
+        Self { seen: Cache::new(MESSAGES_KEPT), opening: Mutex::default(), store }
     }
 
     /// Gives the privacy of a body, and marks the message of a new CSK as used, unless it has been. The

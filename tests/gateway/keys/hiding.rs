@@ -160,3 +160,38 @@ fn a_flood_of_costly_bodies_gets_answers_and_others_are_served_meanwhile() {
         "{statuses:?}"
     );
 }
+
+#[test]
+fn without_the_key_nothing_can_be_added_to_a_list_or_rolled_back() {
+    let (mut north, kms, fire) = hiding();
+    let (hider, token, police) = (Hider::new(&kms, CY), north.token("cy"), north.create("police", &[CY], ""));
+    let [info, list, csk, signatures] = hider.subscription(&token, &[&fire]);
+    let unsigned =
+        |text: String| send(&mut Phone::udp(&north), &[info.clone(), (list.0, list.1, text), csk.clone()]);
+    let pasted = format!("<list>{}", hider.element("note", "copied"));
+    is_refused(unsigned(resource_list(&[&police]).replace("<list>", &pasted)), "139");
+    is_refused(unsigned(resource_list(&[&format!("{}?{}", by_id("tel:+1"), hider.uri("x"))])), "140");
+    is_refused(unsigned(resource_list(&[&node(&by_id(&hider.uri(FIRE)), "list")])), "139");
+    let only_info = [info.clone(), csk.clone(), hider.signatures(std::slice::from_ref(&info))];
+    is_refused(send(&mut Phone::udp(&north), &only_info), "139");
+    let padded = signatures.2.replace("</SignedInfo>", &format!("{}</SignedInfo>", "<a/>".repeat(300)));
+    let response =
+        send(&mut Phone::udp(&north), &[info.clone(), list.clone(), csk.clone(), (SIGNATURES, "", padded)]);
+    assert!(response.header("warning").unwrap().contains("too large"));
+
+    let (mut phone, first) = (Phone::udp(&north), [info, list, csk, signatures]);
+    send(&mut phone, &first).is(200);
+    is_refused(send(&mut phone, &[Hider::new(&kms, CY).csk()]), "139");
+    send(&mut phone, &hider.subscription(&token, &[&police])).is(200);
+    is_refused(send(&mut phone, &first), "139");
+    revealed_with(&mut phone, &hider, &north.touch(&police));
+
+    let only_encrypted = |north: &Provider| {
+        let hider = Hider::new(&kms, CY);
+        let entries = resource_list(&[&by_id(&hider.uri(FIRE)), &keys_of(&hider.uri(FIRE))]);
+        send(&mut Phone::udp(north), &[hider.info(&token), (RESOURCE_LISTS, "list", entries), hider.csk()])
+    };
+    only_encrypted(&north).is(200);
+    north.reload(|north| _ = north.add("[keys]", "require_signatures = true"));
+    is_refused(only_encrypted(&north), "139");
+}

@@ -10,6 +10,7 @@ use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::group::Identity;
 use crate::group::rights::Role;
+use crate::hiding::Flaw;
 use crate::sip::dialog::Dialog;
 use crate::sip::message::{Method, Reply};
 use crate::sip::notifier::Notifier;
@@ -44,6 +45,9 @@ impl Subscription {
         let seconds = resource_list::lifetime(request)?;
         let opened = Box::pin(privacy::open(request, None, &notifier.replays, &snapshot)).await?;
         let body = Body::of(&opened.parts, snapshot.limits.xml)?;
+        if opened.has_new_csk() && body.uris.is_none() {
+            return Err(Flaw::integrity("the resource list is missing").into());
+        }
         let credentials = Credentials::of(incoming, &body, &snapshot).await?;
         let actor = credentials.authenticate(snapshot)?;
         opened.require_signer(&actor.sender.identity)?;
