@@ -28,6 +28,7 @@ mod hop;
 mod identity;
 mod journal;
 mod keys;
+mod mcptt;
 #[doc(hidden)]
 pub mod mikey;
 mod node;

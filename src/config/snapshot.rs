@@ -8,6 +8,7 @@ use std::time::Duration;
 use http::HeaderValue;
 use ipnet::IpNet;
 use rustls::ServerConfig;
+use tokio_rustls::TlsConnector;
 
 use super::sip::{SipSettings, SipStartup};
 use super::{Limits, Problems};
@@ -175,6 +176,16 @@ impl Snapshot {
     /// Where SIP requests for a partner go.
     pub fn hop_to<'a>(&'a self, partner: &'a Partner) -> Option<&'a Hop> {
         partner.sip.as_ref().or(self.sip.as_ref()?.outbound.as_ref())
+    }
+
+    /// How to verify the SIP core when we connect to it.
+    pub fn core_connector(&self) -> Option<TlsConnector> {
+        self.sip.as_ref()?.core.as_ref()?.connector(self.tls.as_ref().map(|tls| &tls.client))
+    }
+
+    /// How to verify the hop to a partner.
+    pub fn connector_to(&self, partner: &Partner) -> Option<TlsConnector> {
+        if partner.sip.is_some() { partner.link.tls().cloned() } else { self.core_connector() }
     }
 
     /// Whether the fronted GMS holds our groups, beside a store.

@@ -4,7 +4,7 @@ use http::Method;
 
 use super::{Actor, Request};
 use crate::group::usage::Writing;
-use crate::group::{Checks, HomePath, View};
+use crate::group::{Checks, View};
 use crate::refusal::Refusal;
 use crate::xcap::condition::Unmet;
 use crate::xcap::edit::{self, EditError, Edited};
@@ -13,11 +13,12 @@ use crate::xcap::selector::encode_steps;
 use crate::xcap::{Conflict, ETag, NodeSelector, Usage, xml};
 
 /// A request to write the document at `path`.
-pub struct Edit<'a, D> {
-    pub usage: &'a Usage<Writing<D>>,
+pub struct Edit<'a, D, P> {
+    pub usage: &'a Usage<Writing<D, P>>,
     pub actor: &'a Actor,
     pub request: &'a Request,
-    pub path: &'a HomePath,
+    pub path: &'a P,
+    pub may_create: bool,
     pub current: Option<(&'a D, &'a ETag)>,
 }
 
@@ -28,19 +29,10 @@ pub struct Revision<D> {
     pub created: bool,
 }
 
-impl<D> Edit<'_, D> {
+impl<D, P> Edit<'_, D, P> {
     /// Refuses a sender who may not write at this path.
     pub fn authorise(&self) -> Result<(), Refusal> {
-        if !(self.usage.rules.may_change)(&self.actor.principal(), &self.path.owner) {
-            return Err(Refusal::forbidden("only its owner or an administrator may change this group"));
-        }
-        if self.path.name.len() > HomePath::MAX_NAME {
-            return Err(Refusal::bad_request(format!(
-                "a document's name can have at most {} bytes",
-                HomePath::MAX_NAME
-            )));
-        }
-        Ok(())
+        (self.usage.rules.authorise)(&self.actor.principal(), self.path)
     }
 
     /// The document after the request, or `None` if it is deleted.
@@ -90,12 +82,10 @@ impl<D> Edit<'_, D> {
         media_type.parameter("charset").map(xml::require_utf8).transpose()?;
         let body = xml::decode(body)?;
         match (self.text(), selector) {
-            (None, None) if !self.actor.may_create() => {
-                Err(Refusal::forbidden("the sender may not create groups"))
-            }
+            (None, None) if !self.may_create => Err(Refusal::forbidden("the sender may not create groups")),
             (old, None) => Ok(Edited { text: body.into_owned(), created: old.is_none() }),
             (None, Some(_)) => {
-                let ancestor = self.url(&HomePath { owner: self.path.owner.clone(), name: "".into() });
+                let ancestor = self.url().trim_end_matches(|c| c != '/').into();
                 Err(Conflict::NoParent {
                     phrase: "the document does not exist".into(),
                     ancestor: Some(ancestor),
@@ -121,7 +111,12 @@ impl<D> Edit<'_, D> {
             return Err(Conflict::Constraint(format!("the document would be larger than {limit} bytes")));
         }
         Ok(Revision {
-            content: (self.usage.rules.validate)(text, self.current.map(|(old, _)| old), self.checks())?,
+            content: (self.usage.rules.validate)(
+                text,
+                self.path,
+                self.current.map(|(old, _)| old),
+                self.checks(),
+            )?,
             created,
         })
     }
@@ -132,8 +127,8 @@ impl<D> Edit<'_, D> {
             EditError::Conflict(conflict) => conflict.into(),
             EditError::NoParent(taken) => {
                 let ancestor = match selector.steps.get(..taken) {
-                    None | Some([]) => self.url(self.path),
-                    Some(steps) => format!("{}/~~/{}", self.url(self.path), encode_steps(steps)),
+                    None | Some([]) => self.url(),
+                    Some(steps) => format!("{}/~~/{}", self.url(), encode_steps(steps)),
                 };
                 let phrase =
                     format!("step {} of the node selector does not select exactly one element", taken + 1);
@@ -142,7 +137,7 @@ impl<D> Edit<'_, D> {
         }
     }
 
-    fn url(&self, path: &HomePath) -> String {
-        format!("{}/{}", self.request.snapshot.provider.xcap_root, path.selector_in(self.usage.auid))
+    fn url(&self) -> String {
+        format!("{}/{}", self.request.snapshot.provider.xcap_root, (self.usage.rules.selector)(self.path))
     }
 }

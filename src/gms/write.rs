@@ -7,7 +7,7 @@ use super::holder::stored::Decision;
 use super::holder::{Own, Place};
 use super::regroup::Settler;
 use super::{Actor, Gms, Request, stranded};
-use crate::group::{Address, GROUPS, Group};
+use crate::group::{Address, GROUPS, Group, HomePath};
 use crate::refusal::{Outcome, Refusal};
 use crate::store::{Document, Record, StoreError};
 
@@ -57,7 +57,7 @@ pub(super) fn edit_of<'a>(
     actor: &'a Actor,
     request: &'a Request,
     current: Option<&'a Document>,
-) -> Result<Edit<'a, Group>, Refusal> {
+) -> Result<Edit<'a, Group, HomePath>, Refusal> {
     let path = match (request.address()?, current) {
         (Address::Home(path), _) => path,
         (Address::Id(_), Some(document)) => &document.path,
@@ -72,6 +72,7 @@ pub(super) fn edit_of<'a>(
         actor,
         request,
         path,
+        may_create: actor.may_create(),
         current: current.map(|document| (&document.group, &document.etag)),
     })
 }

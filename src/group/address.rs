@@ -3,6 +3,7 @@
 use std::str::FromStr;
 
 use super::{AUID, GroupId, Identity, WrittenId};
+use crate::refusal::Refusal;
 use crate::xcap::listing::{CAPS, DIRECTORY};
 use crate::xcap::{XcapUri, uri};
 
@@ -87,12 +88,17 @@ impl HomePath {
 
     /// The document selector of the group that is here.
     pub fn selector(&self) -> String {
-        self.selector_in(AUID)
+        format!("{AUID}/users/{}/{}", uri::encode(self.owner.as_str()), uri::encode(&self.name))
     }
 
-    /// The document selector in any application usage.
-    pub fn selector_in(&self, auid: &str) -> String {
-        format!("{auid}/users/{}/{}", uri::encode(self.owner.as_str()), uri::encode(&self.name))
+    pub fn check_name(name: &str) -> Result<(), Refusal> {
+        if name.len() > Self::MAX_NAME {
+            return Err(Refusal::bad_request(format!(
+                "a document's name can have at most {} bytes",
+                Self::MAX_NAME
+            )));
+        }
+        Ok(())
     }
 }
 

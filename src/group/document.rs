@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use roxmltree::Node;
 
+use super::calling::Calling;
 use super::gmop::Proposal;
 use super::markup::{list_service, parse_id};
 use super::members::Members;
@@ -35,6 +36,7 @@ pub struct Group {
     redactions: Redactions,
     regrouping: Regrouping,
     terms: Terms,
+    calling: Calling,
     is_of_2016: bool,
 }
 
@@ -79,7 +81,7 @@ impl Group {
         let (members, regrouping) = (Members::read(service), Regrouping::read(service)?);
         let redactions = redact::find(service, &id.id, &members, &regrouping);
         let (rules, terms) = (Rules::read(service), Terms::read(service));
-        let is_of_2016 = validate::is_of_2016(service);
+        let (calling, is_of_2016) = (Calling::read(service), validate::is_of_2016(service));
         Ok(Self {
             text: text.into_bytes().into_boxed_slice().into(),
             id,
@@ -88,6 +90,7 @@ impl Group {
             redactions,
             regrouping,
             terms,
+            calling,
             is_of_2016,
         })
     }
@@ -114,6 +117,10 @@ impl Group {
 
     pub fn terms(&self) -> Terms {
         self.terms
+    }
+
+    pub fn calling(&self) -> Calling {
+        self.calling
     }
 
     /// Whether it is of the first generation, which has other names and other ranges.

@@ -84,3 +84,11 @@ fn place(node: Node<'_, '_>) -> String {
     steps.reverse();
     format!("{} (line {})", steps.join("/"), node.document().text_pos_at(node.range().start).row)
 }
+
+/// A child that has this name, with or without the `on-network-` that it has had since 2016.
+pub fn either_generation<'a, 'i>(parent: Node<'a, 'i>, name: &str) -> Option<Node<'a, 'i>> {
+    xml::elements(parent).find(|child| {
+        let tag = child.tag_name();
+        tag.namespace() == Some(GROUP_INFO) && tag.name().trim_start_matches("on-network-") == name
+    })
+}

@@ -3,7 +3,8 @@
 use roxmltree::Node;
 use serde::Serialize;
 
-use super::markup::{entries, list_service};
+use super::calling::SessionType;
+use super::markup::{either_generation, entries, list_service};
 use super::ns::{GROUP_INFO, LIST_SERVICE, OMA_EXTENSIONS, RESOURCE_LISTS};
 use super::terms::Priority;
 use super::{Group, GroupId, value};
@@ -40,8 +41,6 @@ impl Summary {
         let document = xml::parse(group.text(), XmlLimits::NONE)?;
         let service = list_service(document.root_element())?;
         let priority = group.terms().priority;
-        let invites = xml::child(service, LIST_SERVICE, "invite-members")
-            .or_else(|| either_generation(service, "invite-members"));
         let enablers = xml::children(service, OMA_EXTENSIONS, "supported-services")
             .flat_map(xml::elements)
             .filter_map(|child| xml::attribute(child, "enabler"));
@@ -54,8 +53,8 @@ impl Summary {
                 Priority::Of2016(value) => value,
             }),
             lower_priority_wins: matches!(priority, Some(Priority::Of2016(_))),
-            prearranged: invites.is_some_and(|element| value::boolean(&xml::text(element)) == Some(true)),
-            disabled: either_generation(service, "disabled").is_some(),
+            prearranged: group.calling().session_type == Some(SessionType::Prearranged),
+            disabled: group.calling().is_disabled,
             constituents: group.regrouping().constituents().to_vec(),
             regrouped_into: group.regrouping().marks.iter().map(|mark| mark.temporary.clone()).collect(),
             members: entries(service).map(Member::read).collect(),
@@ -84,13 +83,6 @@ impl Member {
             required: either_generation(entry, "required").is_some(),
         }
     }
-}
-
-fn either_generation<'a, 'i>(parent: Node<'a, 'i>, name: &str) -> Option<Node<'a, 'i>> {
-    xml::elements(parent).find(|child| {
-        let tag = child.tag_name();
-        tag.namespace() == Some(GROUP_INFO) && tag.name().trim_start_matches("on-network-") == name
-    })
 }
 
 fn service_name(enabler: &str) -> String {

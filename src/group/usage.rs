@@ -1,17 +1,19 @@
 //! Groups as an application usage (TS 24.481 7.2).
 
 use super::rights::{self, Principal};
-use super::{AUID, Checks, Group, Identity, ns};
+use super::{AUID, Checks, Group, HomePath, ns};
 use crate::refusal::Refusal;
 use crate::xcap::selector::Namespaces;
 use crate::xcap::{Conflict, Usage};
 
-/// How users write the documents of a usage, which are parsed into a `D`.
-pub struct Writing<D> {
-    /// Whether a sender may change the documents in the tree of an owner.
-    pub may_change: fn(&Principal<'_>, &Identity) -> bool,
+/// How users write the documents of a usage, which are parsed into a `D` and kept at a path `P`.
+pub struct Writing<D, P> {
+    /// The document selector of a path.
+    pub selector: fn(&P) -> String,
+    /// Refuses a sender who may not write at a path.
+    pub authorise: fn(&Principal<'_>, &P) -> Result<(), Refusal>,
     /// Reads the text of a new version, given the one before it.
-    pub validate: fn(String, Option<&D>, Checks) -> Result<D, Conflict>,
+    pub validate: fn(String, &P, Option<&D>, Checks) -> Result<D, Conflict>,
     /// Refuses a step from one version to the next that nobody may take. `None` is no document.
     pub permit: fn(Option<&D>, Option<&D>) -> Result<(), Refusal>,
     pub text: fn(&D) -> &str,
@@ -19,15 +21,16 @@ pub struct Writing<D> {
     pub guest_bytes: fn(&D) -> usize,
 }
 
-pub const GROUPS: Usage<Writing<Group>> = Usage {
+pub const GROUPS: Usage<Writing<Group, HomePath>> = Usage {
     auid: AUID,
     media_type: "application/vnd.oma.poc.groups+xml",
     // Some senders leave the `xmlns()` out of a regroup mark's address, so its prefix is always bound.
     namespaces: Namespaces { default: ns::LIST_SERVICE, bound: &[("mcpttgi", ns::GROUP_INFO)] },
     vocabulary: &ns::ALL,
     rules: Writing {
-        may_change: |principal, owner| principal.manages(owner),
-        validate: |text, before, checks| {
+        selector: HomePath::selector,
+        authorise,
+        validate: |text, _, before, checks| {
             Group::checked(text, Checks { was_2016: before.is_some_and(Group::is_of_2016), ..checks })
         },
         permit: rights::permit,
@@ -35,3 +38,10 @@ pub const GROUPS: Usage<Writing<Group>> = Usage {
         guest_bytes: |group| group.regrouping().mark_bytes,
     },
 };
+
+fn authorise(principal: &Principal<'_>, path: &HomePath) -> Result<(), Refusal> {
+    if !principal.manages(&path.owner) {
+        return Err(Refusal::forbidden("only its owner or an administrator may change this group"));
+    }
+    HomePath::check_name(&path.name)
+}

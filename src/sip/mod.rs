@@ -2,6 +2,7 @@
 //!
 //! Nothing here runs unless `[sip]` is configured.
 
+mod assertion;
 mod dialog;
 pub mod message;
 pub mod notifier;

@@ -65,7 +65,7 @@ fn imports(module: &str, file: &str) -> Vec<String> {
 
 #[test]
 fn the_protocol_modules_have_no_import_circles() {
-    for module in ["group", "xcap", "mikey"] {
+    for module in ["group", "xcap", "mikey", "mcptt"] {
         let names =
             fs::read_dir(in_project(&format!("src/{module}"))).unwrap().map(|entry| entry.unwrap().path());
         let mut left: Vec<String> =

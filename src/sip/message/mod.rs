@@ -13,6 +13,7 @@ pub use headers::{Headers, Value};
 pub use reply::Reply;
 pub use via::Via;
 
+use crate::group::Identity;
 use crate::xcap::ETag;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -57,6 +58,16 @@ impl Method {
 }
 
 impl Request {
+    /// Whether it is addressed to a service. A proxy may have put our address in place of the host, so the user part is enough.
+    pub fn is_for(&self, psi: &Identity) -> bool {
+        let Ok(uri) = self.uri.parse::<Identity>() else { return false };
+        *psi == uri
+            || psi
+                .sip_parts()
+                .zip(uri.sip_parts())
+                .is_some_and(|((_, ours, _), (_, theirs, _))| ours == theirs)
+    }
+
     /// As it is sent, with `first` before its other headers.
     pub fn to_bytes(&self, first: &Headers) -> Vec<u8> {
         write(&format!("{} {} SIP/2.0", self.method.name(), self.uri), &[first, &self.headers], &self.body)

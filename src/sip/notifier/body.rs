@@ -7,13 +7,12 @@ use roxmltree::Document;
 use crate::group::ns;
 use crate::group::{GroupId, Identity, WrittenId};
 use crate::hiding::{self, Flaw};
+use crate::mcptt::info::{self, Info, MEDIA_TYPE as INFO, Parameter};
 use crate::sip::message::Reply;
 use crate::sip::message::mime::{self, Part};
 use crate::xcap::xml::{self, DECLARATION, Escaped, XmlLimits};
 
 pub const RESOURCE_LISTS: &str = "application/resource-lists+xml";
-pub const INFO: &str = "application/vnd.3gpp.mcptt-info+xml";
-const INFO_NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
 
 /// It has no `Debug`, as it may hold a token.
 #[derive(Default)]
@@ -82,20 +81,17 @@ impl Body {
     }
 
     fn read_info(&mut self, document: &Document<'_>) -> Result<(), Reply> {
-        // A value is the element's text, or that of a child such as `mcpttString` or `mcpttURI`.
-        let value = |name| {
-            let element = document.descendants().find(|node| node.has_tag_name((INFO_NAMESPACE, name)))?;
-            Some(xml::text(element.first_element_child().unwrap_or(element)))
-        };
-        self.token = value("mcptt-access-token");
-        self.calling_user_text = value("mcptt-calling-user-id");
+        let info = Info(document);
+        self.token = info.text(Parameter::Token);
+        self.calling_user_text = info.text(Parameter::CallingUser);
         self.calling_user = self
             .calling_user_text
             .as_ref()
             .map(|user| user.parse())
             .transpose()
             .map_err(Reply::malformed_body)?;
-        self.calling_group = value("mcptt-calling-group-id")
+        self.calling_group = info
+            .text(Parameter::CallingGroup)
             .map(|group| group.parse())
             .transpose()
             .map_err(Reply::malformed_body)?;
@@ -106,26 +102,22 @@ impl Body {
 /// The media type and the body with which our GMS subscribes at a partner.
 pub fn on_behalf_of(behalf: &Behalf, uris: &[&str]) -> (String, String) {
     match behalf {
-        Behalf::User(_, id) => write("mcptt-calling-user-id", "mcpttURI", id, uris),
-        Behalf::Constituent(id) => write("mcptt-calling-group-id", "mcpttURI", id.as_written(), uris),
+        Behalf::User(_, id) => write(Parameter::CallingUser, id, uris),
+        Behalf::Constituent(id) => write(Parameter::CallingGroup, id.as_written(), uris),
     }
 }
 
 /// Those with which a client subscribes.
 pub fn with_token(token: &str, uris: &[&str]) -> (String, String) {
-    write("mcptt-access-token", "mcpttString", token, uris)
+    write(Parameter::Token, token, uris)
 }
 
-fn write(parameter: &str, kind: &str, value: &str, uris: &[&str]) -> (String, String) {
+fn write(parameter: Parameter, value: &str, uris: &[&str]) -> (String, String) {
     let mut entries = String::new();
     for uri in uris {
         let _ = write!(entries, "<entry uri=\"{}\"/>", Escaped(uri));
     }
-    let (lists, value) = (ns::RESOURCE_LISTS, Escaped(value));
-    let info = format!(
-        "{DECLARATION}<mcpttinfo xmlns=\"{INFO_NAMESPACE}\"><mcptt-Params><{parameter} type=\"Normal\">\
-         <{kind}>{value}</{kind}></{parameter}></mcptt-Params></mcpttinfo>"
-    );
+    let (lists, info) = (ns::RESOURCE_LISTS, info::write([(parameter, value)]));
     let list =
         format!("{DECLARATION}<resource-lists xmlns=\"{lists}\"><list>{entries}</list></resource-lists>");
     mime::mixed(&[(INFO, None, info), (RESOURCE_LISTS, None, list)])

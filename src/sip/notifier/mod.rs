@@ -28,7 +28,6 @@ use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use tokio::sync::Semaphore;
-use tokio_rustls::TlsConnector;
 use tokio_util::task::TaskTracker;
 
 pub use keys::element as key_element;
@@ -36,8 +35,9 @@ pub use keys::element as key_element;
 use super::message::{Method, Reply, mime};
 use super::privacy::Replays;
 use super::transport::{Incoming, Transport};
-use crate::config::{Live, Snapshot};
+use crate::config::Live;
 use crate::gms::Gms;
+use crate::mcptt::info;
 use crate::store::Store;
 use crate::xcap::diff;
 use backend::Remotes;
@@ -52,7 +52,7 @@ pub const EVENT: &str = "xcap-diff";
 /// left out so far may still exist.
 const INCOMPLETE: &str = "incomplete";
 /// The media types of the bodies that it reads.
-pub const ACCEPTED: [&str; 4] = [body::RESOURCE_LISTS, body::INFO, mime::MULTIPART, diff::MEDIA_TYPE];
+pub const ACCEPTED: [&str; 4] = [body::RESOURCE_LISTS, info::MEDIA_TYPE, mime::MULTIPART, diff::MEDIA_TYPE];
 /// How long subscribers get to acknowledge the end of their subscriptions on shutdown.
 const FAREWELL: Duration = Duration::from_secs(3);
 
@@ -163,9 +163,4 @@ impl Notifier {
         let notifier = self.clone();
         self.transport.spawn(async move { notifier.handle(incoming).await });
     }
-}
-
-/// How to verify the SIP core when we connect to it.
-fn core_connector(snapshot: &Snapshot) -> Option<TlsConnector> {
-    snapshot.sip.as_ref()?.core.as_ref()?.connector(snapshot.tls.as_ref().map(|tls| &tls.client))
 }

@@ -14,9 +14,10 @@ use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::group::rights::Role;
 use crate::group::{GroupId, Identity};
-use crate::identity::{Caller, Endorsement, PeerKind, Sender, part_of};
+use crate::identity::{Caller, Endorsement, Sender, part_of};
 use crate::refusal::Refusal;
 use crate::routing::Owner;
+use crate::sip::assertion::{Voucher, asserted_identity};
 use crate::sip::message::{Request, Value};
 use crate::sip::transport::Incoming;
 
@@ -165,17 +166,8 @@ impl Credentials {
         user: Option<&Identity>,
         snapshot: &Snapshot,
     ) -> Result<Sender, Refusal> {
-        let (trust, asserted) = (&snapshot.trust, asserted.clone());
-        let (address, peers) = (self.caller.address().ip(), self.caller.peers(&trust.peers, Instant::now()));
-        // A partner stays a partner, even at an address that the core has too.
-        let is_core = peers.iter().all(|peer| peer.kind == PeerKind::Trusted)
-            && snapshot
-                .sip
-                .iter()
-                .flat_map(|sip| &sip.trusted_addresses)
-                .any(|network| network.contains(&address));
-        let server =
-            if is_core { trust.asserted_by_core(asserted) } else { trust.asserted(&peers, asserted) }?;
+        let (trust, server) =
+            (&snapshot.trust, Voucher::of(&self.caller, snapshot).sender(asserted.clone(), snapshot)?);
         let (Role::Gms, Some(partner), Some(peer)) = (server.role, server.partner(), &server.via) else {
             return Ok(server);
         };
@@ -228,16 +220,4 @@ async fn by_token(token: &str, snapshot: &Snapshot) -> Result<Proof, Refusal> {
         return Err(Refusal::InvalidToken("the token is too large"));
     }
     Ok(Proof::Token(Endorsement::of(token, &snapshot.trust.issuers).await?.into()))
-}
-
-/// A SIP URI and a `tel:` URI may stand side by side, and the first then counts. Two of a kind are
-/// nobody (RFC 3325 section 9.1).
-fn asserted_identity(request: &Request) -> Option<Identity> {
-    // This header has no parameters, so without brackets they are the URI's.
-    let uri = |value: Value<'_>| if value.0.contains('<') { value.uri() } else { value.0 }.parse().ok();
-    let all: Vec<Identity> = request.headers.values("P-Asserted-Identity").map(uri).collect::<Option<_>>()?;
-    let (tel, sip): (Vec<_>, Vec<_>) =
-        all.into_iter().partition(|identity| identity.as_str().starts_with("tel:"));
-    let [only] = (if sip.is_empty() { tel } else { sip }).try_into().ok()?;
-    Some(only)
 }

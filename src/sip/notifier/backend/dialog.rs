@@ -9,16 +9,16 @@ use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{FirstAnswer, Order, Task};
+use crate::mcptt::ICSI;
 use crate::sip::dialog::{Dialog, Routing};
 use crate::sip::message::{Headers, Method, Reply, Request, Response, Value};
 use crate::sip::notifier::registry::Registration;
-use crate::sip::notifier::{EVENT, INCOMPLETE, body, core_connector};
+use crate::sip::notifier::{EVENT, INCOMPLETE, body};
 use crate::sip::retry::{self, Retries};
 use crate::sip::transport::{Answer, Flow, SendError, TIMER_F};
 use crate::xcap::diff::{self, Applied};
 use crate::xcap::xml;
 
-const ICSI: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
 /// Nothing marks a NOTIFY as the full state: one that was already on its way looks the same, and a
 /// large state may come in several. So an entry is gone when it is still unnamed after this silence.
 const SETTLING: Duration = Duration::from_millis(1500);
@@ -244,7 +244,7 @@ impl<'a> BackEndDialog<'a> {
             headers.add("Content-Type", media_type);
             content = body;
         }
-        let tls = if partner.sip.is_some() { partner.link.tls().cloned() } else { core_connector(&snapshot) };
+        let tls = snapshot.connector_to(partner);
         let outgoing =
             self.dialog.request(Method::Subscribe, headers, content, Routing { outbound: None, tls });
         let transport = self.task.notifier.transport.clone();

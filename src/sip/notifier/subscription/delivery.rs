@@ -15,7 +15,7 @@ use crate::gms::Actor;
 use crate::hop::SipTransport;
 use crate::sip::dialog::Routing;
 use crate::sip::message::{Headers, Method, Response};
-use crate::sip::notifier::{EVENT, INCOMPLETE, core_connector, key_element};
+use crate::sip::notifier::{EVENT, INCOMPLETE, key_element};
 use crate::sip::retry::{self, Retries};
 use crate::sip::transport::SendError;
 use crate::xcap::diff::{self, Diff, State, States};
@@ -186,7 +186,7 @@ impl Subscription {
         if !body.is_empty() {
             headers.add("Content-Type", media_type);
         }
-        let verifier = || actor.and_then(as_peer).or_else(|| core_connector(&snapshot));
+        let verifier = || actor.and_then(as_peer).or_else(|| snapshot.core_connector());
         let routing = Routing {
             outbound: snapshot.sip.as_ref().and_then(|sip| sip.outbound.as_ref()),
             tls: self.dialog.may_need_tls().then(verifier).flatten(),

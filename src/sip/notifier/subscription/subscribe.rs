@@ -8,11 +8,10 @@ use tokio::time::Instant;
 use super::{Reason, Subscription};
 use crate::config::Snapshot;
 use crate::gms::Actor;
-use crate::group::Identity;
 use crate::group::rights::Role;
 use crate::hiding::Flaw;
 use crate::sip::dialog::Dialog;
-use crate::sip::message::{Method, Reply};
+use crate::sip::message::{Method, Reply, Request};
 use crate::sip::notifier::Notifier;
 use crate::sip::notifier::body::Body;
 use crate::sip::notifier::entry::Entry;
@@ -39,7 +38,7 @@ pub async fn subscribe(notifier: Arc<Notifier>, incoming: Incoming) {
 impl Subscription {
     async fn open(notifier: Arc<Notifier>, incoming: &Incoming) -> Result<(Box<Self>, Actor, u32), Reply> {
         let (request, snapshot) = (&incoming.request, notifier.live.snapshot());
-        if !is_addressed_to_us(&request.uri, &snapshot) {
+        if !is_addressed_to_us(request, &snapshot) {
             return Err(Reply::new(404, "the Request-URI is neither our psi nor our proxy_psi"));
         }
         let seconds = resource_list::lifetime(request)?;
@@ -205,12 +204,13 @@ fn vet_folders(
     Ok(())
 }
 
-/// A proxy in front may have put our address in place of the host, so the user part is enough.
-fn is_addressed_to_us(uri: &str, snapshot: &Snapshot) -> bool {
-    let Ok(uri) = uri.parse::<Identity>() else { return false };
-    let user = |identity: &Identity| identity.sip_parts().map(|(_, user, _)| user.to_owned());
-    let mut ours = snapshot.sip.iter().map(|sip| &sip.proxy_psi).chain([&snapshot.provider.psi]);
-    ours.any(|psi| *psi == uri || (user(psi).is_some() && user(psi) == user(&uri)))
+fn is_addressed_to_us(request: &Request, snapshot: &Snapshot) -> bool {
+    snapshot
+        .sip
+        .iter()
+        .map(|sip| &sip.proxy_psi)
+        .chain([&snapshot.provider.psi])
+        .any(|psi| request.is_for(psi))
 }
 
 fn event_id(incoming: &Incoming) -> Option<&str> {

@@ -1,0 +1,53 @@
+//! Who a request says that it is from (RFC 3325), and whose word that is.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::message::{Request, Value};
+use crate::config::Snapshot;
+use crate::group::Identity;
+use crate::identity::{Caller, Peer, PeerKind, Sender};
+use crate::refusal::Refusal;
+
+/// Whoever has handed us a request.
+pub enum Voucher {
+    /// The SIP core, which is known by its address.
+    Core,
+    /// Known by a certificate. A stranger is no peer at all.
+    Peers(Vec<Arc<Peer>>),
+}
+
+impl Voucher {
+    pub fn of(caller: &Caller, snapshot: &Snapshot) -> Self {
+        let (address, peers) = (caller.address().ip(), caller.peers(&snapshot.trust.peers, Instant::now()));
+        let mut networks = snapshot.sip.iter().flat_map(|sip| &sip.trusted_addresses);
+        // A partner stays a partner, even at an address that the core has too.
+        if peers.iter().all(|peer| peer.kind == PeerKind::Trusted)
+            && networks.any(|network| network.contains(&address))
+        {
+            Self::Core
+        } else {
+            Self::Peers(peers.to_vec())
+        }
+    }
+
+    /// The sender, if this voucher may assert it.
+    pub fn sender(&self, asserted: Identity, snapshot: &Snapshot) -> Result<Sender, Refusal> {
+        match self {
+            Self::Core => snapshot.trust.asserted_by_core(asserted),
+            Self::Peers(peers) => snapshot.trust.asserted(peers, asserted),
+        }
+    }
+}
+
+/// A SIP URI and a `tel:` URI may stand side by side, and the first then counts. Two of a kind are
+/// nobody (RFC 3325 section 9.1).
+pub fn asserted_identity(request: &Request) -> Option<Identity> {
+    // This header has no parameters, so without brackets they are the URI's.
+    let uri = |value: Value<'_>| if value.0.contains('<') { value.uri() } else { value.0 }.parse().ok();
+    let all: Vec<Identity> = request.headers.values("P-Asserted-Identity").map(uri).collect::<Option<_>>()?;
+    let (tel, sip): (Vec<_>, Vec<_>) =
+        all.into_iter().partition(|identity| identity.as_str().starts_with("tel:"));
+    let [only] = (if sip.is_empty() { tel } else { sip }).try_into().ok()?;
+    Some(only)
+}
