@@ -58,6 +58,11 @@ pub async fn restore(config: &Path, file: &Path) -> Result<()> {
     if let Some(foreign) = records.iter().find(|record| !snapshot.routes.is_ours(record.id())) {
         eprintln!("warning: {} is not in provider.groups, so it cannot be reached by its ID", foreign.id());
     }
+    if records.iter().any(|record| record.kind() == Kind::Key) {
+        eprintln!(
+            "warning: if a group's key has been replaced since this backup, run `keys rotate` for that group"
+        );
+    }
     let (summary, changes) = (describe(&records), creations(records));
     let documents = changes.iter().filter(|change| matches!(change.new, Some(Record::Document(_))));
     let entries: Vec<_> =

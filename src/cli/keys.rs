@@ -12,7 +12,7 @@ use crate::config::Snapshot;
 use crate::gms::keys::{self, Need};
 use crate::gms::{Gms, audit};
 use crate::group::WrittenId;
-use crate::keys::{KeySettings, Seal};
+use crate::keys::{KeySettings, Kms, Seal};
 use crate::store::{Change, GroupKey, Record, Select, Store, StoreError};
 
 #[derive(clap::Subcommand)]
@@ -79,7 +79,13 @@ pub async fn run(config: &Path, command: Command) -> Result<()> {
         Command::Rotate { id } => {
             rotate(&gms, &snapshot, id.parse().or_else(|_| super::group_id(&id).map(Into::into))?).await
         }
-        Command::Reseal { discard_unreadable } => reseal(&store, seal, discard_unreadable).await,
+        Command::Reseal { discard_unreadable } => {
+            reseal(&store, seal, discard_unreadable).await?;
+            if let Some(KeySettings { kms: Kms::Remote(remote), .. }) = &snapshot.keys {
+                keys::provision::reseal(remote, &store, seal).await?;
+            }
+            Ok(())
+        }
     }
 }
 

@@ -103,7 +103,13 @@ fn remote(table: &Table<'_>, previous: Option<&KeySettings>) -> Option<Arc<Remot
         }
         Some(url)
     };
-    let secret = |key| table.text_file(key, |text| Ok(Zeroizing::new(text.trim().to_owned())));
+    let secret = |key| {
+        table.text_file(key, |text| {
+            Some(Zeroizing::new(text.trim().to_owned()))
+                .filter(|secret| !secret.is_empty())
+                .ok_or("it is empty".into())
+        })
+    };
     let (url, authority, scope) = (secure("kms"), certificates::authority(table), table.get("scope"));
     let access = if table.has("token_url") {
         table.warn_if_set(&["token_file"], "with token_url");
@@ -111,6 +117,7 @@ fn remote(table: &Table<'_>, previous: Option<&KeySettings>) -> Option<Arc<Remot
             (secure("token_url"), table.required("client_id"), secret(table.require("client_secret_file")));
         Access::ClientCredentials {
             url: url?,
+            ends_in_slash: table.get::<String>("token_url")?.ends_with('/'),
             id: id?,
             secret: secret?,
             scope: scope.unwrap_or("3gpp:mc:ptt_key_management_service".into()),

@@ -17,7 +17,7 @@ use crate::group::{GroupId, Identity, WrittenId};
 use crate::routing::Owner;
 
 /// How long another server's answer is used again.
-const MEMORY: Duration = Duration::from_secs(2);
+pub const MEMORY: Duration = Duration::from_secs(2);
 const ANSWERS_KEPT: usize = 50_000;
 /// The questions that one reader has open at one server.
 const AT_ONCE: usize = 8;
@@ -49,13 +49,19 @@ impl Answers {
         *self.outdated.lock() = Instant::now();
     }
 
-    fn recall(&self, question: &(GroupId, Identity)) -> Option<bool> {
+    fn recall(&self, question: &(GroupId, Identity), memory: Duration) -> Option<bool> {
         let (answer, asked) = self.kept.get(question)?;
-        (asked.elapsed() < MEMORY && asked > *self.outdated.lock()).then_some(answer)
+        (asked.elapsed() < memory && asked > *self.outdated.lock()).then_some(answer)
     }
 }
 
-pub async fn in_any(gms: &Gms, actor: &Actor, constituents: &[WrittenId]) -> Result<bool, Unknown> {
+/// An answer of another server is used again while it is younger than `memory`.
+pub async fn in_any(
+    gms: &Gms,
+    actor: &Actor,
+    constituents: &[WrittenId],
+    memory: Duration,
+) -> Result<bool, Unknown> {
     let mut rounds = BTreeMap::<Round<'_>, BTreeMap<&str, Vec<&WrittenId>>>::new();
     for id in constituents {
         let (round, server) = match actor.snapshot.routes.owner(&id.id) {
@@ -77,7 +83,7 @@ pub async fn in_any(gms: &Gms, actor: &Actor, constituents: &[WrittenId]) -> Res
         }
         let answer = tokio::time::timeout(
             actor.snapshot.limits.link.timeout,
-            ask_all(gms, actor, servers.into_values().collect()),
+            ask_all(gms, actor, servers.into_values().collect(), memory),
         );
         match answer.await {
             Ok(Ok(true)) => return Ok(true),
@@ -89,10 +95,15 @@ pub async fn in_any(gms: &Gms, actor: &Actor, constituents: &[WrittenId]) -> Res
 }
 
 /// Asks several servers side by side, each about its own groups, so that a slow one holds up no other.
-async fn ask_all(gms: &Gms, actor: &Actor, servers: Vec<Vec<&WrittenId>>) -> Result<bool, Unknown> {
+async fn ask_all(
+    gms: &Gms,
+    actor: &Actor,
+    servers: Vec<Vec<&WrittenId>>,
+    memory: Duration,
+) -> Result<bool, Unknown> {
     let mut answers = stream::SelectAll::new();
     for ids in servers {
-        let questions: Vec<_> = ids.into_iter().map(|id| Box::pin(ask(gms, actor, id))).collect();
+        let questions: Vec<_> = ids.into_iter().map(|id| Box::pin(ask(gms, actor, id, memory))).collect();
         answers.push(stream::iter(questions).buffer_unordered(AT_ONCE));
     }
     let mut verdict = Ok(false);
@@ -106,13 +117,13 @@ async fn ask_all(gms: &Gms, actor: &Actor, servers: Vec<Vec<&WrittenId>>) -> Res
     verdict
 }
 
-async fn ask(gms: &Gms, actor: &Actor, id: &WrittenId) -> Result<bool, Unknown> {
+async fn ask(gms: &Gms, actor: &Actor, id: &WrittenId, memory: Duration) -> Result<bool, Unknown> {
     let holder = gms.holder(&actor.snapshot, &id.id).await?;
     if let Holder::Own(Own::Stored(_)) = holder {
         return holder.has_member(actor, id).await;
     }
     let (key, asked) = ((id.id.clone(), actor.sender.identity.clone()), Instant::now());
-    if let Some(answer) = gms.answers.recall(&key) {
+    if let Some(answer) = gms.answers.recall(&key, memory) {
         return Ok(answer);
     }
     let answer = holder.has_member(actor, id).await?;

@@ -118,7 +118,8 @@ pub async fn view(gms: &Gms, actor: &Actor, document: &Document) -> Result<View,
     if let Some(view) = principal.view(&document.path.owner, &document.group) {
         return Ok(view);
     }
-    match Box::pin(membership::in_any(gms, actor, document.group.regrouping().written_constituents())).await {
+    let constituents = document.group.regrouping().written_constituents();
+    match Box::pin(membership::in_any(gms, actor, constituents, membership::MEMORY)).await {
         Ok(true) => Ok(principal.own_entry()),
         Ok(false) => Err(Refusal::forbidden("the sender may not read this group")),
         Err(_) => Err(Refusal::MembershipUnknown),

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use zeroize::Zeroizing;
 
-use super::{Keyring, now};
+use super::{Keyring, now, response};
 use crate::mikey::Domain;
 use crate::tls::Authority;
 use crate::upstream::{Call, Health, Link, LinkLimits, LinkSettings, Monitor, State};
@@ -31,7 +31,13 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b
 #[derive(PartialEq)]
 pub enum Access {
     Token(Zeroizing<String>),
-    ClientCredentials { url: XcapRoot, id: String, secret: Zeroizing<String>, scope: String },
+    ClientCredentials {
+        url: XcapRoot,
+        ends_in_slash: bool,
+        id: String,
+        secret: Zeroizing<String>,
+        scope: String,
+    },
 }
 
 /// What we need of it.
@@ -126,7 +132,7 @@ impl RemoteKms {
     async fn fetch(&self, wanted: &Wanted<'_>, answers: &mut Answers) -> Result<(), String> {
         let (link, token) = (self.link(&self.url)?, self.token().await?);
         let ask = async |what: &str| {
-            self.ask(&link, &token, what).await.map_err(|cause| format!("{what}: {cause}"))
+            self.ask(&link, &token, what).await.map_err(|failure| format!("{what}: {}", failure.cause))
         };
         let init = ask("init").await?;
         let (of_init, problems) = self.validate(Answers::from([("init".into(), init.clone())])).await?;
@@ -149,29 +155,32 @@ impl RemoteKms {
                 }
             }
         }
-        let cache = ask("certcache").await;
-        let lacking = wanted
-            .others
-            .iter()
-            .filter(|uri| **uri != home.uri && !cache.as_ref().is_ok_and(|text| text.contains(**uri)));
-        for uri in lacking.collect::<Vec<_>>() {
-            match ask(&format!("cert/{}", utf8_percent_encode(uri, RESERVED))).await {
-                Ok(text) => _ = answers.insert(format!("cert {uri}"), text),
-                // It no longer vouches for that KMS, or cannot say.
-                Err(_) if cache.is_ok() => {}
-                Err(cause) => outcome = outcome.and(Err(cause)),
+        let cache =
+            ask("certcache").await.ok().and_then(|text| Some((response::Response::parse(&text).ok()?, text)));
+        let is_cached = |uri: &str| {
+            cache.iter().flat_map(|(cache, _)| &cache.certificates).any(|certificate| certificate.uri == uri)
+        };
+        for uri in wanted.others.iter().filter(|uri| **uri != home.uri && !is_cached(uri)) {
+            let name = format!("cert {uri}");
+            match self.ask(&link, &token, &format!("cert/{}", utf8_percent_encode(uri, RESERVED))).await {
+                Ok(text) => _ = answers.insert(name, text),
+                // It no longer vouches for that KMS, or serves no certificates by name.
+                Err(Failure { is_final: true, .. }) if cache.is_some() => {}
+                Err(Failure { cause, .. }) => {
+                    answers.extend(self.answers.lock().get(&name).map(|old| (name.clone(), old.clone())));
+                    outcome = outcome.and(Err(format!("{name}: {cause}")));
+                }
             }
         }
-        answers.extend(cache.ok().map(|text| ("certcache".into(), text)));
+        answers.extend(cache.map(|(_, text)| ("certcache".into(), text)));
         outcome
     }
 
     /// Takes in new answers. One that is bad, or has no keys, does not take the place of one that had.
     async fn adopt(&self, mut new: Answers, signer: &str) -> Result<(), String> {
         let (mut old, mut outcome) = (self.answers.lock().clone(), Ok(()));
-        let has_keys = |text: &str| {
-            super::response::Response::parse(text).is_ok_and(|response| !response.key_sets.is_empty())
-        };
+        let has_keys =
+            |text: &str| response::Response::parse(text).is_ok_and(|response| !response.key_sets.is_empty());
         new.retain(|name, text| !name.starts_with("keyprov") || has_keys(text) || !old.contains_key(name));
         let current = self
             .keyring()
@@ -218,13 +227,15 @@ impl RemoteKms {
         tokio::task::spawn_blocking(validating).await.map_err(|cause| cause.to_string())
     }
 
-    async fn ask(&self, link: &Link, token: &HeaderValue, what: &str) -> Result<Zeroizing<String>, String> {
+    async fn ask(&self, link: &Link, token: &HeaderValue, what: &str) -> Result<Zeroizing<String>, Failure> {
         let target = if self.url.path().ends_with(PATH) { what.into() } else { format!("{PATH}/{what}") };
         let mut call = Call::new(Method::POST, &target);
         call.headers.insert(AUTHORIZATION, token.clone());
         call.headers.insert(ACCEPT, HeaderValue::from_static("application/xml"));
         let response = succeeded(link.ask(&self.url, &call, &LIMITS).await)?;
-        crate::text::decode_xml(response.body()).map(Into::into).map_err(|_| "its answer is not XML".into())
+        crate::text::decode_xml(response.body())
+            .map(Into::into)
+            .map_err(|_| Failure { cause: "its answer is not XML".into(), is_final: false })
     }
 
     /// The value of `Authorization`. Client credentials are those of RFC 6749 section 4.4.
@@ -235,9 +246,11 @@ impl RemoteKms {
             value.set_sensitive(true);
             Ok(value)
         };
-        let (url, id, secret, scope) = match &self.access {
+        let (url, ends_in_slash, id, secret, scope) = match &self.access {
             Access::Token(token) => return header("Bearer", token),
-            Access::ClientCredentials { url, id, secret, scope } => (url, id, secret, scope),
+            Access::ClientCredentials { url, ends_in_slash, id, secret, scope } => {
+                (url, *ends_in_slash, id, secret, scope)
+            }
         };
         let escaped = |text| utf8_percent_encode(text, RESERVED);
         let basic = base64::Engine::encode(
@@ -245,12 +258,13 @@ impl RemoteKms {
             format!("{}:{}", escaped(id), escaped(secret)),
         );
         let server: XcapRoot = url.to_string().strip_suffix(url.path()).unwrap_or_default().parse()?;
-        let mut call = Call::new(Method::POST, url.path().trim_start_matches('/'));
+        let path = [url.path(), if ends_in_slash { "/" } else { "" }].concat();
+        let mut call = Call::new(Method::POST, path.trim_start_matches('/'));
         call.headers.insert(AUTHORIZATION, header("Basic", &basic)?);
         call.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
         call.body = format!("grant_type=client_credentials&scope={}", escaped(scope)).into();
         let response = succeeded(self.link(&server)?.ask(&server, &call, &LIMITS).await)
-            .map_err(|cause| format!("token_url: {cause}"))?;
+            .map_err(|failure| format!("token_url: {}", failure.cause))?;
         let answer: serde_json::Value = serde_json::from_slice(response.body()).unwrap_or_default();
         header(
             "Bearer",
@@ -284,11 +298,19 @@ fn key_request(user: &str, home: &Domain, period: u64) -> String {
     }
 }
 
-fn succeeded(outcome: Result<Response<Bytes>, impl std::fmt::Display>) -> Result<Response<Bytes>, String> {
-    let response = outcome.map_err(|cause| cause.to_string())?;
-    if response.status().is_success() {
-        Ok(response)
-    } else {
-        Err(format!("it answers {}", response.status()))
-    }
+/// Why a request has brought nothing.
+struct Failure {
+    cause: String,
+    /// Whether the server has said that it has no such thing.
+    is_final: bool,
+}
+
+fn succeeded(outcome: Result<Response<Bytes>, impl std::fmt::Display>) -> Result<Response<Bytes>, Failure> {
+    let response = outcome.map_err(|cause| Failure { cause: cause.to_string(), is_final: false })?;
+    let status = response.status();
+    let is_final = matches!(status.as_u16(), 400 | 403..=405 | 410 | 501);
+    status
+        .is_success()
+        .then_some(response)
+        .ok_or_else(|| Failure { cause: format!("it answers {status}"), is_final })
 }

@@ -64,8 +64,14 @@ impl Response {
             return Err(format!("it is the KMS's error {}: {}", Excerpt(&code), Excerpt(&message)));
         }
         all("KmsResponse").next().ok_or("it is not a KmsResponse")?;
+        // A cache has those of many KMSs, and one that we cannot use must not cost us the others.
+        let is_one_of_many =
+            |element: Node<'_, '_>| element.ancestors().any(|node| node.has_tag_name("KmsCertCache"));
+        let certificates = all("KmsCertificate").filter_map(|element| {
+            Some(certificate(element)).filter(|read| read.is_ok() || !is_one_of_many(element))
+        });
         Ok(Self {
-            certificates: all("KmsCertificate").map(certificate).collect::<Result<_, _>>()?,
+            certificates: certificates.collect::<Result<_, _>>()?,
             key_sets: all("KmsKeySet").map(issued_keys).collect::<Result<_, _>>()?,
         })
     }

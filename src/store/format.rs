@@ -26,6 +26,7 @@ const TABLES: &str = "
     CREATE TABLE marks (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
     CREATE TABLE placements (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
     CREATE TABLE group_keys (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, seal TEXT NOT NULL, content TEXT NOT NULL);
+    CREATE INDEX group_keys_seal ON group_keys (seal);
     CREATE TABLE kms_answers (url TEXT NOT NULL PRIMARY KEY, content TEXT NOT NULL);
     CREATE TABLE used_messages (digest TEXT NOT NULL PRIMARY KEY, until BIGINT NOT NULL);
     CREATE INDEX used_messages_until ON used_messages (until);

@@ -4,7 +4,12 @@ use super::sql::Parameter;
 use super::{Store, StoreError};
 use crate::clock::Timestamp;
 
-const UNDER_OTHER_SEAL: &str = "SELECT '', id, etag, '', '', CAST(0 AS BIGINT), '' FROM group_keys WHERE seal <> $1 AND seal <> $2 LIMIT 1";
+/// In this form it takes three steps in the index, however many keys there are.
+const UNDER_OTHER_SEAL: &str = "
+    SELECT '', seal, '', '', '', CAST(0 AS BIGINT), '' FROM (
+        SELECT min(seal) AS seal FROM group_keys UNION ALL SELECT min(seal) FROM group_keys WHERE seal > $1
+        UNION ALL SELECT min(seal) FROM group_keys WHERE seal > $2
+    ) AS firsts WHERE seal <> $1 AND seal <> $2";
 const ANSWERS: &str =
     "SELECT '', url, '', '', '', CAST(0 AS BIGINT), content FROM kms_answers WHERE url = $1";
 const FORGET_ANSWERS: &str = "DELETE FROM kms_answers WHERE url <> $1";

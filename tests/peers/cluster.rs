@@ -266,3 +266,20 @@ fn a_kill_halfway_through_the_migration_loses_nothing_and_two_nodes_then_migrate
     assert_eq!(nodes.iter().filter(|node| node.log().contains("migrated the store")).count(), 1);
     assert_eq!(nodes[0].status()["store"]["groups"], 5005);
 }
+
+#[test]
+fn a_node_with_another_seal_writes_no_key_though_the_store_was_empty_at_its_start() {
+    let mut north = Provider::new("north");
+    let kms = north.with_kms("");
+    let mut other = north.sibling();
+    other.under(&kms, "").write("seal.key", "77".repeat(32));
+    other.start();
+    for name in ["fire", "police"] {
+        north.start().create(name, &[CY], "");
+    }
+    Member::subscribe(&north, "cy", FIRE, [&kms; 2]).key();
+    let mut phone = Phone::udp(&other);
+    phone.subscribe(&north.token("cy"), &[&keys_of(&north.id("police"))]);
+    eventually("its status says so", || other.status()["keys"]["seal_error"].is_string());
+    assert_eq!(north.json(&["keys", "list", "--json"]).as_array().unwrap().len(), 1);
+}

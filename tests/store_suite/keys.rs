@@ -143,3 +143,17 @@ fn a_backup_has_the_keys_sealed() {
     other.under(&kms, "").run(&["restore", north.path("copy.db").to_str().unwrap()]).ok();
     assert_eq!(member(other.start(), &kms, "di").key(), first);
 }
+
+#[test]
+fn a_run_of_removals_ends_with_a_key_that_is_active() {
+    let (north, kms) = keyed("");
+    let leavers: Vec<_> = (0..15).map(|number| north.id(&format!("user{number}"))).collect();
+    leavers.iter().for_each(|user| north.add_member(&by_id(FIRE), user));
+    let mut cy = member(&north, &kms, "cy");
+    let first = cy.key();
+    for user in &leavers {
+        north.user("ana").delete(&entry(&by_id(FIRE), user)).is(200);
+    }
+    cy.key_after(&first);
+    assert!(member(&north, &kms, "di").key().activation <= now());
+}

@@ -8,6 +8,7 @@
 pub mod provision;
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use foldhash::HashMap;
 use tokio::sync::Mutex;
@@ -165,7 +166,10 @@ impl Gms {
     pub async fn is_member_elsewhere(&self, actor: &Actor, standing: &Standing) -> Result<bool, Refusal> {
         let all = standing.group().regrouping().written_constituents().iter();
         let elsewhere: Vec<_> = all.filter(|id| !actor.snapshot.routes.is_ours(&id.id)).cloned().collect();
-        membership::in_any(self, actor, &elsewhere).await.map_err(|_| Refusal::MembershipUnknown)
+        // The key may have been made a moment ago, to shut this very user out.
+        membership::in_any(self, actor, &elsewhere, Duration::ZERO)
+            .await
+            .map_err(|_| Refusal::MembershipUnknown)
     }
 
     async fn read_standing(
@@ -193,6 +197,10 @@ impl Gms {
         let key = match (usable, need) {
             (Some(key), _) if key.terms.roster == roster => key.clone(),
             (_, Need::Look) => return Ok(Some(standing)),
+            (None, _) if let Some(pause) = old.as_ref().and_then(pause_after) => {
+                tokio::time::sleep(pause).await;
+                return Err(StoreError::Raced.into());
+            }
             (usable, _) => {
                 require_seal(store, seal).await?;
                 let new = match usable {
@@ -216,6 +224,9 @@ impl Gms {
                 new
             }
         };
+        if !seal.names().contains(&key.seal.as_str()) {
+            require_seal(store, seal).await?;
+        }
         standing.key =
             Some(Gmk { parcel: unseal(&key, standing.group(), seal)?, ends: end_of(&key, settings) });
         Ok(Some(standing))
@@ -267,17 +278,23 @@ impl Readings {
 
 /// Nothing is written under a seal that does not open what is there, or neither seal would open it all.
 pub async fn require_seal(store: &Store, seal: &Seal) -> Result<(), KeyError> {
-    if *seal.verdict.lock() != Some(Ok(())) {
-        let is_wrong = store.has_key_under_other_seal(seal.names()).await?;
-        *seal.verdict.lock() = Some(if is_wrong { Err(Seal::WRONG.into()) } else { Ok(()) });
-    }
-    Ok(seal.verdict.lock().clone().unwrap_or(Ok(()))?)
+    let is_wrong = store.has_key_under_other_seal(seal.names()).await?;
+    let verdict = if is_wrong { Err(Seal::WRONG.to_owned()) } else { Ok(()) };
+    *seal.verdict.lock() = Some(verdict.clone());
+    Ok(verdict?)
 }
 
 /// Why a seal is known to be the wrong one. A store that does not answer soon says nothing against it.
 pub async fn seal_problem(store: &Store, seal: &Seal) -> Option<String> {
     let verdict = tokio::time::timeout(provision::PATIENCE, require_seal(store, seal)).await.ok()?;
     if let Err(KeyError::Keys(problem)) = verdict { Some(problem) } else { None }
+}
+
+/// No two keys may be activated in the same second. Without this wait, a run of removals would push
+/// the time of the last key far ahead, and leave an earlier one in use until then.
+fn pause_after(old: &GroupKey) -> Option<Duration> {
+    let next = Timestamp::from_seconds(i64::try_from(old.terms.activation).ok()?.saturating_add(1));
+    Some(next.since(Timestamp::now())).filter(|pause| (1..=2000).contains(&pause.as_millis()))
 }
 
 fn end_of(key: &GroupKey, settings: &KeySettings) -> Option<Timestamp> {

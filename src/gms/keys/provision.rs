@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
+use zeroize::Zeroizing;
 
-use super::{require_seal, seal_problem};
+use super::{KeyError, require_seal, seal_problem};
 use crate::config::{Live, Snapshot};
-use crate::keys::{KeySettings, Kms, RemoteKms, Sealed, Wanted, pool};
+use crate::keys::{KeySettings, Kms, RemoteKms, Seal, Sealed, Wanted, pool};
 use crate::store::Store;
 
 const LONGEST_REFRESH: Duration = Duration::from_mins(10);
@@ -48,15 +49,42 @@ pub async fn run(live: Arc<Live>, store: Option<Store>) {
     }
 }
 
+/// Takes in the KMS's last answers from the store, unless it has answered since the start.
+pub async fn recall(remote: &RemoteKms, store: &Store, seal: &Seal) {
+    if remote.keyring().is_none()
+        && let Ok(Ok(Some(kept))) = timeout(PATIENCE, store.kms_answers(remote.url())).await
+    {
+        match open(&kept, seal) {
+            Ok(answers) => remote.import(&answers).await,
+            Err(_) => {
+                tracing::warn!("the kept answers of the KMS are sealed under another key than keys.seal_key")
+            }
+        }
+    }
+}
+
+/// Puts the kept answers under today's seal, if they can be opened.
+pub async fn reseal(remote: &RemoteKms, store: &Store, seal: &Seal) -> Result<(), KeyError> {
+    match store.kms_answers(remote.url()).await?.and_then(|kept| open(&kept, seal).ok()) {
+        Some(answers) => keep(&answers, remote, store, seal).await,
+        None => Ok(()),
+    }
+}
+
+fn open(kept: &str, seal: &Seal) -> Result<Zeroizing<Vec<u8>>, String> {
+    seal.open(&serde_json::from_str::<Sealed>(kept).map_err(|cause| cause.to_string())?, LABEL)
+}
+
+async fn keep(answers: &[u8], remote: &RemoteKms, store: &Store, seal: &Seal) -> Result<(), KeyError> {
+    let sealed = serde_json::json!(seal.seal(answers, LABEL)?).to_string();
+    Ok(store.keep_kms_answers(remote.url(), sealed).await?)
+}
+
 /// Asks the KMS. The store has its last answers, for a start while it is down.
 pub async fn refresh(remote: &RemoteKms, keys: &KeySettings, snapshot: &Snapshot, store: Option<&Store>) {
     let keeping = store.zip(keys.seal.as_ref());
-    if let Some((store, seal)) = keeping.filter(|_| remote.keyring().is_none())
-        && let Ok(Ok(Some(kept))) = timeout(PATIENCE, store.kms_answers(remote.url())).await
-        && let Some(answers) =
-            serde_json::from_str::<Sealed>(&kept).ok().and_then(|sealed| seal.open(&sealed, LABEL).ok())
-    {
-        remote.import(&answers).await;
+    if let Some((store, seal)) = keeping {
+        recall(remote, store, seal).await;
     }
     let wanted = Wanted {
         users: [&keys.gms_uri].into_iter().chain(&keys.recipients).map(String::as_str).collect(),
@@ -65,10 +93,8 @@ pub async fn refresh(remote: &RemoteKms, keys: &KeySettings, snapshot: &Snapshot
     if remote.refresh(&wanted).await
         && let Some((store, seal)) = keeping
         && require_seal(store, seal).await.is_ok()
-        && let Some(sealed) =
-            seal.seal(&remote.export(), LABEL).ok().and_then(|sealed| serde_json::to_string(&sealed).ok())
     {
-        let _ = store.keep_kms_answers(remote.url(), sealed).await;
+        let _ = keep(&remote.export(), remote, store, seal).await;
     }
 }
 

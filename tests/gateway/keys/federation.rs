@@ -144,3 +144,16 @@ fn a_partners_gms_gets_only_the_key_of_a_temporary_group_that_its_group_is_in() 
     ];
     assert_eq!(asked.map(|(group, id)| ask(group, id)), [200, 403, 403, 403, 403]);
 }
+
+#[test]
+fn a_key_that_is_rotated_after_a_removal_at_a_partner_never_reaches_that_member() {
+    let ([north, south], [of_north, _]) = running_partners();
+    north.create("fire", &[CY], "");
+    let ems = south.create("ems", &[DI], "");
+    form(&north, &[FIRE, EMS], "").is(200);
+    let mut di = Member::subscribe(&north, "di", FLOOD, [&of_north; 2]);
+    let first = di.key();
+    south.user("ana").delete(&entry(&ems, DI)).is(200);
+    north.run(&["keys", "rotate", FLOOD]).ok();
+    di.is_cut_off(&first);
+}

@@ -24,18 +24,27 @@ fn server(north: &mut Provider, kms: &Arc<Kms>, access: &str) -> Mock {
 }
 
 fn serve(mock: &Mock, kms: &Arc<Kms>) {
+    serve_beside(mock, kms, || None);
+}
+
+/// `partner` gives the answer to a request for a certificate by its name.
+fn serve_beside(mock: &Mock, kms: &Arc<Kms>, partner: impl Fn() -> Option<String> + Send + Sync + 'static) {
     let kms = kms.clone();
     mock.script(move |request| {
         let path: Vec<_> =
             request.target().trim_start_matches("/mock/keymanagement/identity/v1/").split('/').collect();
         let text = match (request.method(), request.header("authorization").unwrap_or_default(), &path[..]) {
-            ("POST", "Basic Z3c6c2VjcmV0", ["", "mock", "token"])
+            ("POST", "Basic Z3c6c2VjcmV0", ["", "mock", "token", ""])
                 if request.body.contains("client_credentials") =>
             {
                 r#"{"access_token": "granted"}"#.into()
             }
             ("POST", "Bearer granted", ["init"]) => kms.certificate("Root"),
-            ("POST", "Bearer granted", ["certcache"]) => kms_response(""),
+            ("POST", "Bearer granted", ["certcache"]) => kms_response(
+                "<KmsCertCache><KmsCertificate><KmsUri>kms.south.example.org</KmsUri><UserIdFormat>1</UserIdFormat></KmsCertificate></KmsCertCache>",
+            ),
+            ("POST", "Bearer granted", ["cert", "kms.south.example"]) if let Some(text) = partner() => text,
+            (_, _, ["cert", _]) => return reply(503, &[], ""),
             ("POST", "Bearer granted", ["keyprov", "sip%3Agms%40north.example", time @ ..]) => {
                 let asked = time.first().map(|time| NtpTime(u64::from_str_radix(time, 16).unwrap() >> 32));
                 kms.key_set(GMS, asked.map_or(kms.period(), |time| kms.domain.period_at(time)))
@@ -50,7 +59,7 @@ fn serve(mock: &Mock, kms: &Arc<Kms>) {
 fn a_server_gives_keys_for_a_token_or_for_client_credentials_and_they_outlast_its_outage() {
     for access in [
         "token_file = 'kms-token'",
-        "token_url = 'ROOT/token'\nclient_id = 'gw'\nclient_secret_file = 'kms-secret'",
+        "token_url = 'ROOT/token/'\nclient_id = 'gw'\nclient_secret_file = 'kms-secret'",
     ] {
         let (mut north, kms) = (Provider::new("north"), Kms::with_form("north", 365 * 86_400, UidForm::Hex));
         let mock = server(&mut north, &kms, access);
@@ -69,7 +78,14 @@ fn a_server_gives_keys_for_a_token_or_for_client_credentials_and_they_outlast_it
         mock.script(|_| reply(500, &[], ""));
         assert_eq!(Member::subscribe(north.start(), "cy", FIRE, [&kms; 2]).key(), first);
         eventually("the KMS is down", || north.status()["keys"]["kms"]["state"] == "down");
-        assert!(north.run(&["check"]).err.contains("500"));
+        let warnings = north.run(&["check"]).err;
+        assert!(warnings.contains("500") && !warnings.contains("no identity keys"), "{warnings}");
+        north.write("old.key", north.read("seal.key"));
+        north.kill();
+        north.write("seal.key", "77".repeat(32));
+        north.add("[keys]", "previous_seal_key = 'old.key'").run(&["keys", "reseal"]).ok();
+        north.replace("[keys]", "previous_seal_key = 'old.key'", "").start();
+        assert_eq!(Member::subscribe(&north, "cy", FIRE, [&kms; 2]).key(), first);
         serve(&mock, &kms);
         eventually("the KMS is up again", || {
             north.admin().get("metrics").body.contains("/mock\"} 1")
@@ -160,4 +176,26 @@ fn what_init_writes_serves_keys_once_it_is_turned_on() {
             0
         );
     }
+}
+
+#[test]
+fn a_partners_certificate_outlasts_a_failed_request_and_an_unusable_neighbour() {
+    let ([mut north, south], kms) = (["north", "south"].map(Provider::new), Kms::new("north", 4));
+    let (mock, of_south) = (server(&mut north, &kms, "token_file = 'kms-token'"), Kms::new("south", DECADE));
+    let certificate = of_south.certificate("External");
+    serve_beside(&mock, &kms, move || Some(certificate.clone()));
+    north.route(&south, "kms_uri = 'kms.south.example'");
+    north.start().create("fire", &[BO], "");
+    eventually("the KMS is up", || north.status()["keys"]["kms"]["state"] == "up");
+    serve(&mock, &kms);
+    eventually("the failure shows", || north.status()["keys"]["kms"]["state"] == "down");
+
+    let mut proxy = Phone::tls(&north, Some(&south.cert)).with("P-Asserted-Identity", &south.id("gms"));
+    proxy
+        .subscribe_with(&format!("<mcptt-calling-user-id>{BO}</mcptt-calling-user-id>"), &[&keys_of(FIRE)])
+        .is(200);
+    Member::new(proxy, BO, [&of_south, &kms]).key();
+
+    north.write("kms-token", " \n");
+    north.run(&["check"]).fails("it is empty");
 }
