@@ -32,6 +32,8 @@ pub enum Refusal {
     InvalidToken(&'static str),
     #[error("the token has no group management scope")]
     InsufficientScope,
+    #[error("the token has no configuration management scope")]
+    NoConfigurationScope,
 
     // The request is at fault.
     #[error("{0}")]
@@ -125,7 +127,9 @@ impl Refusal {
                 (StatusCode::FORBIDDEN, "untrusted_assertion")
             }
             Self::InvalidToken(_) => (StatusCode::UNAUTHORIZED, "invalid_token"),
-            Self::InsufficientScope => (StatusCode::FORBIDDEN, "insufficient_scope"),
+            Self::InsufficientScope | Self::NoConfigurationScope => {
+                (StatusCode::FORBIDDEN, "insufficient_scope")
+            }
             Self::BadRequest(_) => (StatusCode::BAD_REQUEST, "bad_request"),
             Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
             Self::NoRoute => (StatusCode::NOT_FOUND, "no_route"),
@@ -184,7 +188,9 @@ impl Refusal {
         let extra = match self {
             Self::NoCredentials => Some((WWW_AUTHENTICATE, "Bearer realm=\"xcap\"")),
             Self::InvalidToken(_) => Some((WWW_AUTHENTICATE, "Bearer error=\"invalid_token\"")),
-            Self::InsufficientScope => Some((WWW_AUTHENTICATE, "Bearer error=\"insufficient_scope\"")),
+            Self::InsufficientScope | Self::NoConfigurationScope => {
+                Some((WWW_AUTHENTICATE, "Bearer error=\"insufficient_scope\""))
+            }
             Self::MethodNotAllowed(allowed) => Some((ALLOW, *allowed)),
             Self::RateLimited
             | Self::Overloaded(_)

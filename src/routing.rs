@@ -12,6 +12,7 @@ use crate::group::{Address, Directory, GroupId, Identity, PatternMap, PatternSet
 use crate::hop::Hop;
 use crate::identity::header;
 use crate::keys::PartnerKeys;
+use crate::mcptt::place::Kind;
 use crate::refusal::Refusal;
 use crate::stale::LastAnswers;
 use crate::upstream::Link;
@@ -67,6 +68,8 @@ pub struct Backing {
 pub enum Destination {
     Partner(Arc<Partner>),
     Store,
+    /// The configuration documents in the store.
+    Cms(Kind),
     Upstream,
     /// A listing of the fronted server, with our part merged in.
     Merged,
@@ -123,6 +126,7 @@ impl Destination {
         match self {
             Self::Partner(_) => "partner",
             Self::Store => "store",
+            Self::Cms(_) => "cms",
             Self::Upstream | Self::Merged => "upstream",
             Self::Nowhere(_) => "none",
         }

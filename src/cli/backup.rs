@@ -7,7 +7,9 @@ use anyhow::{Context, Result, ensure};
 
 use super::output::{count, say};
 use crate::gms::audit;
-use crate::store::{Access, Change, Kind, Location, Record, Select, Store, StoreSettings};
+use crate::store::{
+    Access, Change, ConfigurationChange, Contents, Kind, Location, Record, Store, StoreSettings,
+};
 
 pub async fn backup(config: &Path, file: &Path) -> Result<()> {
     ensure!(
@@ -21,13 +23,13 @@ pub async fn backup(config: &Path, file: &Path) -> Result<()> {
         ensure!(path.exists(), "the store {} does not exist", path.display());
     }
     // Only read, so that a backup can be taken before an upgrade.
-    let records = Store::read_all(&location).await?;
-    let summary = describe(&records);
+    let contents = Store::read_all(&location).await?;
+    let (summary, (changes, configurations)) = (describe(&contents), creations(contents));
 
     // Under another name until it is whole, so that an interrupted backup is never taken for one.
     let partial = file.with_added_extension(format!("partial-{}", std::process::id()));
     let written = async {
-        open_file(&partial).await?.commit(creations(records)).await?;
+        open_file(&partial).await?.commit_all(changes, configurations).await?;
         ensure!(
             !partial.with_extension(format!("partial-{}-wal", std::process::id())).exists(),
             "the disk is full"
@@ -47,14 +49,15 @@ pub async fn restore(config: &Path, file: &Path) -> Result<()> {
     let found = file.metadata().with_context(|| format!("cannot read {}", file.display()))?;
     ensure!(found.is_file() && found.len() > 0, "{} is not a store", file.display());
     let (snapshot, store) = super::open_store(config).await?;
-    let present = store.records(Select::All).await?;
+    let present = store.contents().await?;
     ensure!(
-        present.is_empty(),
+        present.records.is_empty() && present.configurations.is_empty(),
         "the configured store already has {}; restore only into an empty one",
         describe(&present)
     );
 
-    let records = Store::read_backup(file).await?;
+    let contents = Store::read_backup(file).await?;
+    let records = &contents.records;
     if let Some(foreign) = records.iter().find(|record| !snapshot.routes.is_ours(record.id())) {
         eprintln!("warning: {} is not in provider.groups, so it cannot be reached by its ID", foreign.id());
     }
@@ -63,11 +66,12 @@ pub async fn restore(config: &Path, file: &Path) -> Result<()> {
             "warning: if a group's key has been replaced since this backup, run `keys rotate` for that group"
         );
     }
-    let (summary, changes) = (describe(&records), creations(records));
+    let (summary, (changes, configurations)) = (describe(&contents), creations(contents));
     let documents = changes.iter().filter(|change| matches!(change.new, Some(Record::Document(_))));
-    let entries: Vec<_> =
-        documents.map(|change| audit::Entry { action: "restore", ..audit::Entry::of(change) }).collect();
-    store.commit(changes).await?;
+    let entries =
+        documents.map(audit::Entry::of).chain(configurations.iter().map(audit::Entry::of_configuration));
+    let entries: Vec<_> = entries.map(|entry| audit::Entry { action: "restore", ..entry }).collect();
+    store.commit_all(changes, configurations).await?;
     audit::record(&snapshot, audit::By::Operator, entries).await;
     say!("Restored {summary} from {}", file.display());
     Ok(())
@@ -81,20 +85,22 @@ async fn open_file(file: &Path) -> Result<Store> {
     .await?)
 }
 
-fn creations(records: Vec<Record>) -> Vec<Change> {
-    records.into_iter().map(|record| Change::put(None, record)).collect()
+fn creations(Contents { records, configurations }: Contents) -> (Vec<Change>, Vec<ConfigurationChange>) {
+    (
+        records.into_iter().map(|record| Change::put(None, record)).collect(),
+        configurations.into_iter().map(|document| ConfigurationChange::put(None, document)).collect(),
+    )
 }
 
-fn describe(records: &[Record]) -> String {
+fn describe(Contents { records, configurations }: &Contents) -> String {
     let number = |kind| records.iter().filter(|record| record.kind() == kind).count();
     let others = [
-        (Kind::Key, "sealed key"),
-        (Kind::Marks, "marked fronted group"),
-        (Kind::Pending, "unfinished regroup"),
+        (configurations.len(), "configuration document"),
+        (number(Kind::Key), "sealed key"),
+        (number(Kind::Marks), "marked fronted group"),
+        (number(Kind::Pending), "unfinished regroup"),
     ];
-    let others = others
-        .into_iter()
-        .filter(|(kind, _)| number(*kind) > 0)
-        .map(|(kind, noun)| count(number(kind), noun));
+    let others =
+        others.into_iter().filter(|(number, _)| *number > 0).map(|(number, noun)| count(number, noun));
     std::iter::once(count(number(Kind::Document), "group")).chain(others).collect::<Vec<_>>().join(" and ")
 }

@@ -58,10 +58,14 @@ pub async fn token(snapshot: &Snapshot, given: &str) -> Result<()> {
         Ok(sender) => sender,
         Err(refusal) => return refused(None, &refusal),
     };
-    if !sender.has_group_scope {
+    let served = snapshot.services();
+    let uses =
+        sender.scopes.each().into_iter().zip(served.each()).filter(|((_, has), (_, is_on))| **has && **is_on);
+    let uses: Vec<_> = uses.map(|((what, _), _)| what).collect();
+    if uses.is_empty() {
         let issuers = issuers.iter().filter(|issuer| issuer.users.contains(&sender.identity));
         let (found, wanted): (Vec<_>, Vec<_>) =
-            (scopes_in(&claims).collect(), issuers.flat_map(|issuer| &issuer.scopes).collect());
+            (scopes_in(&claims).collect(), issuers.flat_map(|issuer| &issuer.scopes.groups).collect());
         let cause = format!(
             "it is a valid token of {}, but has the scopes {found:?}, and groups need one of {wanted:?}",
             sender.identity
@@ -69,8 +73,9 @@ pub async fn token(snapshot: &Snapshot, given: &str) -> Result<()> {
         return refused(Some(cause), &Refusal::InsufficientScope);
     }
     say!(
-        "It is accepted as {} until {expires}: its issuer's key signed it, and it has a scope for groups.",
-        sender.identity
+        "It is accepted as {} until {expires}: its issuer's key signed it, and it has a scope for {}.",
+        sender.identity,
+        uses.join(" and for ")
     );
     Ok(())
 }

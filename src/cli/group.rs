@@ -34,8 +34,9 @@ pub enum Command {
     ///
     /// A file's name is the document's name, and the folder that it is in names its owner, as
     /// `group export` writes them. A group that already has that owner and name is replaced.
+    /// With [cms], the folder may also have profiles and other configuration documents.
     Import(transfer::Import),
-    /// Write every group to DIR/OWNER/NAME
+    /// Write every group to DIR/OWNER/NAME, and every configuration document to its XCAP path in DIR
     Export {
         /// A folder that is empty or does not exist yet
         dir: PathBuf,

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use super::output::say;
 use crate::config::Snapshot;
 use crate::group::Identity;
-use crate::identity::{GROUP_SCOPES, SigningKey, TokenTerms};
+use crate::identity::{SigningKey, TokenTerms, USUAL_SCOPES};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -24,7 +24,7 @@ pub struct Arguments {
     #[arg(long, default_value = "12h", value_parser = humantime::parse_duration)]
     lifetime: Duration,
     #[expect(clippy::doc_markdown, reason = "it is help text")]
-    /// Its scopes, separated by spaces [default: the issuer's first, usually 3gpp:mc:ptt_group_management_service]
+    /// Its scopes, separated by spaces [default: the issuer's first for each service that is on, such as 3gpp:mc:ptt_group_management_service]
     #[arg(long)]
     scope: Option<String>,
     /// The PEM private key to sign with [default: certs/idms.key beside the configuration]
@@ -62,12 +62,20 @@ pub fn mint(
     if issuer.is_none() {
         eprintln!("warning: no [[issuer]] has {user} among its users, so this gateway will refuse the token");
     }
-    let usual_scope =
-        issuer.map_or(GROUP_SCOPES.first().copied(), |issuer| issuer.scopes.first().map(String::as_str));
+    let firsts = issuer.map_or_else(
+        || USUAL_SCOPES.each().map(|(_, scopes)| scopes.first().copied()),
+        |issuer| issuer.scopes.each().map(|(_, scopes)| scopes.first().map(String::as_str)),
+    );
+    let served = snapshot.services();
+    let usual: Vec<_> = firsts
+        .into_iter()
+        .zip(served.each())
+        .filter_map(|(first, (_, is_on))| first.filter(|_| *is_on))
+        .collect();
     let terms = TokenTerms {
         iss: issuer.and_then(|issuer| issuer.iss.clone()),
         aud: issuer.and_then(|issuer| issuer.aud.clone()),
-        scope: scope.as_deref().or(usual_scope).unwrap_or_default().into(),
+        scope: scope.clone().unwrap_or_else(|| usual.join(" ")),
         user_claim: issuer.and_then(|issuer| issuer.user.naming(user)),
     };
     // The issuer's own key set may know this key by any ID.

@@ -12,7 +12,8 @@ use super::sip::SipStartup;
 use super::snapshot::ListenerTls;
 use super::table::Table;
 use super::{
-    Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, keys, sip, store, trust, upstream,
+    Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, keys, roles, sip, store, trust,
+    upstream,
 };
 use crate::group::PatternSet;
 use crate::identity::{Issuers, Peers, Trust};
@@ -40,6 +41,8 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         previous.and_then(|previous| previous.keys.as_ref()),
     );
     let keys = root.table("keys").and_then(|table| keys::read(&table, root, psi, earlier_keys));
+
+    let cms = root.table("cms").map(|table| roles::cms(&table, root));
 
     let home = Home {
         psi,
@@ -95,6 +98,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         tls,
         sip,
         keys,
+        cms,
         startup,
         warnings: Problems::default(),
     })

@@ -10,6 +10,7 @@ mod limits;
 mod live;
 mod partner_file;
 mod problem;
+mod roles;
 mod setting;
 mod sip;
 mod snapshot;

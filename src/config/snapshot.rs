@@ -10,12 +10,13 @@ use ipnet::IpNet;
 use rustls::ServerConfig;
 use tokio_rustls::TlsConnector;
 
+use super::roles::CmsSettings;
 use super::sip::{SipSettings, SipStartup};
 use super::{Limits, Problems};
 use crate::group::rights::Principal;
 use crate::group::{Checks, Directory, GroupId, Identity, Pattern, PatternSet};
 use crate::hop::{Hop, SipTransport};
-use crate::identity::{Sender, Signer, Trust};
+use crate::identity::{Scopes, Sender, Signer, Trust};
 use crate::journal::{Format, Sink};
 use crate::keys::KeySettings;
 use crate::routing::{Owner, Partner, Routes};
@@ -37,6 +38,7 @@ pub struct Snapshot {
     pub tls: Option<ListenerTls>,
     pub sip: Option<SipSettings>,
     pub keys: Option<KeySettings>,
+    pub cms: Option<CmsSettings>,
     pub startup: Startup,
     pub warnings: Problems,
 }
@@ -176,6 +178,11 @@ impl Snapshot {
     /// Where SIP requests for a partner go.
     pub fn hop_to<'a>(&'a self, partner: &'a Partner) -> Option<&'a Hop> {
         partner.sip.as_ref().or(self.sip.as_ref()?.outbound.as_ref())
+    }
+
+    /// Which of the services that take tokens are on.
+    pub fn services(&self) -> Scopes<bool> {
+        Scopes { groups: true, cms: self.cms.is_some(), service: false }
     }
 
     /// How to verify the SIP core when we connect to it.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::certificates::authority;
 use super::table::Table;
 use crate::group::{Identity, Pattern, PatternSet};
-use crate::identity::{GROUP_SCOPES, Issuer, KeySource, Keys, Peer, PeerKind, RemoteKeys, UserClaim};
+use crate::identity::{Issuer, KeySource, Keys, Peer, PeerKind, RemoteKeys, Scopes, USUAL_SCOPES, UserClaim};
 
 /// Patterns of the identities that somebody may vouch for.
 pub fn identities(table: &Table<'_>, key: &'static str) -> PatternSet {
@@ -36,11 +36,19 @@ pub fn issuer(table: &Table<'_>, is_reload: bool) -> Option<Issuer> {
         Some(KeySource::File(keys)) if keys.is_empty() => table.error("keys", Keys::NONE),
         _ => {}
     }
-    let scopes = if table.has("scopes") { table.some("scopes") } else { GROUP_SCOPES.map(Into::into).into() };
+    let scopes = Scopes {
+        groups: scopes(table, "scopes", USUAL_SCOPES.groups),
+        cms: scopes(table, "cms_scopes", USUAL_SCOPES.cms),
+        service: scopes(table, "service_scopes", USUAL_SCOPES.service),
+    };
     let (users, iss, aud) = (identities(table, table.require("users")), table.get("iss"), table.get("aud"));
     let (user, check_interval) =
         (UserClaim { name: table.get("user_claim"), template: template(table) }, check_interval(table));
     Some(Issuer { keys: keys?, check_interval, user, users, iss, aud, scopes })
+}
+
+pub fn scopes(table: &Table<'_>, key: &'static str, usual: &[&str]) -> Vec<String> {
+    if table.has(key) { table.some(key) } else { usual.iter().copied().map(Into::into).collect() }
 }
 
 fn template(table: &Table<'_>) -> Option<(String, String)> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::partner_file::{self, Home};
 use super::table::Table;
 use super::{Auth, Fronted, Provider, certificates, trust};
-use crate::identity::{GROUP_SCOPES, Signer, SigningKey, TokenTerms};
+use crate::identity::{Signer, SigningKey, TokenTerms, USUAL_SCOPES};
 use crate::upstream::{Link, LinkSettings};
 
 pub fn read(table: &Table<'_>, provider: Option<&Provider>, home: &Home<'_>) -> Option<Fronted> {
@@ -77,11 +77,7 @@ fn auth(
         );
         return Some(if let Some(Word::Passthrough) = word { Auth::Passthrough } else { Auth::Assert });
     };
-    let scopes = if table.has("token_scopes") {
-        table.some("token_scopes")
-    } else {
-        GROUP_SCOPES.map(String::from).into()
-    };
+    let scopes = super::trust::scopes(table, "token_scopes", USUAL_SCOPES.groups);
     let terms = TokenTerms {
         iss: table.get("token_iss").or(provider.map(|provider| provider.xcap_root.to_string())),
         aud: table.get("token_aud"),

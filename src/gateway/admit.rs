@@ -29,9 +29,23 @@ impl Step for Admit {
             if sender.partner().is_some() && !is_open_to_partners(&exchange.resource, &exchange.destination) {
                 return Err(Refusal::forbidden("a partner can reach only this provider's own groups"));
             }
-            if exchange.resource.is_about_groups() && !sender.has_group_scope && !exchange.is_passthrough() {
+            if exchange.resource.is_about_groups() && !sender.scopes.groups && !exchange.is_passthrough() {
                 return Err(Refusal::InsufficientScope);
             }
+            if matches!(exchange.destination, Destination::Cms(_))
+                && !sender.scopes.cms
+                && !exchange.is_open_to_anyone()
+            {
+                return Err(Refusal::NoConfigurationScope);
+            }
+        } else if let Some(caller) = exchange.caller.as_ref().filter(|_| exchange.is_open_to_anyone())
+            && !exchange.shared.rates.allow(
+                &caller.address().ip().to_string(),
+                exchange.snapshot.limits.sender_rate,
+                exchange.started,
+            )
+        {
+            return Err(Refusal::RateLimited);
         }
         match &exchange.destination {
             Destination::Nowhere(refusal) => Err(refusal.clone()),

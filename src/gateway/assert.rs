@@ -23,7 +23,7 @@ pub struct Assert;
 
 impl Step for Assert {
     fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
-        if matches!(exchange.destination, Destination::Store) {
+        if matches!(exchange.destination, Destination::Store | Destination::Cms(_)) {
             return Ok(Progress::Done);
         }
         let (to_partner, is_passthrough) =

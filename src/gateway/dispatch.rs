@@ -41,6 +41,11 @@ impl<'a> Service<&'a mut Exchange> for Dispatch {
                 let partner = partner.clone();
                 Box::pin(forward::to_partner(exchange, partner))
             }
+            (&Destination::Cms(kind), _) => Box::pin(async move {
+                let sender = exchange.sender.clone().filter(|_| !exchange.is_open_to_anyone());
+                let request = gms::Request { sender, ..take_request(exchange) };
+                exchange.shared.gms.serve_configuration(kind, request).await
+            }),
             (Destination::Upstream, resource)
                 if resource.is_about_groups() && has_rules_of_ours(exchange) =>
             {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::{HeaderValue, StatusCode, request};
+use http::{HeaderValue, Method, StatusCode, request};
 
 use super::Shared;
 use crate::config::Snapshot;
@@ -13,6 +13,7 @@ use crate::gms::holder::Fronted;
 use crate::group::{GroupId, Identity, Resource};
 use crate::identity::header::CLIENT_CHAIN;
 use crate::identity::{Caller, Sender};
+use crate::mcptt::place::Kind;
 use crate::quota::Shares;
 use crate::refusal::Refusal;
 use crate::routing::Destination;
@@ -41,7 +42,7 @@ pub struct Exchange {
     pub resource: Resource,
     // From `Route`.
     pub destination: Destination,
-    // From `Identify`. A request has no sender only if the fronted server checks credentials.
+    // From `Identify`. A request has no sender only if the fronted server checks credentials, or anyone may make it.
     pub sender: Option<Sender>,
     /// The identity that a peer asserted beside a token, and was entitled to.
     pub asserted_beside_token: Option<Identity>,
@@ -101,6 +102,13 @@ impl Exchange {
 
     pub fn fronted(&self) -> Fronted<'_> {
         Fronted::new(&self.snapshot, self.wrapped.as_deref(), self.shared.gms.store())
+    }
+
+    /// Whether it reads an initial configuration, which a phone may need before it can log in.
+    pub fn is_open_to_anyone(&self) -> bool {
+        matches!(self.destination, Destination::Cms(Kind::UeInitial))
+            && matches!(self.head.method, Method::GET | Method::HEAD)
+            && self.snapshot.cms.as_ref().is_some_and(|cms| cms.anonymous_init_config)
     }
 
     /// Whether it is bound for a fronted server that checks credentials itself.

@@ -77,8 +77,8 @@ impl Vouched {
 
     fn conclude(self, exchange: &mut Exchange, grant: Result<Grant, Refusal>) -> Result<(), Refusal> {
         let Self { asserted, via } = self;
-        let is_optional =
-            exchange.is_passthrough() && via.as_ref().is_none_or(|peer| peer.kind == PeerKind::Trusted);
+        let is_optional = (exchange.is_passthrough() || exchange.is_open_to_anyone())
+            && via.as_ref().is_none_or(|peer| peer.kind == PeerKind::Trusted);
         (exchange.sender, exchange.asserted_beside_token) =
             match grant.and_then(|grant| exchange.snapshot.trust.bearer(grant, via)) {
                 Ok(sender) => (Some(sender), asserted.map(|asserted| asserted.identity)),

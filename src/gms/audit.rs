@@ -5,12 +5,12 @@ use serde_json::json;
 use crate::config::Snapshot;
 use crate::identity::Sender;
 use crate::journal::{AUDIT, Format};
-use crate::store::{Change, Kind, Record};
+use crate::store::{Change, ConfigurationChange, Kind, Record};
 use crate::xcap::ETag;
 
 #[derive(Debug)]
 pub struct Entry {
-    /// The group's ID, or its document selector where only the fronted server knows the ID.
+    /// The group's ID, or its document selector where only the fronted server knows the ID, or it is no group.
     pub group: String,
     pub action: &'static str,
     pub old_etag: Option<ETag>,
@@ -18,6 +18,20 @@ pub struct Entry {
 }
 
 impl Entry {
+    pub fn of_configuration(ConfigurationChange { path, old, new }: &ConfigurationChange) -> Self {
+        let action = match (old, new) {
+            (_, None) => "delete",
+            (None, _) => "create",
+            _ => "update",
+        };
+        Self {
+            group: path.selector(),
+            action,
+            old_etag: old.clone(),
+            new_etag: new.as_ref().map(|new| new.etag.clone()),
+        }
+    }
+
     /// The entry for a change whose old record, if any, was a document.
     pub fn of(change: &Change) -> Self {
         let action = match (&change.old, &change.new) {

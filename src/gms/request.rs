@@ -29,7 +29,7 @@ pub struct Actor {
 #[derive(Debug)]
 pub struct Request {
     pub snapshot: Arc<Snapshot>,
-    /// `None` only if the fronted server checks credentials.
+    /// `None` only if the fronted server checks credentials, or anyone may make this request.
     pub sender: Option<Sender>,
     pub method: Method,
     pub uri: XcapUri,
@@ -81,7 +81,8 @@ impl Request {
         let sender = self.sender.clone().ok_or(Refusal::NoCredentials)?;
         // A request that was taken to be for a fronted server with checks of its own has not had this one.
         sender
-            .has_group_scope
+            .scopes
+            .groups
             .then(|| Actor { snapshot: self.snapshot.clone(), sender })
             .ok_or(Refusal::InsufficientScope)
     }

@@ -45,7 +45,7 @@ impl Endorsement {
         match issuers.iter().find(stands) {
             Some(issuer) => Ok(Grant {
                 identity: self.user.clone(),
-                has_group_scope: issuer.has_group_scope(self.scopes.split(' ')),
+                scopes: issuer.scopes.granted(self.scopes.split(' ')),
                 expires: self.expires,
                 signer: self.signer,
             }),

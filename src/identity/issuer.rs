@@ -10,18 +10,10 @@ use jsonwebtoken::{Algorithm, Header, Validation};
 use serde_json::{Map, Value};
 
 use super::keys::Fingerprint;
-use super::{Keys, RemoteKeys, UserClaim};
+use super::{Keys, RemoteKeys, Scopes, UserClaim};
 use crate::clock::Timestamp;
 use crate::group::{Identity, PatternSet};
 use crate::refusal::Refusal;
-
-/// The scopes of which a token needs one to reach groups, unless its issuer has its own list.
-pub const GROUP_SCOPES: [&str; 4] = [
-    "3gpp:mc:ptt_group_management_service",
-    "3gpp:mc:video_group_management_service",
-    "3gpp:mc:data_group_management_service",
-    "3gpp:mcptt:group_management_server",
-];
 
 const CLOCK_SKEW: Duration = Duration::from_secs(30);
 /// Of a value from a token, so many characters are logged.
@@ -38,7 +30,7 @@ pub struct Issuer {
     pub users: PatternSet,
     pub iss: Option<String>,
     pub aud: Option<String>,
-    pub scopes: Vec<String>,
+    pub scopes: Scopes<Vec<String>>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -51,7 +43,7 @@ pub enum KeySource {
 #[derive(Debug, Clone)]
 pub struct Grant {
     pub identity: Identity,
-    pub has_group_scope: bool,
+    pub scopes: Scopes<bool>,
     pub expires: Timestamp,
     pub(super) signer: Fingerprint,
 }
@@ -149,14 +141,10 @@ impl Issuer {
             claims.get("exp").and_then(Value::as_f64).and_then(|exp| Duration::try_from_secs_f64(exp).ok());
         Ok(Grant {
             identity,
-            has_group_scope: self.has_group_scope(scopes_in(&claims)),
+            scopes: self.scopes.granted(scopes_in(&claims)),
             expires: Timestamp(0) + lifetime.unwrap_or_default() + CLOCK_SKEW,
             signer,
         })
-    }
-
-    pub(super) fn has_group_scope<'a>(&self, mut scopes: impl Iterator<Item = &'a str>) -> bool {
-        scopes.any(|scope| self.scopes.iter().any(|wanted| wanted == scope))
     }
 
     /// Whether it takes tokens with these claims from this signer.

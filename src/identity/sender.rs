@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::{Grant, Issuers, Peer, PeerKind, Peers};
+use super::{Grant, Issuers, Peer, PeerKind, Peers, Scopes};
 use crate::group::rights::Role;
 use crate::group::{Identity, PatternSet};
 use crate::refusal::Refusal;
@@ -20,7 +20,7 @@ pub struct Sender {
     pub(crate) role: Role,
     /// The peer that the request came through.
     pub(crate) via: Option<Arc<Peer>>,
-    pub(crate) has_group_scope: bool,
+    pub(crate) scopes: Scopes<bool>,
 }
 
 impl Sender {
@@ -51,7 +51,7 @@ impl Sender {
 
     /// Somebody whom we take to be who they are, with no token involved.
     pub(crate) fn vouched(identity: Identity, role: Role, via: Option<Arc<Peer>>) -> Self {
-        Self { identity, role, via, has_group_scope: true }
+        Self { identity, role, via, scopes: Scopes::ALL }
     }
 }
 
@@ -107,7 +107,7 @@ impl Trust {
         if self.role_of(&grant.identity) != Role::User {
             return Err(Refusal::InvalidToken("a token cannot name a server"));
         }
-        Ok(Sender { identity: grant.identity, role: Role::User, via, has_group_scope: grant.has_group_scope })
+        Ok(Sender { identity: grant.identity, role: Role::User, via, scopes: grant.scopes })
     }
 
     pub fn role_of(&self, identity: &Identity) -> Role {

@@ -17,6 +17,7 @@ use tokio::sync::broadcast;
 
 use super::{Change, Document, Kind, Record};
 use crate::group::{Address, GroupId, HomePath};
+use crate::mcptt::place::Owner;
 
 pub(super) const LEASE: Duration = Duration::from_millis(250);
 
@@ -27,7 +28,9 @@ pub enum Event {
     /// A group was written, perhaps by another node.
     Changed(GroupId),
     Removed(GroupId),
-    /// Any group may have changed.
+    /// A configuration document of this owner was written or deleted.
+    Configuration(Owner),
+    /// Anything may have changed.
     Unknown,
 }
 
@@ -145,7 +148,7 @@ impl Cache {
     /// Takes in changes that this process has committed, in the order of their commits.
     pub fn apply(&self, changes: &[Change]) {
         let mut epoch = self.epoch.lock();
-        *epoch += 1;
+        *epoch += u64::from(!changes.is_empty());
         for change in changes.iter().filter(|change| change.holds_id()) {
             self.documents.remove(&change.id);
             self.announce(match change.new.as_ref().and_then(Record::document) {

@@ -6,14 +6,14 @@ use super::StoreError;
 pub const FORMAT: i32 = 2;
 
 /// `group_ids` has every ID that a record of another table holds, so that no two can hold the same.
-/// A document has an `id` if it is a group. The content of every other record is JSON.
+/// The content of every record but a document is JSON.
 const TABLES: &str = "
     CREATE TABLE group_ids (id TEXT NOT NULL PRIMARY KEY);
     CREATE TABLE documents (
         auid TEXT NOT NULL,
         owner TEXT NOT NULL,
         name TEXT NOT NULL,
-        id TEXT UNIQUE,
+        id TEXT NOT NULL UNIQUE,
         etag TEXT NOT NULL,
         modified BIGINT NOT NULL,
         regrouping BIGINT NOT NULL,
@@ -22,6 +22,17 @@ const TABLES: &str = "
         PRIMARY KEY (auid, owner, name)
     );
     CREATE INDEX documents_regrouping ON documents (id) WHERE regrouping = 1;
+    CREATE TABLE configurations (
+        auid TEXT NOT NULL,
+        owner TEXT NOT NULL,
+        name TEXT NOT NULL,
+        etag TEXT NOT NULL,
+        modified BIGINT NOT NULL,
+        preselected BIGINT NOT NULL,
+        content TEXT NOT NULL,
+        PRIMARY KEY (auid, owner, name)
+    );
+    CREATE UNIQUE INDEX configurations_preselected ON configurations (owner) WHERE preselected = 1;
     CREATE TABLE intents (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
     CREATE TABLE marks (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
     CREATE TABLE placements (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);

@@ -6,6 +6,7 @@
 //! One commit can change any number of records, of any kinds.
 
 mod cache;
+mod configurations;
 mod format;
 mod postgres;
 mod record;
@@ -22,6 +23,7 @@ use futures_util::future::BoxFuture;
 use tokio::sync::broadcast;
 
 pub use cache::Event;
+pub use configurations::{ConfigurationChange, StoredConfiguration};
 pub use postgres::{Host, PostgresSettings};
 pub use record::{
     Change, Document, GroupKey, Intent, KeyTerms, Kind, Marks, Pending, Placement, Placements, Record,
@@ -90,8 +92,13 @@ trait Backend: Send + Sync {
     fn select(&self, select: Select) -> BoxFuture<'_, Result<Vec<Row>, StoreError>>;
     fn query(&self, statement: Statement<'static>) -> BoxFuture<'_, Result<Vec<Row>, StoreError>>;
     fn count(&self) -> BoxFuture<'_, Result<i64, StoreError>>;
-    /// Makes all of the changes durable or none, and tells the cache.
-    fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>>;
+    /// Makes all of the changes durable or none, and tells the cache. Each statement `beside` them
+    /// is part of the same transaction, and has lost a race unless it changes a row.
+    fn commit(
+        &self,
+        changes: Vec<Change>,
+        beside: Vec<Statement<'static>>,
+    ) -> BoxFuture<'_, Result<(), StoreError>>;
     /// Runs statements in one transaction, and says of each whether it has changed a row.
     fn execute(&self, statements: Vec<Statement<'static>>) -> BoxFuture<'_, Result<Vec<bool>, StoreError>>;
     /// Ends what it does in the background.
@@ -105,6 +112,12 @@ pub struct Store {
     is_shared: bool,
     stale_for: Option<Duration>,
     stale_reads: Arc<StaleReads>,
+}
+
+/// All that a backup has.
+pub struct Contents {
+    pub records: Vec<Record>,
+    pub configurations: Vec<StoredConfiguration>,
 }
 
 /// A document for a reader.
@@ -141,8 +154,8 @@ impl Store {
     }
 
     /// Every record of a store of any released format, which stays as it is.
-    pub async fn read_all(location: &Location) -> Result<Vec<Record>, StoreError> {
-        decode(match location {
+    pub async fn read_all(location: &Location) -> Result<Contents, StoreError> {
+        Contents::of(match location {
             Location::Sqlite(path) => sqlite::read_all(path.clone(), Source::Live).await?,
             Location::Postgres(database) => postgres::read_all(database).await?,
         })
@@ -150,8 +163,8 @@ impl Store {
     }
 
     /// Likewise, of a backup.
-    pub async fn read_backup(path: &Path) -> Result<Vec<Record>, StoreError> {
-        decode(sqlite::read_all(path.to_owned(), Source::Backup).await?).await
+    pub async fn read_backup(path: &Path) -> Result<Contents, StoreError> {
+        Contents::of(sqlite::read_all(path.to_owned(), Source::Backup).await?).await
     }
 
     /// Whether other nodes may be serving from it too.
@@ -254,9 +267,11 @@ impl Store {
 
     /// The records that match, all from one moment, in the order of their IDs.
     pub async fn records(&self, select: Select) -> Result<Vec<Record>, StoreError> {
-        let mut records = decode(self.backend.select(select).await?).await?;
-        records.sort_by(|a, b| a.id().cmp(b.id()));
-        Ok(records)
+        Ok(Contents::of(self.backend.select(select).await?).await?.records)
+    }
+
+    pub async fn contents(&self) -> Result<Contents, StoreError> {
+        Contents::of(self.backend.select(Select::All).await?).await
     }
 
     /// The documents that a select of tags lists, in the order of their IDs. Only those that are
@@ -292,7 +307,25 @@ impl Store {
 
     /// Makes all of the changes durable, or none. After [`StoreError::Unavailable`] it is not known which.
     pub async fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError> {
-        self.backend.commit(changes).await
+        self.backend.commit(changes, Vec::new()).await
+    }
+
+    /// Likewise, with changes of configuration documents.
+    pub async fn commit_all(
+        &self,
+        changes: Vec<Change>,
+        mut configurations: Vec<ConfigurationChange>,
+    ) -> Result<(), StoreError> {
+        // The indication may be moving from one profile to another.
+        configurations.sort_by_key(ConfigurationChange::preselects);
+        self.backend
+            .commit(changes, configurations.into_iter().map(ConfigurationChange::into_statement).collect())
+            .await
+    }
+
+    /// The result of a statement that counts.
+    async fn number(&self, statement: Statement<'static>) -> Result<i64, StoreError> {
+        Ok(self.backend.query(statement).await?.pop().map_or(0, |row| row.modified))
     }
 
     /// Announcements of changes to documents, whoever makes them.
@@ -307,6 +340,16 @@ impl Store {
 
     pub fn cached_bytes(&self) -> u64 {
         self.cache.bytes()
+    }
+}
+
+impl Contents {
+    async fn of(mut rows: Vec<Row>) -> Result<Self, StoreError> {
+        let configurations = rows.extract_if(.., |row| row.table == configurations::TABLE);
+        let configurations = configurations.map(StoredConfiguration::decode).collect::<Result<_, _>>()?;
+        let mut records = decode(rows).await?;
+        records.sort_by(|a, b| a.id().cmp(b.id()));
+        Ok(Self { records, configurations })
     }
 }
 

@@ -5,6 +5,7 @@
 use std::borrow::Cow;
 
 use super::StoreError;
+use super::configurations::configurations;
 use super::record::{Change, Kind, Record, Version};
 use crate::group::{AUID, Address, GroupId, Identity};
 use crate::xcap::ETag;
@@ -30,6 +31,7 @@ pub enum Select {
     Keys,
     /// Temporary groups, marked groups and pending intents.
     Regrouping,
+    /// With the configuration documents.
     All,
 }
 
@@ -58,13 +60,22 @@ pub(super) fn optional(statements: Vec<Statement<'_>>) -> Vec<(Statement<'_>, Ro
     statements.into_iter().map(|statement| (statement, Rows::Optional)).collect()
 }
 
+/// Statements that must each change a row.
+pub(super) fn required(statements: Vec<Statement<'_>>) -> Vec<(Statement<'_>, Rows)> {
+    statements.into_iter().map(|statement| (statement, Rows::Required)).collect()
+}
+
 impl From<String> for Parameter<'_> {
     fn from(text: String) -> Self {
         Self::Text(text.into())
     }
 }
 
-fn text(value: &str) -> Parameter<'_> {
+pub(super) fn text(value: &str) -> Parameter<'static> {
+    value.to_owned().into()
+}
+
+fn borrowed(value: &str) -> Parameter<'_> {
     Parameter::Text(value.into())
 }
 
@@ -114,15 +125,20 @@ macro_rules! union {
 impl Select {
     pub(super) fn statement(&self) -> Statement<'_> {
         fn tag(known: Option<&ETag>) -> Parameter<'_> {
-            text(known.map_or("", ETag::as_str))
+            borrowed(known.map_or("", ETag::as_str))
         }
         match self {
             Self::Document(Address::Id(id), known) => {
-                (documents!(unless_known, "WHERE id = $2"), vec![tag(known.as_ref()), text(id.as_str())])
+                (documents!(unless_known, "WHERE id = $2"), vec![tag(known.as_ref()), borrowed(id.as_str())])
             }
             Self::Document(Address::Home(path), known) => (
                 documents!(unless_known, "WHERE auid = $2 AND owner = $3 AND name = $4"),
-                vec![tag(known.as_ref()), text(AUID), text(path.owner.as_str()), text(&path.name)],
+                vec![
+                    tag(known.as_ref()),
+                    borrowed(AUID),
+                    borrowed(path.owner.as_str()),
+                    borrowed(&path.name),
+                ],
             ),
             Self::Holding(id, known) => (
                 union!(
@@ -130,15 +146,18 @@ impl Select {
                     notes!("intents", "WHERE id = $2"),
                     notes!("marks", "WHERE id = $2")
                 ),
-                vec![tag(known.as_ref()), text(id.as_str())],
+                vec![tag(known.as_ref()), borrowed(id.as_str())],
             ),
-            Self::Tags => (documents!("''", "WHERE id IS NOT NULL"), Vec::new()),
-            Self::TagsOf(owner) => {
-                (documents!("''", "WHERE auid = $1 AND owner = $2"), vec![text(AUID), text(owner.as_str())])
+            Self::Tags => (documents!("''", ""), Vec::new()),
+            Self::TagsOf(owner) => (
+                documents!("''", "WHERE auid = $1 AND owner = $2"),
+                vec![borrowed(AUID), borrowed(owner.as_str())],
+            ),
+            Self::TagsAfter(id) => {
+                (documents!("''", "WHERE id > $1 ORDER BY id LIMIT 5000"), vec![borrowed(id)])
             }
-            Self::TagsAfter(id) => (documents!("''", "WHERE id > $1 ORDER BY id LIMIT 5000"), vec![text(id)]),
-            Self::Placements(id) => (notes!("placements", "WHERE id = $1"), vec![text(id.as_str())]),
-            Self::Key(id) => (keys!("WHERE id = $1"), vec![text(id.as_str())]),
+            Self::Placements(id) => (notes!("placements", "WHERE id = $1"), vec![borrowed(id.as_str())]),
+            Self::Key(id) => (keys!("WHERE id = $1"), vec![borrowed(id.as_str())]),
             Self::Keys => (keys!(""), Vec::new()),
             Self::Pending => (notes!("intents", ""), Vec::new()),
             Self::Regrouping => (
@@ -155,7 +174,8 @@ impl Select {
                     notes!("intents", ""),
                     notes!("marks", ""),
                     notes!("placements", ""),
-                    keys!("")
+                    keys!(""),
+                    configurations!("content", "")
                 ),
                 Vec::new(),
             ),
@@ -205,14 +225,14 @@ impl Change {
         let is_removal = self.old.as_ref().is_some_and(|old| old.kind == Kind::Document)
             && self.new.as_ref().and_then(Record::document).is_none();
         let of_key = is_removal.then(|| {
-            (("DELETE FROM group_keys WHERE id = $1", vec![text(self.id.as_str())]), Rows::Optional)
+            (("DELETE FROM group_keys WHERE id = $1", vec![borrowed(self.id.as_str())]), Rows::Optional)
         });
         self.own_statements().into_iter().map(|statement| (statement, Rows::Required)).chain(of_key)
     }
 
     /// Each changes one row, unless the change has lost a race.
     fn own_statements(&self) -> Vec<Statement<'_>> {
-        let id = || text(self.id.as_str());
+        let id = || borrowed(self.id.as_str());
         let with_id = |record| {
             let mut parameters = columns(record);
             parameters.push(id());
@@ -221,7 +241,7 @@ impl Change {
         match (&self.old, &self.new) {
             (Some(Version { kind, etag }), Some(new)) if *kind == new.kind() => {
                 let mut parameters = with_id(new);
-                parameters.push(text(etag.as_str()));
+                parameters.push(borrowed(etag.as_str()));
                 vec![(kind.writes().update, parameters)]
             }
             (old, new) => {
@@ -231,7 +251,7 @@ impl Change {
                     _ => None,
                 };
                 let delete =
-                    old.iter().map(|old| (old.kind.writes().delete, vec![id(), text(old.etag.as_str())]));
+                    old.iter().map(|old| (old.kind.writes().delete, vec![id(), borrowed(old.etag.as_str())]));
                 let insert = new.iter().map(|new| (new.kind().writes().insert, with_id(new)));
                 delete
                     .chain(claim.filter(|_| self.holds_id()).map(|sql| (sql, vec![id()])))
@@ -243,23 +263,23 @@ impl Change {
 }
 
 fn columns(record: &Record) -> Vec<Parameter<'_>> {
-    let etag = text(record.etag().as_str());
+    let etag = borrowed(record.etag().as_str());
     let json = |value: serde_json::Value| Parameter::Text(value.to_string().into());
     match record {
         Record::Document(document) => {
             let regrouping = document.group.regrouping();
             vec![
                 etag,
-                text(AUID),
-                text(document.path.owner.as_str()),
-                text(&document.path.name),
+                borrowed(AUID),
+                borrowed(document.path.owner.as_str()),
+                borrowed(&document.path.name),
                 Parameter::Integer(document.modified.0),
                 Parameter::Integer((regrouping.temporary.is_some() || !regrouping.marks.is_empty()).into()),
-                text(document.group.text()),
-                text(&document.epoch),
+                borrowed(document.group.text()),
+                borrowed(&document.epoch),
             ]
         }
-        Record::Key(key) => vec![etag, text(&key.seal), json(serde_json::json!([key.sealed, key.terms]))],
+        Record::Key(key) => vec![etag, borrowed(&key.seal), json(serde_json::json!([key.sealed, key.terms]))],
         Record::Pending(pending) => vec![etag, json(serde_json::json!(pending.intent))],
         Record::Placements(placements) => vec![etag, json(serde_json::json!(placements.marks))],
         Record::Marks(marks) => {

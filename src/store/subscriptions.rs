@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::record::Row;
-use super::sql::{Parameter, Statement};
+use super::sql::{Parameter, Statement, text};
 use super::{Store, StoreError};
 
 /// A node that has not been seen for so long is dead.
@@ -73,10 +73,6 @@ impl From<Row> for KeptSubscription {
     fn from(Row { id, etag, modified, content, .. }: Row) -> Self {
         Self { tag: id, node: etag, sequence: modified.try_into().unwrap_or(u32::MAX), content }
     }
-}
-
-fn text(value: &str) -> Parameter<'static> {
-    value.to_owned().into()
 }
 
 fn number(value: u32) -> Parameter<'static> {

@@ -289,3 +289,13 @@ fn check_warns_of_a_setting_that_has_no_effect() {
     }
     assert!(!warnings.contains("mc_servers"));
 }
+
+#[test]
+fn configuration_documents_go_to_the_fronted_server_unless_the_store_keeps_them() {
+    let (mut north, server) = (Provider::new("north"), Mock::start(None));
+    north.set("[upstream]", &format!("xcap_root = '{}'\ncheck_interval = '0s'", server.root())).start();
+    north.cms_user("cy").get(&profile_path(CY, 1)).is(200);
+    north.reload(|north| _ = north.set("[cms]", ""));
+    north.cms_user("cy").get(&profile_path(CY, 1)).is(404);
+    assert_eq!(server.seen().len(), 1);
+}

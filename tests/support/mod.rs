@@ -4,6 +4,7 @@
 #![allow(dead_code, unused_imports, reason = "each test binary uses a part of it")]
 
 mod client;
+mod configuration;
 mod documents;
 mod faults;
 mod hider;
@@ -23,6 +24,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 pub use client::*;
+pub use configuration::*;
 pub use documents::*;
 pub use faults::*;
 pub use hider::*;

@@ -31,7 +31,7 @@ pub async fn follow_store(gms: Gms, store: Store, mut events: Receiver<Event>, r
         // The store also has the marks of fronted groups, and carries word of writes through other nodes.
         match &event {
             Ok(Event::Changed(id) | Event::Removed(id)) => gms.watches().note_change(id),
-            Ok(Event::Written(_)) => {}
+            Ok(Event::Written(_) | Event::Configuration(_)) => {}
             Ok(Event::Unknown) | Err(_) => gms.watches().note_any_change(),
         }
         match event {
@@ -44,6 +44,9 @@ pub async fn follow_store(gms: Gms, store: Store, mut events: Receiver<Event>, r
                 Err(_) => anything(),
             },
             Ok(Event::Removed(id)) => registry.announce(&[Topic::Group(id), Topic::Removal], None),
+            Ok(Event::Configuration(owner)) => {
+                registry.announce(&[Topic::Configuration(Some(owner)), Topic::Configuration(None)], None)
+            }
             Ok(Event::Unknown) | Err(RecvError::Lagged(_)) => anything(),
         }
     }

@@ -6,6 +6,8 @@ use super::registry::Topic;
 use crate::config::Snapshot;
 use crate::gms;
 use crate::group::{AUID, Address, Directory, GroupId, Identity, Resource};
+use crate::mcptt::configuration::usage;
+use crate::mcptt::place::{Folder, Path};
 use crate::refusal::Refusal;
 use crate::routing::{Owner, Partner, Routes};
 use crate::xcap::diff::Trace;
@@ -30,6 +32,9 @@ pub enum Target {
         in_users: bool,
         in_directory: Option<Directory>,
     },
+    /// A configuration document, or a node of it.
+    Configuration(Box<Path>, Option<Box<NodeSelector>>),
+    Configurations(Folder),
     /// Nothing that could ever exist here. It stays pending.
     Nothing,
 }
@@ -44,14 +49,14 @@ impl Entry {
         )?;
         let target = match (collection(&uri), Resource::of(&uri)) {
             (Some(collection), _) => collection,
-            (_, Resource::Group(address)) => {
-                let selector = gms::selector_of(&uri, snapshot)?;
-                if selector.as_ref().is_some_and(|selector| selector.terminal == Terminal::Namespaces) {
-                    return Err(Refusal::bad_request("namespace bindings cannot be subscribed to"));
-                }
-                Target::Group(address, selector.map(Box::new))
-            }
+            (_, Resource::Group(address)) => Target::Group(address, node(gms::selector_of(&uri, snapshot)?)?),
             (_, Resource::Keys(Some(id))) => Target::Keys(id),
+            _ if let Some(folder) = Folder::of(&uri) => Target::Configurations(folder),
+            _ if let Some(path) = Path::of(&uri) => {
+                let selector =
+                    NodeSelector::of(&uri, usage(path.kind).namespaces, snapshot.limits.selector_steps)?;
+                Target::Configuration(path.into(), node(selector)?)
+            }
             _ => Target::Nothing,
         };
         Ok(Self { sel: sel.into(), uri, target })
@@ -66,8 +71,9 @@ impl Entry {
     }
 
     /// How to tell of its removal without knowing what it was, if it is one thing that could exist.
-    pub fn trace(&self, routes: &Routes) -> Option<Trace> {
-        let could_exist = self.own_address(routes).is_some()
+    pub fn trace(&self, Snapshot { routes, cms, .. }: &Snapshot) -> Option<Trace> {
+        let could_exist = (cms.is_some() && matches!(self.target, Target::Configuration(..)))
+            || self.own_address(routes).is_some()
             || self.own_keys(routes).is_some()
             || self.at_partner(routes).is_some();
         could_exist.then(|| match self.uri.node_selector().and_then(|selector| selector.rsplit('/').next()) {
@@ -107,7 +113,18 @@ impl Entry {
     }
 
     pub fn is_collection(&self) -> bool {
-        matches!(self.target, Target::Home(_) | Target::Collection { .. })
+        matches!(self.target, Target::Home(_) | Target::Collection { .. } | Target::Configurations(_))
+    }
+
+    pub fn is_about_groups(&self) -> bool {
+        matches!(
+            self.target,
+            Target::Group(..) | Target::Keys(_) | Target::Home(_) | Target::Collection { .. }
+        )
+    }
+
+    pub fn is_group_collection(&self) -> bool {
+        self.is_collection() && self.is_about_groups()
     }
 
     /// Whether it is a collection that has, or would have, the document at `sel`.
@@ -124,6 +141,10 @@ impl Entry {
                 }
                 _ => false,
             },
+            Target::Configurations(folder) => XcapUri::parse(sel)
+                .ok()
+                .and_then(|uri| Path::of(&uri))
+                .is_some_and(|path| folder.holds(&path)),
             _ => false,
         }
     }
@@ -135,9 +156,18 @@ impl Entry {
             Target::Group(Address::Home(path), _) => vec![Topic::OwnedBy(path.owner.clone()), Topic::Removal],
             Target::Home(owner) => vec![Topic::OwnedBy(owner.clone()), Topic::Removal],
             Target::Collection { .. } => vec![Topic::AnyWrite, Topic::Removal],
+            Target::Configuration(path, _) => vec![Topic::Configuration(Some(path.owner.clone()))],
+            Target::Configurations(folder) => vec![Topic::Configuration(folder.owner.clone())],
             Target::Keys(_) | Target::Nothing => Vec::new(),
         }
     }
+}
+
+fn node(selector: Option<NodeSelector>) -> Result<Option<Box<NodeSelector>>, Refusal> {
+    if selector.as_ref().is_some_and(|selector| selector.terminal == Terminal::Namespaces) {
+        return Err(Refusal::bad_request("namespace bindings cannot be subscribed to"));
+    }
+    Ok(selector.map(Box::new))
 }
 
 /// A collection ends in a slash, and holds everything below it (RFC 5875 section 4.1).

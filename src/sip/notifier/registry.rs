@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 
 use crate::config::Limits;
 use crate::group::{GroupId, Identity};
+use crate::mcptt::place::Owner;
 use crate::sip::message::{self, Reply};
 use crate::sip::transport::Incoming;
 use crate::store::Document;
@@ -24,6 +25,8 @@ pub enum Topic {
     /// Any removal, for those who know a group by something other than its ID.
     Removal,
     AnyWrite,
+    /// The configuration documents of one owner, or of any.
+    Configuration(Option<Owner>),
 }
 
 /// How a dialog's task is told things. News is merged, so it never piles up.

@@ -57,6 +57,9 @@ impl Sources {
     /// The sources that today's routes call for, with those of ours that are already right. Entries
     /// that are `new` are asked for apart, so that a refusal is known to be about them.
     pub fn planned(&self, client: Client<'_>, list: &ResourceList, new: &[Arc<Entry>]) -> Self {
+        if !client.actor.sender.scopes.groups {
+            return Self::default();
+        }
         Self {
             back_ends: self.back_ends(client, list, new),
             followers: self.followers(client, list),

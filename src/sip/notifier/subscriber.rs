@@ -151,7 +151,8 @@ impl Credentials {
             Proof::Token(endorsement) => {
                 let via = self.caller.peers(&snapshot.trust.peers, Instant::now()).first().cloned();
                 let sender = snapshot.trust.bearer(endorsement.grant(&snapshot.trust.issuers)?, via)?;
-                Some(sender).filter(|sender| sender.has_group_scope).ok_or(Refusal::InsufficientScope)?
+                let is_of_use = sender.scopes.groups || (sender.scopes.cms && snapshot.cms.is_some());
+                is_of_use.then_some(sender).ok_or(Refusal::InsufficientScope)?
             }
             Proof::Assertion { asserted, calling_user, .. } => {
                 self.by_assertion(asserted, calling_user.as_ref(), &snapshot)?

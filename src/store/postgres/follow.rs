@@ -13,9 +13,10 @@ use tokio::time::{sleep, timeout};
 use super::connect::Connector;
 use super::{Pool, too_slow};
 use crate::group::GroupId;
+use crate::mcptt::place::Owner;
 use crate::store::cache::Cache;
 use crate::store::sql::Statement;
-use crate::store::{Event, StoreError};
+use crate::store::{Event, StoreError, configurations};
 
 const POLL: Duration = Duration::from_millis(50);
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -26,6 +27,7 @@ const KEPT: Duration = Duration::from_mins(1);
 const MOST_CHANGES: u16 = 1000;
 
 /// The moment of this statement, with each group that has changed since the moment `$1`, or with none.
+/// A change of a record that is about no group has its table and its owner in place of an ID.
 const CHANGES: &str = "
     SELECT txid_current_snapshot()::text, id, (SELECT etag FROM documents WHERE id = changed.id),
         EXISTS (SELECT FROM marks WHERE id = changed.id)
@@ -112,7 +114,9 @@ impl Follower {
     fn hear(&self, row: &tokio_postgres::Row) -> Result<(), StoreError> {
         let (id, etag, has_marks): (Option<&str>, Option<&str>, bool) =
             (row.try_get(1)?, row.try_get(2)?, row.try_get(3)?);
-        if let Some(id) = id.and_then(|id| id.parse().ok()) {
+        if let Some((configurations::TABLE, owner)) = id.and_then(|id| id.split_once(' ')) {
+            self.cache.announce(Event::Configuration(Owner::stored(owner)));
+        } else if let Some(id) = id.and_then(|id| id.parse().ok()) {
             self.cache.hear(&id, etag);
             self.cache.announce(if etag.is_some() || has_marks {
                 Event::Changed(id)

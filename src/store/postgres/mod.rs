@@ -35,6 +35,7 @@ pub const DEADLINE: Duration = Duration::from_secs(4);
 const BULK_DEADLINE: Duration = Duration::from_mins(30);
 /// A commit of more changes than any request makes is given that long.
 const BULK_CHANGES: usize = 2;
+const BULK_STATEMENTS: usize = 64;
 /// Statements sent ahead of their answers in one transaction.
 const PIPELINE: usize = 256;
 /// The connections that writes leave free, so that reads go on while commits wait for a standby.
@@ -230,13 +231,22 @@ impl Backend for Postgres {
         ))
     }
 
-    fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>> {
-        let deadline = if changes.len() > BULK_CHANGES { BULK_DEADLINE } else { DEADLINE };
+    fn commit(
+        &self,
+        changes: Vec<Change>,
+        beside: Vec<Statement<'static>>,
+    ) -> BoxFuture<'_, Result<(), StoreError>> {
+        let deadline = if changes.len() > BULK_CHANGES || beside.len() > BULK_STATEMENTS {
+            BULK_DEADLINE
+        } else {
+            DEADLINE
+        };
         Box::pin(self.within(deadline, async move {
             let _turn = self.writers.acquire().await;
             self.run(async |client| {
                 let doubt = self.cache.doubt(&changes);
-                let statements: Vec<_> = changes.iter().flat_map(Change::statements).collect();
+                let statements: Vec<_> =
+                    changes.iter().flat_map(Change::statements).chain(sql::required(beside)).collect();
                 let outcome = commit(client, &statements).await.map(|_| self.cache.apply(&changes));
                 if matches!(outcome, Ok(()) | Err(StoreError::Raced)) {
                     doubt.dispel();

@@ -18,7 +18,13 @@ const ANNOUNCE: &str = "
     END $$;
     CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON documents FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();
     CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON marks FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();
-    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON group_keys FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();";
+    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON group_keys FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce();
+    CREATE OR REPLACE FUNCTION xcap_gateway_announce_owner() RETURNS trigger LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+    BEGIN
+        INSERT INTO changes VALUES (txid_current(), TG_TABLE_NAME || ' ' || COALESCE(NEW.owner, OLD.owner));
+        RETURN NULL;
+    END $$;
+    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON configurations FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce_owner();";
 
 /// What nodes need to share the kept subscriptions.
 const NODES: &str = "

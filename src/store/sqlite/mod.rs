@@ -104,9 +104,13 @@ impl Backend for Sqlite {
         self.is_closed.store(true, Ordering::Relaxed);
     }
 
-    fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>> {
+    fn commit(
+        &self,
+        changes: Vec<Change>,
+        beside: Vec<Statement<'static>>,
+    ) -> BoxFuture<'_, Result<(), StoreError>> {
         Box::pin(async move {
-            self.write(Work::Changes(changes)).await?;
+            self.write(Work::Changes(changes, sql::required(beside))).await?;
             if self.lock.is_none() {
                 tokio::time::sleep(LEASE).await;
             }

@@ -26,7 +26,7 @@ pub struct Write {
 
 pub enum Work {
     /// They stand or fall together.
-    Changes(Vec<Change>),
+    Changes(Vec<Change>, Vec<(Statement<'static>, Rows)>),
     Statements(Vec<(Statement<'static>, Rows)>),
 }
 
@@ -96,7 +96,7 @@ impl Writer {
         self.is_failing = results.is_err();
         let results = results.unwrap_or_else(|error| vec![Err(error); batch.len()]);
         for (write, result) in batch.into_iter().zip(results) {
-            if let (Work::Changes(changes), Ok(_)) = (&write.work, &result) {
+            if let (Work::Changes(changes, _), Ok(_)) = (&write.work, &result) {
                 self.cache.apply(changes);
             }
             let _ = write.done.send(result);
@@ -109,11 +109,11 @@ impl Writer {
         let mut results = Vec::with_capacity(batch.len());
         for write in batch {
             let result = match &write.work {
-                Work::Changes(changes) => {
+                Work::Changes(changes, beside) => {
                     let statements: Vec<_> = changes.iter().flat_map(Change::statements).collect();
-                    execute_all(&mut transaction, &statements)
+                    execute_all(&mut transaction, &[&statements, beside])
                 }
-                Work::Statements(statements) => execute_all(&mut transaction, statements),
+                Work::Statements(statements) => execute_all(&mut transaction, &[statements]),
             };
             match result {
                 Ok(_) | Err(StoreError::Raced) => results.push(result),
@@ -125,14 +125,15 @@ impl Writer {
     }
 }
 
-fn execute_all(transaction: &mut Transaction<'_>, statements: &[(Statement<'_>, Rows)]) -> Outcome {
+fn execute_all(transaction: &mut Transaction<'_>, runs: &[&[(Statement<'_>, Rows)]]) -> Outcome {
+    let statements = || runs.iter().copied().flatten();
     let execute = |connection: &Connection| -> Outcome {
-        let each = statements.iter().map(|((sql, parameters), rows)| {
+        let each = statements().map(|((sql, parameters), rows)| {
             rows.judge(connection.prepare_cached(sql)?.execute(params_from_iter(parameters))? > 0)
         });
         each.collect()
     };
-    if statements.len() == 1 {
+    if statements().count() == 1 {
         return execute(transaction);
     }
     let savepoint = transaction.savepoint()?;

@@ -88,8 +88,7 @@ pub fn resume(notifier: &Arc<Notifier>, keeper: &Keeper, row: &KeptSubscription,
     let entries: Vec<_> =
         record.entries.iter().map(|sel| Arc::new(Entry::parse_kept(sel, &snapshot))).collect();
     // An entry that was pending may have come into being since, and gone again.
-    let possible =
-        entries.iter().filter_map(|entry| Some((entry.sel.clone(), entry.trace(&snapshot.routes)?)));
+    let possible = entries.iter().filter_map(|entry| Some((entry.sel.clone(), entry.trace(&snapshot)?)));
     let known: States =
         possible.chain(record.known).map(|(sel, trace)| (sel, State::Doubtful(trace))).collect();
     subscription.resolved.states = Arc::new(known);

@@ -192,11 +192,11 @@ fn vet_folders(
 ) -> Result<(), Reply> {
     static THROTTLE: Throttle = Throttle::new(3);
     const WHY: &str = "a folder of the fronted GMS cannot be listed; subscribe to its groups by name";
-    if snapshot.startup.store.is_none() && list.entries.iter().all(|entry| entry.is_collection()) {
+    if snapshot.startup.store.is_none() && list.entries.iter().all(|entry| entry.is_group_collection()) {
         return Err(Reply::new(501, WHY));
     }
     if snapshot.fronts_groups()
-        && new.iter().any(|entry| entry.is_collection())
+        && new.iter().any(|entry| entry.is_group_collection())
         && THROTTLE.allows(&sender.identity)
     {
         tracing::warn!(user = sender.identity.as_str(), "{WHY}");
@@ -205,11 +205,13 @@ fn vet_folders(
 }
 
 fn is_addressed_to_us(request: &Request, snapshot: &Snapshot) -> bool {
+    let of_cms = snapshot.cms.iter().flat_map(|cms| &cms.psi);
     snapshot
         .sip
         .iter()
         .map(|sip| &sip.proxy_psi)
         .chain([&snapshot.provider.psi])
+        .chain(of_cms)
         .any(|psi| request.is_for(psi))
 }
 

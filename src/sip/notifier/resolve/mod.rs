@@ -2,6 +2,8 @@
 //!
 //! What cannot be found out for now stays as it was, and costs no other entry anything.
 
+mod configuration;
+
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -92,6 +94,9 @@ impl Resolution<'_> {
         let (mut found, mut denials, mut has_store_failed) = (ResourceState::default(), Vec::new(), false);
         for entry in &self.list.entries {
             let word = match (entry.at_partner(&self.actor.snapshot.routes), self.notifier.gms.store()) {
+                _ if entry.is_about_groups() && !self.actor.sender.scopes.groups => {
+                    Err(Refusal::InsufficientScope)
+                }
                 (Some(_), _) if self.actor.sender.partner().is_some() => {
                     Err(Refusal::forbidden("a partner can reach only this provider's own groups"))
                 }
@@ -110,7 +115,9 @@ impl Resolution<'_> {
                     self.as_before(entry, &mut found);
                 }
                 Err(refusal @ Refusal::InvalidToken(_)) => return Err(refusal),
-                Err(refusal) if entry.is_collection() => return Err(refusal),
+                Err(refusal) if entry.is_group_collection() && self.actor.sender.scopes.groups => {
+                    return Err(refusal);
+                }
                 Err(denial) => denials.push((entry.sel.clone(), denial)),
             }
         }
@@ -146,8 +153,17 @@ impl Resolution<'_> {
     }
 
     async fn stored(&self, store: &Store, entry: &Entry, found: &mut ResourceState) -> Result<Word, Refusal> {
+        let has_cms = self.actor.snapshot.cms.is_some();
         let (select, in_users, in_directory) = match &entry.target {
-            Target::Nothing => return Ok(Word::Absent),
+            Target::Configuration(path, selector) if has_cms => {
+                return self.configuration(store, path, selector.as_deref()).await;
+            }
+            Target::Configurations(folder) if has_cms => {
+                return self.configurations(store, folder, found).await;
+            }
+            Target::Nothing | Target::Configuration(..) | Target::Configurations(_) => {
+                return Ok(Word::Absent);
+            }
             Target::Keys(_) => return self.sources.of_follower(entry),
             Target::Group(address, selector) => {
                 return self.group(store, entry, address, selector.as_deref(), found).await;

@@ -1,4 +1,6 @@
-//! `group import` and `group export`: groups as folders of XML files, `DIR/OWNER/NAME`.
+//! `group import` and `group export`: documents as folders of XML files. A group is at `DIR/OWNER/NAME`.
+
+mod configurations;
 
 use std::collections::{HashMap, HashSet};
 use std::fs;
@@ -15,7 +17,7 @@ use super::output::{Printable, count, say};
 use crate::config::Snapshot;
 use crate::gms::{Gms, audit, regroup, stranded};
 use crate::group::{Address, Checks, Group, GroupId, HomePath, Identity, rights};
-use crate::store::{Change, Document, Record, Select, Store, StoreError};
+use crate::store::{Change, Contents, Document, Record, Store, StoreError, StoredConfiguration};
 
 const MAX_FOLDER_DEPTH: usize = 16;
 /// In an export, the IDs of its stranded groups, one to a line. They must not keep the rest from being imported.
@@ -40,14 +42,17 @@ pub async fn export(snapshot: &Snapshot, store: &Store, dir: &Path) -> Result<()
         dir.display()
     );
     fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
-    let documents: Vec<_> =
-        store.records(Select::All).await?.into_iter().filter_map(Record::into_document).collect();
+    let Contents { records, configurations } = store.contents().await?;
+    let documents: Vec<_> = records.into_iter().filter_map(Record::into_document).collect();
     for document in &documents {
-        let folder = dir.join(file_name(document.path.owner.as_str()));
-        let path = folder.join(file_name(&document.path.name));
-        let written = fs::create_dir_all(folder)
-            .and_then(|()| fs::File::create_new(&path)?.write_all(document.group.bytes()));
-        written.with_context(|| format!("cannot write {}", path.display()))?;
+        write(
+            &dir.join(file_name(document.path.owner.as_str())),
+            &document.path.name,
+            document.group.bytes(),
+        )?;
+    }
+    for StoredConfiguration { path, content, .. } in &configurations {
+        write(&dir.join(configurations::folder(path)), &path.name, content.text.as_bytes())?;
     }
     let ids: Vec<_> = documents
         .iter()
@@ -60,8 +65,21 @@ pub async fn export(snapshot: &Snapshot, store: &Store, dir: &Path) -> Result<()
             .with_context(|| format!("cannot write to {}", dir.display()))?;
         eprintln!("warning: {warning}");
     }
-    say!("Exported {} to {}", count(documents.len(), "group"), dir.display());
+    say!("Exported {} to {}", counted(documents.len(), configurations.len()), dir.display());
     Ok(())
+}
+
+fn counted(groups: usize, configurations: usize) -> String {
+    match configurations {
+        0 => count(groups, "group"),
+        _ => format!("{} and {}", count(groups, "group"), count(configurations, "configuration document")),
+    }
+}
+
+fn write(folder: &Path, name: &str, content: &[u8]) -> Result<()> {
+    let path = folder.join(file_name(name));
+    let written = fs::create_dir_all(folder).and_then(|()| fs::File::create_new(&path)?.write_all(content));
+    written.with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// Escapes what Windows or Unix would not take in a name, and what `import` would pass over.
@@ -79,32 +97,37 @@ fn file_name(text: &str) -> String {
 }
 
 pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> Result<()> {
-    ensure!(
-        !snapshot.holds_groups(),
-        "upstream.holds_groups is set, so groups belong in the fronted GMS and not in the store"
-    );
     let mut files = Vec::new();
     find_files(&arguments.dir, MAX_FOLDER_DEPTH, &mut files)
         .with_context(|| format!("cannot read {}", arguments.dir.display()))?;
     ensure!(!files.is_empty(), "there are no XML files in {}", arguments.dir.display());
 
-    let mut plan = Plan::new(store.records(Select::All).await?);
+    let Contents { records, configurations } = store.contents().await?;
+    let (mut plan, mut beside) = (Plan::new(records), configurations::Plan::new(configurations));
     let mut progress = Progress::new(files.len());
     let stranded = fs::read_to_string(arguments.dir.join(STRANDED)).unwrap_or_default();
     let stranded: HashSet<GroupId> = stranded.lines().filter_map(|line| line.trim().parse().ok()).collect();
     let (mut bad, mut left_out) = (0, HashSet::new());
     for file in &files {
-        let planned = read(snapshot, file, arguments.owner.as_ref()).and_then(|(path, group)| {
-let id = group.id();
+        let mut take = || {
+            let text = text_of(snapshot, file)?;
+            if let Some(path) = configurations::path_of(snapshot, file, &text, arguments.owner.as_ref())? {
+                return beside.add(snapshot, file, path, text);
+            }
+            let (path, group) = read(snapshot, file, text, arguments.owner.as_ref())?;
+            let id = group.id();
             if snapshot.routes.is_ours(id) {
                 return plan.add(file, path, group);
             }
             ensure!(stranded.contains(id), "{id} does not belong to this provider; see provider.groups");
             progress.clear();
-            eprintln!("warning: {id} was exported as stranded and is still not in provider.groups, so it is left out");
+            eprintln!(
+                "warning: {id} was exported as stranded and is still not in provider.groups, so it is left out"
+            );
             left_out.insert(id.clone());
             Ok(())
-        });
+        };
+        let planned = take();
         if let Err(cause) = planned {
             progress.clear();
             report(file, &cause);
@@ -114,31 +137,33 @@ let id = group.id();
     }
     plan.untie_from(&mut left_out)?;
     let left_out = left_out.len();
-    for (file, cause) in plan.loose_ties(&Gms::new(Some(store.clone()), TaskTracker::new()), snapshot).await {
+    let loose = plan.loose_ties(&Gms::new(Some(store.clone()), TaskTracker::new()), snapshot).await;
+    for (file, cause) in loose.into_iter().chain(beside.second_preselections()) {
         report(file, &cause);
         bad += 1;
     }
     ensure!(bad == 0, "{bad} of {} cannot be imported, so nothing was", count(files.len(), "file"));
 
-    let replaced = plan.changes.iter().filter(|change| change.old.is_some()).count();
+    let entries = plan
+        .changes
+        .iter()
+        .map(audit::Entry::of)
+        .chain(beside.changes.iter().map(audit::Entry::of_configuration));
+    let entries: Vec<_> = entries.map(|entry| audit::Entry { action: "import", ..entry }).collect();
+    let replaced = entries.iter().filter(|entry| entry.old_etag.is_some()).count();
     let summary = format!(
         "{}: {} new, {replaced} replaced, {} unchanged",
-        count(files.len() - left_out, "group"),
-        plan.changes.len() - replaced,
-        files.len() - left_out - plan.changes.len()
+        counted(files.len() - left_out - beside.files(), beside.files()),
+        entries.len() - replaced,
+        files.len() - left_out - entries.len()
     );
     if arguments.dry_run {
         say!("Would import {summary}. This was a dry run.");
         return Ok(());
     }
-    let entries: Vec<_> = plan
-        .changes
-        .iter()
-        .map(|change| audit::Entry { action: "import", ..audit::Entry::of(change) })
-        .collect();
-    match store.commit(plan.changes).await {
+    match store.commit_all(plan.changes, beside.changes).await {
         Err(StoreError::Raced) => {
-            bail!("one of the groups was changed during the import, so nothing was imported; run it again")
+            bail!("one of the documents was changed during the import, so nothing was imported; run it again")
         }
         other => other?,
     }
@@ -171,6 +196,7 @@ fn find_files(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()>
             find_files(&entry, depth, files)?;
         } else if entry.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("xml"))
             || owner_of(&entry).is_some()
+            || folder_name(&entry).is_some_and(|name| name.starts_with("sip:"))
         {
             files.push(entry);
         }
@@ -179,34 +205,57 @@ fn find_files(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()>
 }
 
 fn owner_of(file: &Path) -> Option<Identity> {
-    unescaped_name(std::path::absolute(file).ok()?.parent()?)?.parse().ok()
+    folder_name(file)?.parse().ok()
+}
+
+fn folder_name(file: &Path) -> Option<String> {
+    unescaped_name(std::path::absolute(file).ok()?.parent()?)
 }
 
 fn unescaped_name(path: &Path) -> Option<String> {
     percent_decode_str(path.file_name()?.to_str()?).decode_utf8().ok().map(Into::into)
 }
 
-fn read(snapshot: &Snapshot, file: &Path, default_owner: Option<&Identity>) -> Result<(HomePath, Group)> {
-    let limit = snapshot.limits.body_bytes;
-    let too_large = || anyhow!("it is larger than limits.body_bytes, which is {limit}");
-    let with_marks = limit + snapshot.limits.mark_bytes;
+fn too_large(snapshot: &Snapshot) -> anyhow::Error {
+    anyhow!("it is larger than limits.body_bytes, which is {}", snapshot.limits.body_bytes)
+}
+
+fn text_of(snapshot: &Snapshot, file: &Path) -> Result<String> {
+    let with_marks = snapshot.limits.body_bytes + snapshot.limits.mark_bytes;
     // UTF-16 can be twice the size of what is stored.
-    ensure!(file.metadata()?.len() <= 2 * with_marks as u64 + 2, too_large());
-    let text = crate::text::decode_xml(&fs::read(file)?).map_err(|cause| anyhow!(cause))?;
+    ensure!(file.metadata()?.len() <= 2 * with_marks as u64 + 2, too_large(snapshot));
+    crate::text::decode_xml(&fs::read(file)?).map_err(|cause| anyhow!(cause))
+}
+
+const NO_OWNER: &str = "it has no owner: give --owner, or put it in a folder named after one";
+
+fn read(
+    snapshot: &Snapshot,
+    file: &Path,
+    text: String,
+    default_owner: Option<&Identity>,
+) -> Result<(HomePath, Group)> {
+    ensure!(
+        !snapshot.holds_groups(),
+        "upstream.holds_groups is set, so groups belong in the fronted GMS and not in the store"
+    );
     // An export may hold a group of 2016 that has since lost its last name of that generation.
     let group = Group::checked(text, Checks { was_2016: true, ..snapshot.checks() })?;
-    ensure!(group.bytes().len() - group.regrouping().mark_bytes <= limit, too_large());
+    ensure!(
+        group.bytes().len() - group.regrouping().mark_bytes <= snapshot.limits.body_bytes,
+        too_large(snapshot)
+    );
+    let owner = owner_of(file).or_else(|| default_owner.cloned()).context(NO_OWNER)?;
+    Ok((HomePath { owner, name: document_name(file)? }, group))
+}
 
-    let owner = owner_of(file)
-        .or_else(|| default_owner.cloned())
-        .context("it has no owner: give --owner, or put it in a folder named after one")?;
+fn document_name(file: &Path) -> Result<Box<str>> {
     let is_usable = |name: &String| {
         name.len() <= HomePath::MAX_NAME
             && !name.contains(char::is_control)
             && !["~~", ".", ".."].contains(&name.as_str())
     };
-    let name = unescaped_name(file).filter(is_usable).context("its name cannot be a document's")?;
-    Ok((HomePath { owner, name: name.into() }, group))
+    Ok(unescaped_name(file).filter(is_usable).context("its name cannot be a document's")?.into())
 }
 
 /// The changes that an import would make.

@@ -1,0 +1,22 @@
+//! The tables of the optional roles beside group management.
+
+use super::table::Table;
+use crate::group::Identity;
+
+#[derive(Debug)]
+pub struct CmsSettings {
+    /// Whether an initial configuration can be read without credentials.
+    pub anonymous_init_config: bool,
+    /// One more address at which phones may subscribe.
+    pub psi: Option<Identity>,
+}
+
+pub fn cms(table: &Table<'_>, root: &Table<'_>) -> CmsSettings {
+    if !root.has("store") {
+        root.error("cms", "it needs [store], which keeps the documents");
+    }
+    CmsSettings {
+        anonymous_init_config: table.get("anonymous_init_config").unwrap_or(false),
+        psi: table.get("psi"),
+    }
+}
