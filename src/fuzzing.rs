@@ -151,7 +151,8 @@ pub fn sip(data: &[u8]) {
         for contact in request.headers.values("Contact") {
             let _ = contact.uri().parse::<crate::hop::Hop>();
         }
-        let _ = mime::parts(&request).map(|parts| Body::of(&parts, XmlLimits::default()));
+        let _ =
+            mime::parts(&request.headers, &request.body).map(|parts| Body::of(&parts, XmlLimits::default()));
         let mut states = diff::States::new();
         if diff::apply(
             &mut states,

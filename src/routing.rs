@@ -31,10 +31,13 @@ pub struct Partner {
     pub stale: Option<LastAnswers>,
     /// Its users who may pull our groups into a temporary group.
     pub may_regroup: PatternSet,
+    pub asserts: PatternSet,
+    /// Its server that asks about callers, and that we ask.
+    pub calls_psi: Option<Identity>,
     pub sees_members: bool,
     pub directory: Directory,
     pub gmop_media_type: GmopMediaType,
-    /// The next hop for subscriptions to its groups.
+    /// The next hop for our SIP requests.
     pub sip: Option<Hop>,
     pub keys: PartnerKeys,
 }

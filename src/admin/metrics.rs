@@ -12,6 +12,7 @@ use prometheus_client::registry::Registry;
 use super::status::{Root, Status};
 use crate::gateway::{Kind, Tally};
 use crate::refusal::Refusal;
+use crate::sip::tally::Answers;
 use crate::upstream::State;
 
 pub const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -84,6 +85,7 @@ impl Collector for Scrape {
         )?;
         self.encode_health(&mut out)?;
         self.encode_keys(&mut out)?;
+        self.encode_roles(&mut out)?;
         let expiries = self.status.certificates.iter().map(|certificate| {
             (vec![("kind", certificate.kind), ("name", &certificate.name)], certificate.expires.0.seconds())
         });
@@ -131,6 +133,24 @@ impl Collector for Scrape {
 }
 
 impl Scrape {
+    fn encode_roles(&self, out: &mut Families<'_>) -> fmt::Result {
+        let Status { calls, regroups, store, .. } = &self.status;
+        let Some(calls) = calls else { return Ok(()) };
+        out.answers("call_requests", "INVITE, OPTIONS and MESSAGE requests about calls", &calls.answers)?;
+        let lookups = calls.lookups.iter().flat_map(|(partner, outcomes)| {
+            outcomes
+                .iter()
+                .map(|(outcome, count)| (vec![("partner", &**partner), ("outcome", *outcome)], *count))
+        });
+        out.counters("call_lookups", "Questions to partners about a caller", lookups)?;
+        let is_known = store.as_ref().is_some_and(|store| store.up);
+        out.gauge(
+            "regroup_preconfigured",
+            "Preconfigured regroups",
+            is_known.then_some(regroups.preconfigured_regroups.len()),
+        )
+    }
+
     fn encode_keys(&self, out: &mut Families<'_>) -> fmt::Result {
         let Some(keys) = &self.status.keys else { return Ok(()) };
         out.health(
@@ -220,6 +240,20 @@ impl Families<'_> {
             &format!("When {what} came into its state"),
             known().map(|(labels, _, since)| (labels, since.0.seconds())),
         )
+    }
+
+    fn answers(&mut self, name: &str, help: &str, answers: &[Answers]) -> fmt::Result {
+        let codes = |Answers { outcome, .. }: &Answers| {
+            (outcome.status.to_string(), outcome.warning.map(|code| code.to_string()).unwrap_or_default())
+        };
+        let codes: Vec<_> = answers.iter().map(codes).collect();
+        let series = answers.iter().zip(&codes).map(|(answers, (status, warning))| {
+            (
+                vec![("method", &*answers.outcome.method), ("status", status), ("warning", warning)],
+                answers.count,
+            )
+        });
+        self.counters(name, help, series)
     }
 
     fn counters<'a>(

@@ -22,13 +22,16 @@
  * @property {?{kind: string, up: boolean, error: ?string, groups: ?number, stale: ?Stale, stranded: string[]}} store
  * @property {{temporary_groups: {id: string, owner: string, constituents: string[]}[],
  *   marks: {group: string, temporary_group: string, requestor: ?string}[],
+ *   preconfigured_regroups: {id: string, preconfigured_group: string, constituents: string[], users: string[]}[],
  *   owed_removals: {group: string, temporary_group: string, state: string}[]}} regroups
  * @property {{last_attempt: ?string, errors: string[], needs_restart: string[], warnings: string[]}} reload
  * @property {?{gms_uri: string, kms: ?Root, expires: string, warning: ?string, seal_error: ?string}} keys
  * @property {Certificate[]} certificates
+ * @property {?{answers: Answers[]}} calls
  * @property {number} connections
  * @property {?number} subscriptions
  * @property {Record<string, number>} subscriptions_ended
+ * @typedef {{method: string, status: number, count: number}} Answers
  * @typedef {Node | string} Content A string becomes a text node, so it can never be markup.
  */
 
@@ -110,6 +113,21 @@ function endedFacts(ended) {
   return counts.length ? [["Ended", `subscriptions: ${counts.map(([reason, count]) => `${count} ${reason}`).join(", ")}`]] : [];
 }
 
+/** @type {(answers: Answers[], method: string, success: number) => string} */
+function outcomes(answers, method, success) {
+  const all = answers.filter((answer) => answer.method === method);
+  const sum = (/** @type {Answers[]} */ some) => some.reduce((total, { count }) => total + count, 0);
+  return `${counted(sum(all), method)}, ${sum(all.filter(({ status }) => status !== success))} refused`;
+}
+
+/** @type {(status: Status) => [string, Content][]} */
+function roleFacts({ calls }) {
+  /** @type {[string, Content][]} */
+  const facts = [];
+  if (calls) facts.push(["Calls", outcomes(calls.answers, "INVITE", 302)]);
+  return facts;
+}
+
 /** @type {(keys: Status["keys"]) => [string, Content][]} */
 function keyFacts(keys) {
   if (!keys) return [];
@@ -134,6 +152,7 @@ function drawMap(status, before) {
       ["Traffic", `${traffic(provider.traffic, before.provider.traffic, seconds)}, ${provider.traffic.server_errors} failed`],
       ["Clients", counted(status.connections, "connection") + (status.subscriptions === null ? "" : `, ${counted(status.subscriptions, "subscription")}`)],
       ...endedFacts(status.subscriptions_ended),
+      ...roleFacts(status),
     ]),
     ...(upstream ? [serverCard(status, "upstream", "upstream", upstream, [["Traffic", traffic(upstream.outgoing, before.upstream?.outgoing, seconds)]])] : []),
   );
@@ -208,7 +227,9 @@ function draw(status, before) {
   drawMap(status, before);
 
   const none = status.store?.up === false ? "Unknown while the store is unavailable." : "None.";
-  drawTable("temporary", ["Group", "Owner", "Constituents"], regroups.temporary_groups.map((group) => [group.id, group.owner, group.constituents.join("\n")]), none);
+  const formed = regroups.temporary_groups.map((group) => [group.id, group.owner, group.constituents.join("\n")]);
+  const preconfigured = regroups.preconfigured_regroups.map((group) => [group.id, `based on ${group.preconfigured_group}`, [...group.constituents, ...group.users].join("\n")]);
+  drawTable("temporary", ["Group", "Owner", "Constituents"], [...formed, ...preconfigured], none);
   drawTable("marks", ["Group", "Temporary group", "Requestor"], regroups.marks.map((mark) => [mark.group, mark.temporary_group, mark.requestor ?? ""]), none);
   drawTable("owed", ["Group", "Temporary group", "State"], regroups.owed_removals.map((owed) => [owed.group, owed.temporary_group, owed.state]), none);
   byId("reload").replaceChildren(

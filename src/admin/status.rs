@@ -2,6 +2,7 @@
 //! Field names are part of the interface.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -16,6 +17,7 @@ use crate::identity::PeerKind;
 use crate::journal;
 use crate::keys::{KeySettings, Kms};
 use crate::routing::Owner;
+use crate::sip::tally::Answers;
 use crate::stale::StaleReads;
 use crate::store::{Store, StoreError};
 use crate::tls::{Authority, Credentials};
@@ -45,8 +47,16 @@ pub struct Status {
     /// By reason. It is empty without `[sip]`.
     pub subscriptions_ended: BTreeMap<&'static str, u64>,
     pub failed_notifications: Option<u64>,
+    pub calls: Option<Calls>,
     pub refusals: BTreeMap<&'static str, u64>,
     pub dropped_log_lines: BTreeMap<&'static str, u64>,
+}
+
+#[derive(Serialize)]
+pub struct Calls {
+    pub answers: Vec<Answers>,
+    /// Our questions to each partner, by outcome.
+    pub lookups: BTreeMap<Arc<str>, BTreeMap<&'static str, u64>>,
 }
 
 /// In JSON, a time in the form of RFC 3339.
@@ -229,6 +239,10 @@ impl Status {
             subscriptions: admin.sip.as_ref().map(|sip| sip.notifier.subscriptions()),
             subscriptions_ended: admin.sip.as_ref().map(|sip| sip.notifier.ended()).unwrap_or_default(),
             failed_notifications: admin.sip.as_ref().map(|sip| sip.notifier.failed_notifications()),
+            calls: admin.sip.as_ref().filter(|_| snapshot.calls.is_some()).map(|sip| Calls {
+                answers: sip.calls.tally.answers(),
+                lookups: sip.calls.lookups.by_partner(),
+            }),
             refusals: shared.traffic.refusals(),
             dropped_log_lines: journal::ALL.map(|log| (log.name, log.dropped())).into(),
         }

@@ -58,7 +58,9 @@ pub async fn restore(config: &Path, file: &Path) -> Result<()> {
 
     let contents = Store::read_backup(file).await?;
     let records = &contents.records;
-    if let Some(foreign) = records.iter().find(|record| !snapshot.routes.is_ours(record.id())) {
+    if let Some(foreign) =
+        records.iter().find(|record| record.kind() != Kind::Regroup && !snapshot.routes.is_ours(record.id()))
+    {
         eprintln!("warning: {} is not in provider.groups, so it cannot be reached by its ID", foreign.id());
     }
     if records.iter().any(|record| record.kind() == Kind::Key) {
@@ -98,6 +100,7 @@ fn describe(Contents { records, configurations }: &Contents) -> String {
         (configurations.len(), "configuration document"),
         (number(Kind::Key), "sealed key"),
         (number(Kind::Marks), "marked fronted group"),
+        (number(Kind::Regroup), "preconfigured regroup"),
         (number(Kind::Pending), "unfinished regroup"),
     ];
     let others =

@@ -7,13 +7,13 @@ use anyhow::{Result, bail, ensure};
 use super::output::{print_table, say};
 use crate::config::Snapshot;
 use crate::gms::audit;
-use crate::gms::regroup::Overview;
+use crate::gms::regroup::{Overview, preconfigured};
 use crate::group::GroupId;
 use crate::store::{Change, Marks, Pending, Record, Stage, Store, StoreError};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// List our temporary groups, the marks on our groups, and the removals that we still owe
+    /// List our temporary groups, the marks on our groups, the removals that we still owe, and preconfigured regroups
     List {
         /// Print JSON
         #[arg(long)]
@@ -31,6 +31,12 @@ pub enum Command {
         #[arg(value_name = "TEMPORARY-ID")]
         temporary: Option<String>,
     },
+    /// Forget a preconfigured regroup whose removal the call server never told us of
+    Forget {
+        /// Its ID, as `regroup list` shows it
+        #[arg(value_name = "TEMPORARY-ID")]
+        temporary: String,
+    },
 }
 
 pub async fn run(config: &Path, command: Command) -> Result<()> {
@@ -39,6 +45,12 @@ pub async fn run(config: &Path, command: Command) -> Result<()> {
     match command {
         Command::List { json: true } => say!("{}", serde_json::to_string_pretty(&overview)?),
         Command::List { json: false } => list(overview)?,
+        Command::Forget { temporary } => {
+            let id = super::group_id(&temporary)?;
+            let was_known = preconfigured::remove(&store, &snapshot, audit::By::Operator, &id).await?;
+            ensure!(was_known, "{id} is no preconfigured regroup; see `regroup list`");
+            say!("Forgot the regroup {id}");
+        }
         Command::Release { group, temporary } => {
             let (group, named) =
                 (super::group_id(&group)?, temporary.as_deref().map(super::group_id).transpose()?);
@@ -50,7 +62,7 @@ pub async fn run(config: &Path, command: Command) -> Result<()> {
     Ok(())
 }
 
-fn list(Overview { temporary_groups, marks, owed_removals }: Overview) -> Result<()> {
+fn list(Overview { temporary_groups, marks, owed_removals, preconfigured_regroups }: Overview) -> Result<()> {
     let heading = |title: &str, count: usize| -> Result<bool> {
         say!("{title}: {}", if count == 0 { "none".into() } else { count.to_string() });
         Ok(count > 0)
@@ -80,6 +92,23 @@ fn list(Overview { temporary_groups, marks, owed_removals }: Overview) -> Result
             .into_iter()
             .map(|owed| [owed.group.to_string(), owed.temporary_group.to_string(), owed.since, owed.state]);
         print_table(["GROUP", "TEMPORARY GROUP", "SINCE", "STATE"], rows)?;
+    }
+    if !preconfigured_regroups.is_empty() {
+        heading("\nPreconfigured regroups", preconfigured_regroups.len())?;
+        let rows = preconfigured_regroups.into_iter().map(|regroup| {
+            let parts = regroup
+                .constituents
+                .iter()
+                .map(|id| id.as_str())
+                .chain(regroup.users.iter().map(|id| id.as_str()));
+            [
+                regroup.id.to_string(),
+                regroup.preconfigured_group.to_string(),
+                regroup.since,
+                parts.collect::<Vec<_>>().join(", "),
+            ]
+        });
+        print_table(["GROUP", "BASED ON", "SINCE", "CONSTITUENTS"], rows)?;
     }
     Ok(())
 }

@@ -43,8 +43,11 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
     let keys = root.table("keys").and_then(|table| keys::read(&table, root, psi, earlier_keys));
 
     let cms = root.table("cms").map(|table| roles::cms(&table, root));
+    let calls = root.table("calls").and_then(|table| roles::calls(&table, root));
 
     let home = Home {
+        calls: calls.as_ref(),
+        mc_servers: &mc_servers,
         psi,
         keys: keys.as_ref(),
         own: own.as_ref(),
@@ -99,6 +102,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         sip,
         keys,
         cms,
+        calls,
         startup,
         warnings: Problems::default(),
     })

@@ -43,6 +43,9 @@ pub struct Limits {
     pub sip_message_bytes: usize,
     pub notify_retry: Duration,
     pub poll_rate: usize,
+    pub lookups: usize,
+    pub lookup_timeout: Duration,
+    pub regroups: usize,
 }
 
 impl Default for Limits {
@@ -80,6 +83,9 @@ impl Default for Limits {
             sip_message_bytes: 256 << 10,
             notify_retry: Duration::from_mins(5),
             poll_rate: 200,
+            lookups: 1000,
+            lookup_timeout: Duration::from_secs(4),
+            regroups: 10_000,
         }
     }
 }
@@ -114,6 +120,8 @@ impl Limits {
             ("subscription_entries", &mut limits.subscription_entries),
             ("collection_groups", &mut limits.collection_groups),
             ("poll_rate", &mut limits.poll_rate),
+            ("lookups", &mut limits.lookups),
+            ("regroups", &mut limits.regroups),
             ("sip_message_bytes", &mut limits.sip_message_bytes),
         ] {
             table.update(key, count);
@@ -128,6 +136,7 @@ impl Limits {
             ("drain_delay", &mut limits.drain_delay),
             ("drain_timeout", &mut limits.drain_timeout),
             ("late_notification", &mut limits.late_notification),
+            ("lookup_timeout", &mut limits.lookup_timeout),
             ("notify_retry", &mut limits.notify_retry),
         ] {
             table.update(key, time);

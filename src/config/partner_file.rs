@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use super::sip::SipSettings;
 use super::table::Table;
-use super::{Snapshot, certificates, trust};
+use super::{CallSettings, Snapshot, certificates, trust};
 use crate::group::gmop::GmopMediaType;
-use crate::group::{Directory, Identity, Pattern};
+use crate::group::{Directory, Identity, Pattern, PatternSet};
 use crate::identity::{Issuer, Peer, PeerKind, Peers};
 use crate::keys::KeySettings;
 use crate::routing::{Owner, Partner, Route, Routes};
@@ -25,6 +25,8 @@ pub struct Home<'a> {
     pub stale_bytes: usize,
     pub sip: Option<&'a SipSettings>,
     pub keys: Option<&'a KeySettings>,
+    pub calls: Option<&'a CallSettings>,
+    pub mc_servers: &'a PatternSet,
     pub has_store: bool,
     pub previous: Option<&'a Snapshot>,
 }
@@ -91,6 +93,7 @@ impl Database {
         let (credentials, keys) =
             (certificates::client(table, home.own), super::keys::of_partner(table, home.keys));
         let (sip, stale_for) = (table.get("sip"), table.get::<Option<Duration>>("stale_for").flatten());
+        let calls_psi = self.calls_psi(table, home);
         warn_of_idle_keys(table, home);
         if cert_name.is_some() && !table.has("ca") {
             table.error("cert_name", "it needs a ca to check the certificate against");
@@ -133,7 +136,7 @@ impl Database {
                 kind: PeerKind::Partner { psi: psi.clone(), sees_members },
                 cert_name,
                 authority,
-                asserts,
+                asserts: asserts.iter().map(|(pattern, ())| pattern.clone()).collect(),
             });
         }
         let terms = stale_for.map(|stale_for| Terms { stale_for, bytes: home.stale_bytes });
@@ -146,6 +149,8 @@ impl Database {
             check_interval,
             sample,
             may_regroup,
+            asserts,
+            calls_psi,
             sees_members,
             directory,
             gmop_media_type,
@@ -155,6 +160,19 @@ impl Database {
         self.add_routes(table, groups, &Owner::Partner(partner.clone()));
         self.partners.insert(name, partner);
         Some(())
+    }
+
+    fn calls_psi(&self, table: &Table<'_>, home: &Home<'_>) -> Option<Identity> {
+        let psi: Identity = table.get("calls_psi")?;
+        let mut ours = home.calls.iter().flat_map(|calls| [&calls.psi, &calls.server]).chain(home.psi);
+        if ours.any(|own| *own == psi) || home.mc_servers.contains(&psi) {
+            table.error("calls_psi", "it is one of our own servers");
+        } else if let Some(other) =
+            self.partners.values().find(|other| other.psi == psi || other.calls_psi.as_ref() == Some(&psi))
+        {
+            table.error("calls_psi", format_args!("it is a server of partner {}", other.name));
+        }
+        Some(psi)
     }
 
     fn add_routes(&mut self, table: &Table<'_>, patterns: Vec<(Pattern, usize)>, owner: &Owner) {
@@ -185,10 +203,11 @@ fn warn_of_idle_keys(table: &Table<'_>, home: &Home<'_>) {
     for (is_in_vain, keys, when) in [
         (
             !table.has("cert_name"),
-            &["asserts", "may_regroup"][..],
+            if table.has("calls_psi") { &["may_regroup"][..] } else { &["asserts", "may_regroup"] },
             "without cert_name, as the partner cannot call us",
         ),
         (!table.has("cert"), &["passphrase_file"], "without cert"),
+        (home.calls.is_none(), &["calls_psi"], "without [calls] in the main file"),
         (home.sip.is_none(), &["sip"], "without [sip] in the main file"),
         (!home.has_store, &["gmop_media_type"], "without [store], as we form no temporary groups"),
     ] {

@@ -11,6 +11,24 @@ pub struct CmsSettings {
     pub psi: Option<Identity>,
 }
 
+#[derive(Debug)]
+pub struct CallSettings {
+    pub psi: Identity,
+    /// Where calls on our groups go.
+    pub server: Identity,
+}
+
+pub fn calls(table: &Table<'_>, root: &Table<'_>) -> Option<CallSettings> {
+    if !root.has("sip") {
+        root.error("calls", "it needs [sip]");
+    }
+    let (psi, server) = (table.required("psi"), table.required("server"));
+    if psi.is_some() && psi == server {
+        table.error("server", "it is calls.psi too, so a call would be redirected to us again");
+    }
+    Some(CallSettings { psi: psi?, server: server? })
+}
+
 pub fn cms(table: &Table<'_>, root: &Table<'_>) -> CmsSettings {
     if !root.has("store") {
         root.error("cms", "it needs [store], which keeps the documents");

@@ -10,10 +10,10 @@ use ipnet::IpNet;
 use rustls::ServerConfig;
 use tokio_rustls::TlsConnector;
 
-use super::roles::CmsSettings;
+use super::roles::{CallSettings, CmsSettings};
 use super::sip::{SipSettings, SipStartup};
 use super::{Limits, Problems};
-use crate::group::rights::Principal;
+use crate::group::rights::{Principal, Role};
 use crate::group::{Checks, Directory, GroupId, Identity, Pattern, PatternSet};
 use crate::hop::{Hop, SipTransport};
 use crate::identity::{Scopes, Sender, Signer, Trust};
@@ -39,6 +39,7 @@ pub struct Snapshot {
     pub sip: Option<SipSettings>,
     pub keys: Option<KeySettings>,
     pub cms: Option<CmsSettings>,
+    pub calls: Option<CallSettings>,
     pub startup: Startup,
     pub warnings: Problems,
 }
@@ -178,6 +179,19 @@ impl Snapshot {
     /// Where SIP requests for a partner go.
     pub fn hop_to<'a>(&'a self, partner: &'a Partner) -> Option<&'a Hop> {
         partner.sip.as_ref().or(self.sip.as_ref()?.outbound.as_ref())
+    }
+
+    /// Whether a partner may speak as an identity. No wildcard covers that of another's server.
+    pub fn may_assert(&self, partner: &Partner, identity: &Identity) -> bool {
+        let is_of_server = || {
+            let mut ours = self.calls.iter().flat_map(|calls| [&calls.psi, &calls.server]);
+            self.trust.role_of(identity) != Role::User
+                || ours.any(|server| server == identity)
+                || self.partners.values().any(|other| other.calls_psi.as_ref() == Some(identity))
+        };
+        partner.psi == *identity
+            || partner.calls_psi.as_ref() == Some(identity)
+            || (partner.asserts.contains(identity) && !is_of_server())
     }
 
     /// Which of the services that take tokens are on.

@@ -104,7 +104,7 @@ async fn write(store: Store, asked: Arc<(Actor, Request, Path)>) -> Outcome {
         let entry = audit::Entry::of_configuration(&change);
         match store.change_configuration(change).await {
             Err(StoreError::Raced) => {
-                tokio::time::sleep(std::time::Duration::from_micros(fastrand::u64(..5000))).await
+                tokio::time::sleep(std::time::Duration::from_micros(fastrand::u64(..5000))).await;
             }
             Err(failure) => return Err(failure.into()),
             Ok(()) => {

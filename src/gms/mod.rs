@@ -1,6 +1,7 @@
 //! Group management: rights, views, regroups and membership, written once for wherever a group lives.
 
 pub mod audit;
+pub mod calls;
 pub mod configuration;
 pub mod describe;
 mod edit;

@@ -47,7 +47,7 @@ pub async fn refuse(
     .into()
 }
 
-async fn is_taken(store: &Store, fronted: Option<&Fronted<'_>>, id: &WrittenId) -> Result<bool, Refusal> {
+pub async fn is_taken(store: &Store, fronted: Option<&Fronted<'_>>, id: &WrittenId) -> Result<bool, Refusal> {
     Ok(match fronted {
         _ if store.record(&id.id).await?.is_some() => true,
         Some(fronted) => fronted.document_by_id(id).await?.is_some(),

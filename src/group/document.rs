@@ -5,12 +5,12 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use roxmltree::Node;
 
-use super::calling::Calling;
+use super::calling::{Calling, SessionType};
 use super::gmop::Proposal;
 use super::markup::{list_service, parse_id};
 use super::members::Members;
 use super::regroup::{self, Regrouping};
-use super::rules::{Rules, When};
+use super::rules::{Permission, Rules, When};
 use super::terms::Terms;
 use super::view::{Redactions, View};
 use super::{GroupId, Identity, WrittenId, redact, validate};
@@ -150,7 +150,16 @@ impl Group {
 
     /// Whether a rule lets this member see the other members.
     pub(super) fn grants_list_to(&self, member: &Identity, when: When) -> bool {
-        self.rules.grant_list_to(member, when)
+        self.rules.grant(Permission::SeeList, member, when)
+    }
+
+    /// Whether somebody is a member whom a rule lets join its call, or begin one if it is prearranged.
+    pub fn may_be_called_by(&self, user: &Identity) -> bool {
+        let permission = match self.calling.session_type.unwrap_or_default() {
+            SessionType::Chat => Permission::Join,
+            SessionType::Prearranged => Permission::Initiate,
+        };
+        self.has_member(user) && self.rules.grant(permission, user, When::Now)
     }
 
     /// The times at which a member's view may change by itself, in order.

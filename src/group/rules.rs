@@ -1,4 +1,4 @@
-//! A group's RFC 4745 rules, evaluated for the one permission that a GMS enforces: seeing the list.
+//! A group's RFC 4745 rules, evaluated for the permissions that we enforce.
 
 use std::ops::Range;
 use std::time::SystemTime;
@@ -16,7 +16,7 @@ pub struct Rules {
     all: Box<[Rule]>,
     /// A rule names somebody in a way that we cannot read, so nobody is known to be unnamed.
     has_unreadable_name: bool,
-    /// The times at which a rule begins or ends, sorted.
+    /// The times at which a rule about the list begins or ends, sorted.
     turns: Box<[SystemTime]>,
     footprint: usize,
 }
@@ -27,10 +27,20 @@ pub enum When {
     Always,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Permission {
+    SeeList,
+    /// To join the call of a chat group.
+    Join,
+    /// To begin the call of a prearranged group.
+    Initiate,
+}
+
 #[derive(Debug)]
 struct Rule {
     conditions: Box<[Condition]>,
-    grants_list: bool,
+    /// By [`Permission`].
+    grants: [bool; 3],
 }
 
 #[derive(Debug)]
@@ -78,16 +88,17 @@ fn exceptions<'a, 'i>(selection: Node<'a, 'i>) -> impl Iterator<Item = Node<'a, 
 impl Rules {
     pub fn read(service: Node<'_, '_>) -> Self {
         let rules: Box<[Rule]> = elements(service).map(Rule::read).collect();
-        if !rules.iter().any(|rule| rule.grants_list) {
+        if !rules.iter().any(|rule| rule.grants.contains(&true)) {
             return Self::default();
         }
-        let periods =
-            rules.iter().filter(|rule| rule.grants_list).flat_map(|rule| &rule.conditions).flat_map(
-                |condition| match condition {
-                    Condition::Validity(periods) => &**periods,
-                    _ => &[],
-                },
-            );
+        let periods = rules
+            .iter()
+            .filter(|rule| rule.grants(Permission::SeeList))
+            .flat_map(|rule| &rule.conditions)
+            .flat_map(|condition| match condition {
+                Condition::Validity(periods) => &**periods,
+                _ => &[],
+            });
         let mut turns: Box<[_]> = periods.flat_map(|period| [period.start, period.end]).collect();
         turns.sort_unstable();
         Self {
@@ -98,7 +109,7 @@ impl Rules {
         }
     }
 
-    /// The times at which what they grant may change, in order.
+    /// The times at which who sees the list may change, in order.
     pub fn turns(&self) -> &[SystemTime] {
         &self.turns
     }
@@ -108,8 +119,8 @@ impl Rules {
         self.footprint
     }
 
-    /// Whether any rule lets this member of the group see the others, at a time or at all times.
-    pub fn grant_list_to(&self, member: &Identity, when: When) -> bool {
+    /// Whether any rule gives this member of the group a permission, now or at all times.
+    pub fn grant(&self, permission: Permission, member: &Identity, when: When) -> bool {
         let names_member = |condition: &Condition| match condition {
             Condition::Identity(selections) => selections.iter().any(|selection| selection.includes(member)),
             Condition::IsListMember => true,
@@ -124,18 +135,29 @@ impl Rules {
             }
             other => names_member(other),
         };
-        self.all.iter().any(|rule| rule.grants_list && rule.conditions.iter().all(holds))
+        self.all.iter().any(|rule| rule.grants(permission) && rule.conditions.iter().all(holds))
     }
 }
 
 impl Rule {
     fn read(rule: Node<'_, '_>) -> Self {
-        let grants_list = xml::children(rule, POLICY, "actions")
-            .flat_map(|actions| xml::children(actions, GROUP_INFO, "on-network-allow-getting-member-list"))
-            .any(|action| value::boolean(&xml::text(action)) == Some(true));
+        let actions = [
+            (GROUP_INFO, "on-network-allow-getting-member-list"),
+            (LIST_SERVICE, "join-handling"),
+            (LIST_SERVICE, "allow-initiate-conference"),
+        ];
+        let grants = actions.map(|(namespace, name)| {
+            let mut stated = xml::children(rule, POLICY, "actions")
+                .flat_map(|actions| xml::children(actions, namespace, name));
+            stated.any(|action| value::boolean(&xml::text(action)) == Some(true))
+        });
         let conditions =
             xml::children(rule, POLICY, "conditions").flat_map(xml::elements).map(Condition::read);
-        Self { conditions: conditions.collect(), grants_list }
+        Self { conditions: conditions.collect(), grants }
+    }
+
+    fn grants(&self, permission: Permission) -> bool {
+        self.grants.get(permission as usize) == Some(&true)
     }
 }
 

@@ -1,20 +1,29 @@
 //! MCPTT information (TS 24.379 annex F.1): who asks for what, beside any other body.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
+use std::str::FromStr;
 
 use roxmltree::{Document, Node};
 
 use crate::xcap::xml::{self, DECLARATION, Escaped};
 
 pub const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-info+xml";
+/// With the two ways in which TS 24.379 6.3.3.1.13.7 misspells it.
+pub const MEDIA_TYPES: [&str; 3] =
+    [MEDIA_TYPE, "application/vnd.3gpp.mcptt-info", "application/vnd.3gpp.mcptt.info+xml"];
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
 
 /// In the order of the schema.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Parameter {
     Token,
+    SessionType,
+    /// The group or the user that the request is about.
+    RequestUri,
     CallingUser,
     CallingGroup,
+    /// The constituent that a caller is in.
+    AssociatedGroup,
 }
 
 /// It has no `Debug`, as it may hold a token.
@@ -25,6 +34,9 @@ impl Parameter {
     fn names(self) -> (&'static str, Option<&'static str>) {
         match self {
             Self::Token => ("mcptt-access-token", Some("mcpttString")),
+            Self::SessionType => ("session-type", None),
+            Self::AssociatedGroup => ("associated-group-id", None),
+            Self::RequestUri => ("mcptt-request-uri", Some("mcpttURI")),
             Self::CallingUser => ("mcptt-calling-user-id", Some("mcpttURI")),
             Self::CallingGroup => ("mcptt-calling-group-id", Some("mcpttURI")),
         }
@@ -39,6 +51,18 @@ impl<'a, 'i> Info<'a, 'i> {
     /// Releases differ on which values are wrapped, so any may be.
     pub fn text(&self, parameter: Parameter) -> Option<String> {
         self.element(parameter).map(|element| xml::text(element.first_element_child().unwrap_or(element)))
+    }
+
+    /// An ID, unless it is absent or empty.
+    pub fn id<T: FromStr<Err: Display>>(&self, parameter: Parameter) -> Result<Option<T>, String> {
+        let text = self.text(parameter).filter(|text| !text.is_empty());
+        text.map(|text| text.parse())
+            .transpose()
+            .map_err(|cause| format!("<{}> is no ID: {cause}", parameter.names().0))
+    }
+
+    pub fn required<T: FromStr<Err: Display>>(&self, parameter: Parameter) -> Result<T, String> {
+        self.id(parameter)?.ok_or_else(|| format!("it has no <{}>", parameter.names().0))
     }
 }
 

@@ -3,6 +3,8 @@
 pub mod configuration;
 pub mod info;
 pub mod place;
+pub mod regroup;
+pub mod warning;
 
 /// The identifier of the MCPTT service.
 pub const ICSI: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";

@@ -161,7 +161,7 @@ impl Folder {
     pub fn as_seen_by(&self, principal: &Principal<'_>) -> Result<Self, Refusal> {
         match &self.owner {
             Some(owner) => {
-                Path { kind: self.kind, owner: owner.clone(), name: "".into() }.require_reader(principal)?
+                Path { kind: self.kind, owner: owner.clone(), name: "".into() }.require_reader(principal)?;
             }
             None if self.kind.is_all_open_to(principal) => {}
             None => return Ok(Self { kind: self.kind, owner: Some(principal.identity.into()) }),

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::message::{Request, Value};
+use super::message::{Headers, Value};
 use crate::config::Snapshot;
 use crate::group::Identity;
 use crate::identity::{Caller, Peer, PeerKind, Sender};
 use crate::refusal::Refusal;
+use crate::routing::Partner;
 
 /// Whoever has handed us a request.
 pub enum Voucher {
@@ -31,6 +32,16 @@ impl Voucher {
         }
     }
 
+    /// Whether it can have had a request from this partner.
+    pub fn speaks_for(&self, partner: &Partner) -> bool {
+        match self {
+            Self::Core => true,
+            Self::Peers(peers) => {
+                peers.iter().any(|peer| peer.kind != PeerKind::Trusted && peer.name == partner.name)
+            }
+        }
+    }
+
     /// The sender, if this voucher may assert it.
     pub fn sender(&self, asserted: Identity, snapshot: &Snapshot) -> Result<Sender, Refusal> {
         match self {
@@ -42,10 +53,10 @@ impl Voucher {
 
 /// A SIP URI and a `tel:` URI may stand side by side, and the first then counts. Two of a kind are
 /// nobody (RFC 3325 section 9.1).
-pub fn asserted_identity(request: &Request) -> Option<Identity> {
+pub fn asserted_identity(headers: &Headers) -> Option<Identity> {
     // This header has no parameters, so without brackets they are the URI's.
     let uri = |value: Value<'_>| if value.0.contains('<') { value.uri() } else { value.0 }.parse().ok();
-    let all: Vec<Identity> = request.headers.values("P-Asserted-Identity").map(uri).collect::<Option<_>>()?;
+    let all: Vec<Identity> = headers.values("P-Asserted-Identity").map(uri).collect::<Option<_>>()?;
     let (tel, sip): (Vec<_>, Vec<_>) =
         all.into_iter().partition(|identity| identity.as_str().starts_with("tel:"));
     let [only] = (if sip.is_empty() { tel } else { sip }).try_into().ok()?;

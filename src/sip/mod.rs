@@ -3,11 +3,13 @@
 //! Nothing here runs unless `[sip]` is configured.
 
 mod assertion;
+pub mod calls;
 mod dialog;
 pub mod message;
 pub mod notifier;
 mod privacy;
 mod retry;
+pub mod tally;
 pub mod transport;
 
 use std::io;
@@ -17,19 +19,21 @@ use futures_util::FutureExt;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
-use crate::config::Live;
+use crate::config::{Live, Snapshot};
 use crate::gms::Gms;
+use calls::Calls;
 use message::{Method, Reply};
 use notifier::Notifier;
 use transport::{Incoming, Transport};
 
-const ALLOWED: &str = "SUBSCRIBE, NOTIFY, OPTIONS";
 /// Requests that may be waiting for an answer. Any more get 503.
 const REQUESTS_AT_ONCE: usize = 4096;
 
 /// The SIP side of a gateway.
 pub struct Sip {
     pub notifier: Arc<Notifier>,
+    pub calls: Calls,
+    live: Arc<Live>,
     stop: CancellationToken,
 }
 
@@ -41,7 +45,12 @@ impl Sip {
         }
         let (stop, (requests, incoming)) = (CancellationToken::new(), mpsc::channel(REQUESTS_AT_ONCE));
         let transport = Transport::start(live.clone(), requests, stop.clone())?;
-        let sip = Arc::new(Self { notifier: Notifier::start(live, gms, transport.clone()), stop });
+        let sip = Arc::new(Self {
+            calls: Calls::new(gms.clone(), transport.clone()),
+            notifier: Notifier::start(live.clone(), gms, transport.clone()),
+            live,
+            stop,
+        });
         transport.spawn(sip.clone().serve(incoming));
         Ok(Some(sip))
     }
@@ -68,24 +77,36 @@ impl Sip {
 
     /// Hands a request to the role that serves its method.
     async fn handle(&self, incoming: Incoming) {
-        let request = &incoming.request;
+        let (request, snapshot) = (&incoming.request, self.live.snapshot());
         let required =
             request.headers.values("Require").map(|extension| extension.0).collect::<Vec<_>>().join(", ");
-        let reply = match &request.method {
-            Method::Ack => return,
-            Method::Cancel => Reply::new(481, "there is nothing to cancel"),
-            Method::Other(_) => {
-                Reply::new(405, "this server only serves subscriptions").with("Allow", ALLOWED)
+        let reply = match (&request.method, &snapshot.calls) {
+            // A redirect server ignores what it does not understand (RFC 3261 section 8.3).
+            (Method::Invite, Some(settings)) => {
+                return Box::pin(self.calls.handle(incoming, &snapshot, settings)).await;
+            }
+            (method, _) if !allowed(&snapshot).contains(&method.name()) => {
+                Reply::new(405, "no role of this server takes this method")
+                    .with("Allow", allowed(&snapshot).join(", "))
             }
             _ if !required.is_empty() => {
                 Reply::new(420, "no extension is supported").with("Unsupported", required)
             }
-            Method::Options => Reply::ok()
-                .with("Allow", ALLOWED)
+            (Method::Subscribe | Method::Notify, _) => return self.notifier.handle(incoming).await,
+            (method, Some(settings)) if *method == Method::Message || !request.body.is_empty() => {
+                return Box::pin(self.calls.handle(incoming, &snapshot, settings)).await;
+            }
+            _ => Reply::ok()
+                .with("Allow", allowed(&snapshot).join(", "))
                 .with("Allow-Events", notifier::EVENT)
                 .with("Accept", notifier::ACCEPTED.join(", ")),
-            Method::Subscribe | Method::Notify => return self.notifier.handle(incoming).await,
         };
         incoming.answer(reply);
     }
+}
+
+fn allowed(snapshot: &Snapshot) -> Vec<&'static str> {
+    let mut methods = vec!["SUBSCRIBE", "NOTIFY", "OPTIONS"];
+    methods.extend(snapshot.calls.iter().flat_map(|_| ["INVITE", "ACK", "CANCEL", "MESSAGE"]));
+    methods
 }

@@ -94,7 +94,7 @@ pub async fn open(
     replays: &Replays,
     snapshot: &Snapshot,
 ) -> Result<Opened, Reply> {
-    let (ours, mut parts): (Vec<_>, Vec<_>) = mime::parts(request)?
+    let (ours, mut parts): (Vec<_>, Vec<_>) = mime::parts(&request.headers, &request.body)?
         .into_iter()
         .partition(|part| [hiding::MIKEY, hiding::SIGNATURES].contains(&part.media_type.as_str()));
     let only =

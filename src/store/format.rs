@@ -36,6 +36,9 @@ const TABLES: &str = "
     CREATE TABLE intents (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
     CREATE TABLE marks (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
     CREATE TABLE placements (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
+    CREATE TABLE regroups (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, content TEXT NOT NULL);
+    CREATE TABLE regrouped (constituent TEXT NOT NULL PRIMARY KEY, regroup TEXT NOT NULL);
+    CREATE INDEX regrouped_regroup ON regrouped (regroup);
     CREATE TABLE group_keys (id TEXT NOT NULL PRIMARY KEY, etag TEXT NOT NULL, seal TEXT NOT NULL, content TEXT NOT NULL);
     CREATE INDEX group_keys_seal ON group_keys (seal);
     CREATE TABLE kms_answers (url TEXT NOT NULL PRIMARY KEY, content TEXT NOT NULL);

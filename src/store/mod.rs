@@ -26,8 +26,8 @@ pub use cache::Event;
 pub use configurations::{ConfigurationChange, StoredConfiguration};
 pub use postgres::{Host, PostgresSettings};
 pub use record::{
-    Change, Document, GroupKey, Intent, KeyTerms, Kind, Marks, Pending, Placement, Placements, Record,
-    Removal, Site, Stage,
+    Change, Document, GroupKey, Intent, KeptRegroup, KeyTerms, Kind, Marks, Pending, Placement, Placements,
+    Record, RegroupTerms, Removal, Site, Stage,
 };
 pub use sql::Select;
 pub use subscriptions::{KeptSubscription, LEASE, Node};
@@ -298,6 +298,10 @@ impl Store {
             last = page.pop().map(|row| row.id);
         }
         Ok(ids)
+    }
+
+    pub async fn count_regroups(&self) -> Result<i64, StoreError> {
+        self.number((sql::COUNT_REGROUPS, Vec::new())).await
     }
 
     /// The number of documents.

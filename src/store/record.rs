@@ -9,6 +9,7 @@ use crate::clock::Timestamp;
 use crate::group::gmop::Proposal;
 use crate::group::regroup::Mark;
 use crate::group::{Group, GroupId, HomePath, Identity, WrittenId};
+use crate::mcptt::regroup::Regroup;
 use crate::xcap::ETag;
 
 #[derive(Debug, Clone)]
@@ -18,6 +19,27 @@ pub enum Record {
     Placements(Placements),
     Marks(Marks),
     Key(GroupKey),
+    Regroup(KeptRegroup),
+}
+
+/// A regroup that is based on a preconfigured group, ours or a partner's.
+#[derive(Debug, Clone)]
+pub struct KeptRegroup {
+    pub id: GroupId,
+    pub etag: ETag,
+    pub terms: RegroupTerms,
+}
+
+/// Stored as JSON, so its field names are part of the store's format.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct RegroupTerms {
+    #[serde(flatten)]
+    pub regroup: Regroup,
+    /// Those of its groups that were ours. Each is in no other such regroup.
+    pub own: Vec<GroupId>,
+    /// The call server that has told us.
+    pub server: Identity,
+    pub since: Timestamp,
 }
 
 /// One version of a group. Both of its addresses name this one record.
@@ -141,6 +163,7 @@ pub enum Kind {
     Placements,
     Marks,
     Key,
+    Regroup,
 }
 
 /// What tells one state of a record from every other.
@@ -252,6 +275,7 @@ impl Record {
             Self::Placements(placements) => &placements.id,
             Self::Marks(marks) => &marks.id,
             Self::Key(key) => &key.id,
+            Self::Regroup(regroup) => &regroup.id,
         }
     }
 
@@ -262,6 +286,7 @@ impl Record {
             Self::Placements(placements) => &placements.etag,
             Self::Marks(marks) => &marks.etag,
             Self::Key(key) => &key.etag,
+            Self::Regroup(regroup) => &regroup.etag,
         }
     }
 
@@ -272,6 +297,7 @@ impl Record {
             Self::Placements(_) => Kind::Placements,
             Self::Marks(_) => Kind::Marks,
             Self::Key(_) => Kind::Key,
+            Self::Regroup(_) => Kind::Regroup,
         }
     }
 
@@ -288,6 +314,10 @@ impl Record {
 
     pub fn into_document(self) -> Option<Arc<Document>> {
         self.document().cloned()
+    }
+
+    pub fn into_regroup(self) -> Option<KeptRegroup> {
+        if let Self::Regroup(regroup) = self { Some(regroup) } else { None }
     }
 
     pub fn into_key(self) -> Option<GroupKey> {
@@ -344,6 +374,11 @@ impl Row {
                     id: id.parse()?,
                     etag,
                     marks: serde_json::from_str(&content)?,
+                }),
+                "regroups" => Record::Regroup(KeptRegroup {
+                    id: id.parse()?,
+                    etag,
+                    terms: serde_json::from_str(&content)?,
                 }),
                 "marks" => {
                     let elements: Vec<String> = serde_json::from_str(&content)?;

@@ -11,6 +11,7 @@ use crate::group::{AUID, Address, GroupId, Identity};
 use crate::xcap::ETag;
 
 pub(super) const COUNT: &str = "SELECT count(id) FROM documents";
+pub(super) const COUNT_REGROUPS: &str = "SELECT '', '', '', '', '', count(*), '' FROM regroups";
 
 /// Which records to read. Where an ETag is given, a document that still has it comes without its content.
 #[derive(Debug, Clone)]
@@ -29,7 +30,9 @@ pub enum Select {
     Placements(GroupId),
     Key(GroupId),
     Keys,
-    /// Temporary groups, marked groups and pending intents.
+    /// The preconfigured regroup that one of our groups is in.
+    RegroupOf(GroupId),
+    /// Temporary groups, marked groups, pending intents and preconfigured regroups.
     Regrouping,
     /// With the configuration documents.
     All,
@@ -144,7 +147,8 @@ impl Select {
                 union!(
                     documents!(unless_known, "WHERE id = $2"),
                     notes!("intents", "WHERE id = $2"),
-                    notes!("marks", "WHERE id = $2")
+                    notes!("marks", "WHERE id = $2"),
+                    notes!("regroups", "WHERE id = $2")
                 ),
                 vec![tag(known.as_ref()), borrowed(id.as_str())],
             ),
@@ -158,13 +162,18 @@ impl Select {
             }
             Self::Placements(id) => (notes!("placements", "WHERE id = $1"), vec![borrowed(id.as_str())]),
             Self::Key(id) => (keys!("WHERE id = $1"), vec![borrowed(id.as_str())]),
+            Self::RegroupOf(id) => (
+                notes!("regroups", "WHERE id = (SELECT regroup FROM regrouped WHERE constituent = $1)"),
+                vec![borrowed(id.as_str())],
+            ),
             Self::Keys => (keys!(""), Vec::new()),
             Self::Pending => (notes!("intents", ""), Vec::new()),
             Self::Regrouping => (
                 union!(
                     documents!("content", "WHERE regrouping = 1"),
                     notes!("intents", ""),
-                    notes!("marks", "")
+                    notes!("marks", ""),
+                    notes!("regroups", "")
                 ),
                 Vec::new(),
             ),
@@ -174,6 +183,7 @@ impl Select {
                     notes!("intents", ""),
                     notes!("marks", ""),
                     notes!("placements", ""),
+                    notes!("regroups", ""),
                     keys!(""),
                     configurations!("content", "")
                 ),
@@ -211,6 +221,7 @@ impl Kind {
             Self::Pending => writes!("intents"),
             Self::Placements => writes!("placements"),
             Self::Marks => writes!("marks"),
+            Self::Regroup => writes!("regroups"),
             Self::Key => Writes {
                 insert: "INSERT INTO group_keys (etag, seal, content, id) VALUES ($1, $2, $3, $4)",
                 update: "UPDATE group_keys SET etag = $1, seal = $2, content = $3 WHERE id = $4 AND etag = $5",
@@ -227,7 +238,20 @@ impl Change {
         let of_key = is_removal.then(|| {
             (("DELETE FROM group_keys WHERE id = $1", vec![borrowed(self.id.as_str())]), Rows::Optional)
         });
-        self.own_statements().into_iter().map(|statement| (statement, Rows::Required)).chain(of_key)
+        required(self.own_statements()).into_iter().chain(of_key).chain(self.of_constituents())
+    }
+
+    /// Keeps the table that leads from a group to its preconfigured regroup.
+    fn of_constituents(&self) -> impl Iterator<Item = (Statement<'_>, Rows)> {
+        let id = || borrowed(self.id.as_str());
+        let old = self.old.iter().filter(|old| old.kind == Kind::Regroup);
+        let new =
+            if let Some(Record::Regroup(regroup)) = &self.new { regroup.terms.own.as_slice() } else { &[] };
+        let freed =
+            old.map(move |_| (("DELETE FROM regrouped WHERE regroup = $1", vec![id()]), Rows::Optional));
+        freed.chain(new.iter().map(move |group| {
+            (("INSERT INTO regrouped VALUES ($1, $2)", vec![borrowed(group.as_str()), id()]), Rows::Required)
+        }))
     }
 
     /// Each changes one row, unless the change has lost a race.
@@ -280,6 +304,7 @@ fn columns(record: &Record) -> Vec<Parameter<'_>> {
             ]
         }
         Record::Key(key) => vec![etag, borrowed(&key.seal), json(serde_json::json!([key.sealed, key.terms]))],
+        Record::Regroup(regroup) => vec![etag, json(serde_json::json!(regroup.terms))],
         Record::Pending(pending) => vec![etag, json(serde_json::json!(pending.intent))],
         Record::Placements(placements) => vec![etag, json(serde_json::json!(placements.marks))],
         Record::Marks(marks) => {

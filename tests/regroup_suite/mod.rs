@@ -1,6 +1,7 @@
 //! The promises of regroups. They hold with the groups in the store, and with them in a fronted server.
 //! Each of the two modules that include this one says what a provider is.
 
+mod calls;
 mod membership;
 mod regroup;
 mod regroup_faults;

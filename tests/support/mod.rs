@@ -3,6 +3,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each test binary uses a part of it")]
 
+mod calls;
 mod client;
 mod configuration;
 mod documents;
@@ -23,6 +24,7 @@ use std::process::{Child, Command, Output};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+pub use calls::*;
 pub use client::*;
 pub use configuration::*;
 pub use documents::*;

@@ -7,6 +7,8 @@ pub mod fronted;
 pub mod partner;
 pub mod stored;
 
+use std::sync::Arc;
+
 pub use fronted::Fronted;
 pub use stored::Stored;
 
@@ -19,7 +21,7 @@ use crate::group::terms::Terms;
 use crate::group::{Address, Group, GroupId, WrittenId};
 use crate::refusal::Refusal;
 use crate::routing::{Owner, Partner};
-use crate::store::{Placement, Record, Site, StoreError};
+use crate::store::{Document, Placement, Record, Site, StoreError};
 use crate::upstream::LinkLimits;
 use crate::xcap::Conditions;
 
@@ -32,6 +34,29 @@ pub enum Holder<'a> {
 pub enum Own<'a> {
     Stored(&'a Stored),
     Fronted(Fronted<'a>),
+}
+
+/// One of our groups, whole.
+pub enum Held {
+    Stored(Arc<Document>),
+    Fronted(Box<Group>),
+}
+
+impl Held {
+    pub fn group(&self) -> &Group {
+        match self {
+            Self::Stored(document) => &document.group,
+            Self::Fronted(group) => group,
+        }
+    }
+}
+
+/// What a read does while the database is down.
+#[derive(Clone, Copy)]
+pub enum InOutage {
+    Fail,
+    /// As far as `stale_for` allows.
+    UseCache,
 }
 
 /// The holder that would know gave no answer.
@@ -117,6 +142,28 @@ impl Gms {
             Owner::Partner(partner) => Holder::Partner(partner),
             Owner::Us => {
                 Holder::Own(self.own(snapshot, self.place(snapshot, Some(&Address::Id(id.clone()))).await?))
+            }
+        })
+    }
+
+    /// The group that has an ID, if it is ours.
+    pub async fn own_group(
+        &self,
+        snapshot: &Snapshot,
+        id: &WrittenId,
+        in_outage: InOutage,
+    ) -> Result<Option<Held>, Refusal> {
+        if !snapshot.routes.is_ours(&id.id) {
+            return Ok(None);
+        }
+        let address = Address::Id(id.id.clone());
+        Ok(match (self.own(snapshot, self.place(snapshot, Some(&address)).await?), in_outage) {
+            (Own::Stored(stored), InOutage::Fail) => stored.store.document(&address).await?.map(Held::Stored),
+            (Own::Stored(stored), InOutage::UseCache) => {
+                stored.store.document_to_read(&address).await?.document.map(Held::Stored)
+            }
+            (Own::Fronted(fronted), _) => {
+                fronted.by_id(id).await?.map(|current| Held::Fronted(current.group.into()))
             }
         })
     }

@@ -15,15 +15,15 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 use zeroize::Zeroizing;
 
-use super::holder::{Holder, Own};
+use super::holder::{Held, InOutage};
 use super::{Actor, Gms, membership};
 use crate::clock::Timestamp;
 use crate::config::Snapshot;
-use crate::group::{Address, Group, GroupId, Identity, WrittenId};
+use crate::group::{Group, GroupId, Identity, WrittenId};
 use crate::keys::{KeySettings, Seal, Sealed};
 use crate::mikey::{self, Parameters, Parcel, Purpose};
 use crate::refusal::Refusal;
-use crate::store::{Change, Document, GroupKey, KeyTerms, Record, Select, Store, StoreError};
+use crate::store::{Change, GroupKey, KeyTerms, Record, Select, Store, StoreError};
 use crate::xcap::ETag;
 
 const ATTEMPTS: usize = 5;
@@ -67,11 +67,6 @@ pub struct Gmk {
     pub ends: Option<Timestamp>,
 }
 
-enum Held {
-    Stored(Arc<Document>),
-    Fronted(Box<Group>),
-}
-
 /// The last reading of each group that somebody is waiting for, with when it began.
 #[derive(Default)]
 pub struct Readings(parking_lot::Mutex<HashMap<String, Weak<Mutex<Reading>>>>);
@@ -81,15 +76,6 @@ type Reading = Option<(Instant, Option<Arc<Standing>>)>;
 impl From<String> for KeyError {
     fn from(cause: String) -> Self {
         Self::Keys(cause)
-    }
-}
-
-impl Held {
-    fn group(&self) -> &Group {
-        match self {
-            Self::Stored(document) => &document.group,
-            Self::Fronted(group) => group,
-        }
     }
 }
 
@@ -238,27 +224,12 @@ impl Gms {
         snapshot: &Snapshot,
         id: &WrittenId,
     ) -> Result<Option<Standing>, KeyError> {
-        let Some(group) = self.read_own(snapshot, id).await? else { return Ok(None) };
+        let Some(group) = self.own_group(snapshot, id, InOutage::Fail).await? else { return Ok(None) };
         let mut constituents = Vec::new();
         for constituent in group.group().regrouping().written_constituents() {
-            constituents.extend(self.read_own(snapshot, constituent).await?);
+            constituents.extend(self.own_group(snapshot, constituent, InOutage::Fail).await?);
         }
         Ok(Some(Standing { group, constituents, key: None }))
-    }
-
-    async fn read_own(&self, snapshot: &Snapshot, id: &WrittenId) -> Result<Option<Held>, KeyError> {
-        if !snapshot.routes.is_ours(&id.id) {
-            return Ok(None);
-        }
-        Ok(match self.holder(snapshot, &id.id).await? {
-            Holder::Own(Own::Stored(stored)) => {
-                stored.store.document(&Address::Id(id.id.clone())).await?.map(Held::Stored)
-            }
-            Holder::Own(Own::Fronted(fronted)) => {
-                fronted.by_id(id).await?.map(|current| Held::Fronted(current.group.into()))
-            }
-            Holder::Partner(_) => None,
-        })
     }
 }
 

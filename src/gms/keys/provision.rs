@@ -57,7 +57,7 @@ pub async fn recall(remote: &RemoteKms, store: &Store, seal: &Seal) {
         match open(&kept, seal) {
             Ok(answers) => remote.import(&answers).await,
             Err(_) => {
-                tracing::warn!("the kept answers of the KMS are sealed under another key than keys.seal_key")
+                tracing::warn!("the kept answers of the KMS are sealed under another key than keys.seal_key");
             }
         }
     }

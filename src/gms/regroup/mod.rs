@@ -10,6 +10,7 @@ pub(super) mod constituent;
 mod form;
 mod overview;
 pub mod placement;
+pub mod preconfigured;
 mod settle;
 mod ties;
 

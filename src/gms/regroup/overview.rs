@@ -4,13 +4,24 @@ use serde::Serialize;
 
 use crate::group::regroup::Mark;
 use crate::group::{GroupId, Identity};
-use crate::store::{Pending, Record, Select, Stage, Store, StoreError};
+use crate::store::{KeptRegroup, Pending, Record, Select, Stage, Store, StoreError};
 
 #[derive(Debug, Default, Serialize)]
 pub struct Overview {
     pub temporary_groups: Vec<TemporaryGroup>,
     pub marks: Vec<PlacedMark>,
     pub owed_removals: Vec<OwedRemoval>,
+    pub preconfigured_regroups: Vec<PreconfiguredRegroup>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct PreconfiguredRegroup {
+    pub id: GroupId,
+    pub preconfigured_group: GroupId,
+    pub constituents: Vec<GroupId>,
+    pub users: Vec<Identity>,
+    pub server: Identity,
+    pub since: String,
 }
 
 #[derive(Debug, Serialize)]
@@ -43,6 +54,16 @@ impl Overview {
                 Record::Placements(_) | Record::Key(_) => {}
                 Record::Marks(marks) => {
                     overview.add_marks(&marks.id, marks.placed.iter().map(|placed| &placed.mark));
+                }
+                Record::Regroup(KeptRegroup { id, terms, .. }) => {
+                    overview.preconfigured_regroups.push(PreconfiguredRegroup {
+                        id,
+                        preconfigured_group: terms.regroup.preconfigured.id,
+                        constituents: terms.regroup.groups.into_iter().map(|group| group.id).collect(),
+                        users: terms.regroup.users,
+                        server: terms.server,
+                        since: terms.since.to_string(),
+                    });
                 }
                 Record::Pending(pending) => overview.add_owed(&pending),
                 Record::Document(document) => {

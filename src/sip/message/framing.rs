@@ -171,7 +171,8 @@ impl Head {
         let (method, uri, flaw) = match words.as_slice() {
             [version, rest @ ..] if version.contains('/') => {
                 let status = rest.first()?.parse().ok().filter(|status| (100..700).contains(status))?;
-                return is_ours(version).then_some(Frame::Response(Response { status, headers }));
+                let body = body.map(Vec::from).unwrap_or_default();
+                return is_ours(version).then_some(Frame::Response(Response { status, headers, body }));
             }
             [method, uri, version] if is_token(method) && is_ours(version) => (*method, *uri, flaw),
             [method, uri, version] if is_token(method) && version.starts_with("SIP/") => {

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
+use crate::mcptt::warning;
+
 const COMPACT_FORMS: [(&str, &str); 9] = [
     ("c", "Content-Type"),
     ("e", "Content-Encoding"),
@@ -89,6 +91,12 @@ impl Headers {
 
     pub fn number(&self, name: &str) -> Option<u32> {
         self.get(name)?.number()
+    }
+
+    /// Each MCPTT warning, with its code.
+    pub fn warnings(&self) -> impl Iterator<Item = (u16, Value<'_>)> {
+        self.values("Warning")
+            .filter_map(|value| Some((warning::code_in(value.0.split_once('"')?.1)?, value)))
     }
 
     pub fn retry_after(&self) -> Option<Duration> {

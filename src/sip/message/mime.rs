@@ -1,8 +1,11 @@
 //! The parts of a body (RFC 2046, RFC 5621), each with exactly the bytes that its sender wrote.
 
 use mailparse::{MailHeaderMap, ParsedMail};
+use roxmltree::Document;
 
-use super::{Reply, Request};
+use super::{Headers, Reply};
+use crate::hiding::{self, Flaw};
+use crate::xcap::xml::{self, XmlLimits};
 
 pub const MULTIPART: &str = "multipart/mixed";
 const TYPE_BYTES: usize = 512;
@@ -21,21 +24,49 @@ impl Part {
     pub fn is_xml(&self) -> bool {
         self.media_type.ends_with("+xml") || self.media_type.ends_with("/xml")
     }
+
+    /// Reads it as XML in the clear.
+    pub fn read<T>(
+        &self,
+        limits: XmlLimits,
+        read: impl FnOnce(&Document<'_>) -> Result<T, String>,
+    ) -> Result<T, Reply> {
+        let text = xml::decode(self.content.trim_ascii()).map_err(Reply::malformed_body)?;
+        let document = xml::parse(&text, limits).map_err(Reply::malformed_body)?;
+        if document.descendants().any(hiding::is_hidden) {
+            return Err(Flaw::decryption(
+                "identity hiding needs a CSK from the client, and [keys] at the server",
+            )
+            .into());
+        }
+        read(&document).map_err(Reply::malformed_body)
+    }
+}
+
+/// The part that has one of these media types. Of two, others might take the one that we do not.
+pub fn only<'p>(parts: &'p [Part], media_types: &[&str]) -> Result<Option<&'p Part>, Reply> {
+    let mut found = parts.iter().filter(|part| media_types.contains(&part.media_type.as_str()));
+    match (found.next(), found.next()) {
+        (_, Some(second)) => {
+            Err(Reply::malformed_body(format_args!("it has two parts of {}", second.media_type)))
+        }
+        (first, None) => Ok(first),
+    }
 }
 
 /// Every part that is not itself a multipart, in order. A body that is no multipart is one part.
-pub fn parts(request: &Request) -> Result<Vec<Part>, Reply> {
-    if request.body.trim_ascii().is_empty() {
+pub fn parts(headers: &Headers, body: &[u8]) -> Result<Vec<Part>, Reply> {
+    if body.trim_ascii().is_empty() {
         return Ok(Vec::new());
     }
-    let mut entity = Vec::with_capacity(request.body.len() + 200);
+    let mut entity = Vec::with_capacity(body.len() + 200);
     for name in ["Content-Type", "Content-Transfer-Encoding", "Content-Encoding"] {
-        for value in request.headers.values(name) {
+        for value in headers.values(name) {
             entity.extend_from_slice(format!("{name}: {}\r\n", value.0).as_bytes());
         }
     }
     entity.extend_from_slice(b"\r\n");
-    entity.extend_from_slice(&request.body);
+    entity.extend_from_slice(body);
     check_type_lengths(&entity)?;
     let mut parts = Vec::new();
     for entity in mailparse::parse_mail(&entity).map_err(Reply::malformed_body)?.parts() {

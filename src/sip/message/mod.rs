@@ -20,6 +20,8 @@ use crate::xcap::ETag;
 pub enum Method {
     Ack,
     Cancel,
+    Invite,
+    Message,
     Notify,
     Options,
     Subscribe,
@@ -37,11 +39,20 @@ pub struct Request {
 pub struct Response {
     pub status: u16,
     pub headers: Headers,
+    pub body: Vec<u8>,
 }
 
 impl Method {
     fn named(name: &str) -> Self {
-        let known = [Self::Ack, Self::Cancel, Self::Notify, Self::Options, Self::Subscribe];
+        let known = [
+            Self::Ack,
+            Self::Cancel,
+            Self::Invite,
+            Self::Message,
+            Self::Notify,
+            Self::Options,
+            Self::Subscribe,
+        ];
         known.into_iter().find(|method| method.name() == name).unwrap_or_else(|| Self::Other(name.into()))
     }
 
@@ -49,6 +60,8 @@ impl Method {
         match self {
             Self::Ack => "ACK",
             Self::Cancel => "CANCEL",
+            Self::Invite => "INVITE",
+            Self::Message => "MESSAGE",
             Self::Notify => "NOTIFY",
             Self::Options => "OPTIONS",
             Self::Subscribe => "SUBSCRIBE",
@@ -77,9 +90,22 @@ impl Request {
     pub fn transaction(&self) -> [u8; 16] {
         let header = |name| self.headers.values(name).next().map_or("", |value| value.0);
         let parts = [self.method.name(), header("Via"), header("From"), header("Call-ID"), header("CSeq")];
-        let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, parts.join("\n").as_bytes());
-        digest.as_ref().first_chunk().copied().unwrap_or_default()
+        digest(&parts)
     }
+
+    /// A digest that an INVITE shares with its CANCEL, and with the ACK of a refusal (RFC 3261 section 17.2.3).
+    pub fn invitation(&self) -> [u8; 16] {
+        let (via, call) =
+            (self.headers.values("Via").next(), self.headers.get("Call-ID").map_or("", |id| id.0));
+        let (sender, branch) =
+            via.map(|via| (via.essence(), via.parameter("branch").unwrap_or_default())).unwrap_or_default();
+        digest(&[sender, branch, call, &self.headers.number("CSeq").unwrap_or_default().to_string()])
+    }
+}
+
+fn digest(parts: &[&str]) -> [u8; 16] {
+    let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, parts.join("\n").as_bytes());
+    digest.as_ref().first_chunk().copied().unwrap_or_default()
 }
 
 fn write(start: &str, headers: &[&Headers], body: &[u8]) -> Vec<u8> {

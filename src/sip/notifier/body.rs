@@ -6,7 +6,6 @@ use roxmltree::Document;
 
 use crate::group::ns;
 use crate::group::{GroupId, Identity, WrittenId};
-use crate::hiding::{self, Flaw};
 use crate::mcptt::info::{self, Info, MEDIA_TYPE as INFO, Parameter};
 use crate::sip::message::Reply;
 use crate::sip::message::mime::{self, Part};
@@ -47,15 +46,7 @@ impl Body {
                     continue;
                 }
             };
-            let text = xml::decode(part.content.trim_ascii()).map_err(Reply::malformed_body)?;
-            let document = xml::parse(&text, limits).map_err(Reply::malformed_body)?;
-            if document.descendants().any(hiding::is_hidden) {
-                return Err(Flaw::decryption(
-                    "identity hiding needs a CSK from the client, and [keys] at the server",
-                )
-                .into());
-            }
-            read(&mut body, &document)?;
+            part.read(limits, |document| read(&mut body, document))?;
         }
         // That part may be meant as the list, and a subscription to nothing would never say so.
         if has_unknown_part && body.uris.is_none() {
@@ -65,36 +56,27 @@ impl Body {
         Ok(body)
     }
 
-    fn read_list(&mut self, document: &Document<'_>) -> Result<(), Reply> {
+    fn read_list(&mut self, document: &Document<'_>) -> Result<(), String> {
         if !document.root_element().has_tag_name((ns::RESOURCE_LISTS, "resource-lists")) {
-            return Err(Reply::malformed_body("the root of the list must be <resource-lists>"));
+            return Err("the root of the list must be <resource-lists>".into());
         }
         for entry in document.descendants().filter(|node| node.has_tag_name((ns::RESOURCE_LISTS, "entry"))) {
-            self.uris.get_or_insert_default().push(
-                xml::attribute(entry, "uri")
-                    .ok_or_else(|| Reply::malformed_body("an entry has no uri"))?
-                    .into(),
-            );
+            self.uris
+                .get_or_insert_default()
+                .push(xml::attribute(entry, "uri").ok_or("an entry has no uri")?.into());
         }
         self.uris.get_or_insert_default();
         Ok(())
     }
 
-    fn read_info(&mut self, document: &Document<'_>) -> Result<(), Reply> {
+    fn read_info(&mut self, document: &Document<'_>) -> Result<(), String> {
         let info = Info(document);
         self.token = info.text(Parameter::Token);
         self.calling_user_text = info.text(Parameter::CallingUser);
-        self.calling_user = self
-            .calling_user_text
-            .as_ref()
-            .map(|user| user.parse())
-            .transpose()
-            .map_err(Reply::malformed_body)?;
-        self.calling_group = info
-            .text(Parameter::CallingGroup)
-            .map(|group| group.parse())
-            .transpose()
-            .map_err(Reply::malformed_body)?;
+        self.calling_user =
+            self.calling_user_text.as_ref().map(|_| info.required(Parameter::CallingUser)).transpose()?;
+        self.calling_group =
+            info.text(Parameter::CallingGroup).map(|_| info.required(Parameter::CallingGroup)).transpose()?;
         Ok(())
     }
 }

@@ -45,7 +45,7 @@ pub async fn follow_store(gms: Gms, store: Store, mut events: Receiver<Event>, r
             },
             Ok(Event::Removed(id)) => registry.announce(&[Topic::Group(id), Topic::Removal], None),
             Ok(Event::Configuration(owner)) => {
-                registry.announce(&[Topic::Configuration(Some(owner)), Topic::Configuration(None)], None)
+                registry.announce(&[Topic::Configuration(Some(owner)), Topic::Configuration(None)], None);
             }
             Ok(Event::Unknown) | Err(RecvError::Lagged(_)) => anything(),
         }

@@ -77,7 +77,7 @@ impl Credentials {
         let proof = match &body.token {
             Some(token) => by_token(token, snapshot).await?,
             None => Proof::Assertion {
-                asserted: asserted_identity(&incoming.request).ok_or(Refusal::NoCredentials)?,
+                asserted: asserted_identity(&incoming.request.headers).ok_or(Refusal::NoCredentials)?,
                 calling_user: body.calling_user.clone(),
                 calling_group: body.calling_group.clone(),
             },

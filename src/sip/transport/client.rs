@@ -17,8 +17,8 @@ use crate::hop::{SipTransport, Target};
 use crate::sip::message::{self, Headers, Request, Response, Via};
 use crate::throttle::Throttle;
 
-const T1: Duration = Duration::from_millis(500);
-const T2: Duration = Duration::from_secs(4);
+pub(super) const T1: Duration = Duration::from_millis(500);
+pub(super) const T2: Duration = Duration::from_secs(4);
 /// How long a request waits for its final response.
 pub const TIMER_F: Duration = Duration::from_secs(32);
 /// How long one server gets before the next is tried too.

@@ -1,10 +1,11 @@
-//! SIP's sockets and transactions (RFC 3261 sections 17 and 18). They serve every method alike.
+//! SIP's sockets and transactions (RFC 3261 sections 17 and 18). They know nothing of what a method is for.
 //!
 //! A request comes in as an [`Incoming`], which takes one answer. One goes out by [`Transport::send`].
 
 mod client;
 mod connect;
 mod flow;
+mod invite;
 mod server;
 mod stream;
 
@@ -36,6 +37,7 @@ pub struct Transport {
     listeners: Vec<SipListener>,
     udp: Vec<Arc<UdpListener>>,
     served: server::Transactions,
+    invitations: invite::Invitations,
     awaited: client::Transactions,
     servers: connect::Servers,
     census: Census,
@@ -76,6 +78,7 @@ impl Transport {
             listeners,
             udp: datagrams,
             served: server::Transactions::default(),
+            invitations: invite::Invitations::default(),
             awaited: client::Transactions::default(),
             servers: connect::Servers::default(),
             census: Census::default(),

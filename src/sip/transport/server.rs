@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::invite::Invitation;
 use super::{Flow, TIMER_F, Transport};
 use crate::hop::{SipTransport, Target};
 use crate::sip::message::{Method, Reply, Request, Via};
@@ -32,6 +33,7 @@ struct Table {
 pub struct Incoming {
     pub request: Box<Request>,
     pub flow: Flow,
+    pub(super) invitation: Option<Invitation>,
     transport: Arc<Transport>,
     key: Key,
     is_remembered: bool,
@@ -39,15 +41,21 @@ pub struct Incoming {
 
 impl Transport {
     pub(super) fn serve(self: &Arc<Self>, request: Request, flow: &Flow) {
+        let hear = || self.invitations.hear(&request, flow).and_then(|reply| respond(&request, flow, reply));
+        if matches!(request.method, Method::Ack | Method::Cancel) {
+            return drop(hear());
+        }
         let (key, mut table) = (request.transaction(), self.served.0.lock());
         if let Some(earlier) = table.answers.get(&key).cloned() {
             drop(table);
-            earlier.and_then(|answer| send(&request, flow, answer));
+            earlier.map_or_else(hear, |answer| send(&request, flow, answer));
         } else if let Ok(room) = self.requests.try_reserve() {
             table.answers.insert(key, None);
             drop(table);
+            let invitation =
+                (request.method == Method::Invite).then(|| self.invitations.begin(&request, flow));
             let (request, flow, transport) = (Box::new(request), flow.clone(), self.clone());
-            room.send(Incoming { request, flow, transport, key, is_remembered: false });
+            room.send(Incoming { request, flow, invitation, transport, key, is_remembered: false });
         } else {
             drop(table);
             respond(&request, flow, Reply::unavailable("the gateway is overloaded"));
@@ -89,11 +97,16 @@ impl Incoming {
         self.is_remembered = true;
     }
 
-    pub fn answer(self, reply: Reply) {
+    pub fn answer(mut self, reply: Reply) {
         let answer = respond(&self.request, &self.flow, reply);
         let Some(answer) = answer.filter(|_| self.is_remembered) else { return };
         self.transport.served.0.lock().remember(self.key, answer.clone());
         let via = Via::top(&self.request.headers);
+        if let Some((invitation, via)) = self.invitation.take().zip(via.as_ref()) {
+            self.transport.spawn(
+                invitation.repeat(self.flow.towards(via.reply_address(self.flow.remote())), answer.clone()),
+            );
+        }
         // Its connection has closed, so it goes where the sender listens (RFC 3261 section 18.2.2).
         if let Some(via) = via.filter(|_| self.flow.transport() == SipTransport::Tcp && !self.flow.is_open())
         {
@@ -117,7 +130,7 @@ impl Drop for Incoming {
 
 /// Answers a request, unless it is one that takes no answer, and gives what was sent.
 pub fn respond(request: &Request, flow: &Flow, reply: Reply) -> Option<Bytes> {
-    if reply.status >= 300 {
+    if reply.status >= 400 {
         tracing::debug!(client = %flow.remote(), status = reply.status, reason = ?reply.reason, "rejected a SIP request");
     }
     let answer = Bytes::from(reply.into_bytes(request, flow.remote()).into_boxed_slice());

@@ -2,6 +2,7 @@
 
 mod addressing;
 mod back_ends;
+mod calls;
 mod delivery;
 mod fronted;
 mod locating;

@@ -302,7 +302,7 @@ impl<'a> BackEndDialog<'a> {
     }
 
     /// What a failure means: the end of the dialog, or a loss that a refresh may mend.
-    fn judge(&mut self, Response { status, headers }: &Response) -> Result<Loss, Ending> {
+    fn judge(&mut self, Response { status, headers, .. }: &Response) -> Result<Loss, Ending> {
         let (cause, retry_after) = (format!("it answered {status}"), headers.retry_after());
         let is_limit = retry_after.is_some()
             || headers.get("Warning").is_some_and(|text| text.0.starts_with(RELEASED_LIMIT));

@@ -1,0 +1,137 @@
+//! Keeping the regroups that call servers make from a preconfigured group (TS 24.379 clause 16).
+
+use crate::clock::Timestamp;
+use crate::config::Snapshot;
+use crate::gms::holder::InOutage;
+use crate::gms::{Actor, Gms, audit, naming};
+use crate::group::{GroupId, WrittenId};
+use crate::mcptt::regroup::Regroup;
+use crate::refusal::Refusal;
+use crate::store::{Change, KeptRegroup, Record, RegroupTerms, Select, Store, StoreError};
+use crate::xcap::ETag;
+
+const ATTEMPTS: usize = 5;
+
+/// Why a regroup is not taken.
+#[derive(Debug, thiserror::Error)]
+pub enum Objection {
+    #[error("the ID is in use")]
+    Taken,
+    #[error("the preconfigured group {0} is not one of ours")]
+    NotServed(GroupId),
+    #[error("{0} does not exist")]
+    Missing(GroupId),
+    #[error("{0} is in another regroup")]
+    Regrouped(GroupId),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+}
+
+impl From<StoreError> for Objection {
+    fn from(error: StoreError) -> Self {
+        Self::Refused(error.into())
+    }
+}
+
+/// The preconfigured regroup that one of our groups is in.
+pub async fn of_group(store: &Store, id: &GroupId) -> Result<Option<KeptRegroup>, StoreError> {
+    Ok(store.records(Select::RegroupOf(id.clone())).await?.pop().and_then(Record::into_regroup))
+}
+
+pub async fn create(
+    gms: &Gms,
+    store: &Store,
+    actor: &Actor,
+    id: &WrittenId,
+    regroup: Regroup,
+) -> Result<(), Objection> {
+    let Actor { snapshot, sender } = actor;
+    within_limits(store, snapshot, id, &regroup).await?;
+    let own = regroup
+        .groups
+        .iter()
+        .map(|group| group.id.clone())
+        .filter(|id| snapshot.routes.is_ours(id))
+        .collect();
+    let terms = RegroupTerms { regroup, own, server: sender.identity.clone(), since: Timestamp::now() };
+    for _ in 0..ATTEMPTS {
+        vet(gms, store, snapshot, id, &terms.regroup).await?;
+        let change = Change::put(
+            None,
+            Record::Regroup(KeptRegroup { id: id.id.clone(), etag: ETag::fresh(), terms: terms.clone() }),
+        );
+        match store.commit(vec![change]).await {
+            Err(StoreError::Raced) => continue,
+            outcome => outcome?,
+        }
+        audit::record(snapshot, audit::By::Sender(sender), [entry(&id.id, "regroup")]).await;
+        return Ok(());
+    }
+    Err(StoreError::Raced.into())
+}
+
+/// Says whether there was such a regroup.
+pub async fn remove(
+    store: &Store,
+    snapshot: &Snapshot,
+    by: audit::By<'_>,
+    id: &GroupId,
+) -> Result<bool, StoreError> {
+    let Some(record @ Record::Regroup(_)) = store.record(id).await? else { return Ok(false) };
+    match store.commit(vec![Change::remove(id, record.version())]).await {
+        Err(StoreError::Raced) => return Ok(false),
+        outcome => outcome?,
+    }
+    audit::record(snapshot, by, [entry(id, "unregroup")]).await;
+    Ok(true)
+}
+
+fn entry(id: &GroupId, action: &'static str) -> audit::Entry {
+    audit::Entry { group: id.to_string(), action, old_etag: None, new_etag: None }
+}
+
+async fn within_limits(
+    store: &Store,
+    Snapshot { limits, routes, .. }: &Snapshot,
+    id: &WrittenId,
+    regroup: &Regroup,
+) -> Result<(), Refusal> {
+    if let Some(stray) = regroup.groups.iter().chain([id]).find(|id| routes.owner(&id.id).is_none()) {
+        return Err(Refusal::forbidden(format!("no route matches {}", stray.id)));
+    } else if regroup.groups.len() > limits.constituents {
+        return Err(Refusal::forbidden(format!("a regroup can have at most {} groups", limits.constituents)));
+    } else if usize::try_from(store.count_regroups().await?).is_ok_and(|count| count >= limits.regroups) {
+        return Err(Refusal::forbidden(format!(
+            "there can be at most {} preconfigured regroups",
+            limits.regroups
+        )));
+    }
+    Ok(())
+}
+
+async fn vet(
+    gms: &Gms,
+    store: &Store,
+    snapshot: &Snapshot,
+    id: &WrittenId,
+    regroup: &Regroup,
+) -> Result<(), Objection> {
+    let is_ours = snapshot.routes.is_ours(&id.id);
+    if is_ours && gms.own_group(snapshot, &regroup.preconfigured, InOutage::Fail).await?.is_none() {
+        return Err(Objection::NotServed(regroup.preconfigured.id.clone()));
+    }
+    let fronted = (is_ours && snapshot.holds_groups()).then(|| gms.fronted(snapshot));
+    if naming::is_taken(store, fronted.as_ref(), id).await? {
+        return Err(Objection::Taken);
+    }
+    for written in regroup.groups.iter().filter(|group| snapshot.routes.is_ours(&group.id)) {
+        let held = gms.own_group(snapshot, written, InOutage::Fail).await?;
+        let regrouping =
+            held.as_ref().ok_or_else(|| Objection::Missing(written.id.clone()))?.group().regrouping();
+        let has_mark = !regrouping.marks.is_empty() && !snapshot.policy.multiple_regroups;
+        if has_mark || regrouping.temporary.is_some() || of_group(store, &written.id).await?.is_some() {
+            return Err(Objection::Regrouped(written.id.clone()));
+        }
+    }
+    Ok(())
+}

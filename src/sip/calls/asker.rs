@@ -1,0 +1,80 @@
+//! Who asks about a call. Every answer tells whether somebody is in a group, so strangers get none.
+
+use std::sync::Arc;
+
+use crate::config::Snapshot;
+use crate::gms::Actor;
+use crate::group::Identity;
+use crate::group::rights::Role;
+use crate::identity::Sender;
+use crate::refusal::Refusal;
+use crate::routing::Partner;
+use crate::sip::assertion::{Voucher, asserted_identity};
+use crate::sip::transport::Incoming;
+
+pub enum Asker {
+    /// One of our servers or users.
+    Own(Sender),
+    /// A partner's `calls_psi`.
+    Lookup(Arc<Partner>),
+    /// Anybody else that a partner may assert.
+    OfPartner(Arc<Partner>),
+}
+
+impl Asker {
+    pub fn of(incoming: &Incoming, snapshot: &Snapshot) -> Result<Self, Refusal> {
+        let asserted = asserted_identity(&incoming.request.headers)
+            .ok_or(Refusal::UntrustedAssertion("the request has no P-Asserted-Identity"))?;
+        let (voucher, mut partners) =
+            (Voucher::of(incoming.flow.caller(), snapshot), snapshot.partners.values());
+        if let Some(partner) = partners.clone().find(|partner| partner.calls_psi.as_ref() == Some(&asserted))
+        {
+            return voucher
+                .speaks_for(partner)
+                .then(|| Self::Lookup(partner.clone()))
+                .ok_or(Refusal::BeyondAsserts);
+        }
+        match voucher.sender(asserted.clone(), snapshot) {
+            Ok(sender) if sender.partner().is_none() => Ok(Self::Own(sender)),
+            verdict => partners
+                .find(|partner| voucher.speaks_for(partner) && snapshot.may_assert(partner, &asserted))
+                .map(|partner| Self::OfPartner(partner.clone()))
+                .ok_or(verdict.err().unwrap_or(Refusal::BeyondAsserts)),
+        }
+    }
+
+    /// Our servers place anybody's calls, a partner those of its users, and a user its own.
+    pub fn require_caller(&self, caller: &Identity, snapshot: &Snapshot) -> Result<(), Refusal> {
+        let is_allowed = match self {
+            Self::Own(sender) => sender.role == Role::McServer || sender.identity == *caller,
+            Self::Lookup(partner) | Self::OfPartner(partner) => snapshot.may_assert(partner, caller),
+        };
+        is_allowed.then_some(()).ok_or_else(|| {
+            Refusal::forbidden("the sender may not call for this user; see policy.mc_servers, or its asserts")
+        })
+    }
+
+    /// Refuses whoever may not ask about callers, and gives the partner that asks, if it is one.
+    pub fn as_server(&self) -> Result<Option<&Partner>, Refusal> {
+        match self {
+            Self::Own(sender) if sender.role == Role::McServer => Ok(None),
+            Self::Lookup(partner) => Ok(Some(partner)),
+            _ => Err(Refusal::forbidden(
+                "only our mc_servers and a partner's calls_psi may ask about a caller",
+            )),
+        }
+    }
+
+    pub fn into_own_server(self, snapshot: &Arc<Snapshot>) -> Result<Actor, Refusal> {
+        match self {
+            Self::Own(sender) if sender.role == Role::McServer => {
+                Ok(Actor { snapshot: snapshot.clone(), sender })
+            }
+            _ => Err(Refusal::forbidden("only our mc_servers may tell of a regroup")),
+        }
+    }
+
+    pub fn is_lookup_of(&self, partner: &Partner) -> bool {
+        matches!(self, Self::Lookup(own) if own.name == partner.name)
+    }
+}
