@@ -11,7 +11,14 @@ use crate::group::{self, Checks, Group, GroupId, Pattern, PatternSet, Resource};
 use crate::hiding::{Canonical, Shield, SignedPart, UriHost};
 use crate::identity::header::{self, ASSERTED_IDENTITY};
 use crate::keys::response::Response;
+use crate::mcptt::configuration::Configuration;
+use crate::mcptt::info::{self, Info, Parameter};
+use crate::mcptt::place::Path;
+use crate::mcptt::regroup::Notice;
+use crate::mcptt::settings::{self, Entity, Settings};
 use crate::mikey::{Message, Parameters};
+use crate::sip::authorisation;
+use crate::sip::calls::Question;
 use crate::sip::message::framing::{self, Frame};
 use crate::sip::message::{Reply, mime};
 use crate::sip::notifier::body::Body;
@@ -25,6 +32,16 @@ pub fn uri(data: &[u8]) {
     assert!(
         uri.segments().all(|segment| segment != ".." && !segment.contains(|c: char| c.is_ascii_control()))
     );
+    if let Some(path) = Path::of(&uri) {
+        assert_eq!(
+            XcapUri::parse(&path.selector())
+                .ok()
+                .map(|uri| Path::of(&uri).unwrap())
+                .as_ref()
+                .unwrap_or(&path),
+            &path
+        );
+    }
     if let resource @ Resource::Group(group::Address::Id(_)) = Resource::of(&uri) {
         let respelt = XcapUri::parse(&group::Directory::CURRENT.respell(&uri)).unwrap();
         assert_eq!(
@@ -153,6 +170,9 @@ pub fn sip(data: &[u8]) {
         }
         let _ =
             mime::parts(&request.headers, &request.body).map(|parts| Body::of(&parts, XmlLimits::default()));
+        let _ = mime::parts(&request.headers, &request.body)
+            .map(|parts| authorisation::body::Body::of(&parts, XmlLimits::default()));
+        let _ = (Question::of(&request, XmlLimits::default()), request.headers.warnings().count());
         let mut states = diff::States::new();
         if diff::apply(
             &mut states,
@@ -171,6 +191,46 @@ pub fn sip(data: &[u8]) {
             .unwrap();
         }
     }
+}
+
+/// The bodies of TS 24.379, and configuration documents.
+pub fn mcptt(data: &[u8]) {
+    let limits = XmlLimits::default();
+    let Some(document) = str::from_utf8(data).ok().and_then(|text| xml::parse(text, limits).ok()) else {
+        return;
+    };
+    let (information, user) = (Info(&document), "sip:a@h".parse().unwrap());
+    let _ = (information.is_half_hidden(), information.id::<GroupId>(Parameter::AssociatedGroup));
+    if let Some(text) = information.text(Parameter::RequestUri) {
+        let written = info::write([(Parameter::RequestUri, text.as_str())]);
+        assert_eq!(
+            Info(&xml::parse(&written, XmlLimits::NONE).unwrap()).text(Parameter::RequestUri),
+            Some(text)
+        );
+    }
+    if let Ok(Notice { id, creates: Some(regroup) }) = Notice::read(&document) {
+        assert!(regroup.groups.iter().all(|group| group.id != id.id));
+        assert_eq!(serde_json::from_value(serde_json::json!(regroup)).ok(), Some(regroup));
+    }
+    // What a call server is told is what the client has said, and is about no other client.
+    if let Ok((Some(client), read)) = Settings::read(&document, None) {
+        let entity = Entity {
+            client: &client,
+            impu: &user,
+            expires: String::new(),
+            settings: &read,
+            active_profile: read.selected_profile,
+        };
+        let written = settings::write([entity]);
+        let (id, again) = Settings::read(&xml::parse(&written, XmlLimits::NONE).unwrap(), None).unwrap();
+        assert_eq!(
+            (id, again.answer_mode, again.selected_profile),
+            (Some(client), read.answer_mode, read.selected_profile)
+        );
+    }
+    let checked =
+        |index| Configuration::checked(document.input_text().into(), &Path::of_profile(&user, index), limits);
+    assert!(checked(0).is_err() || checked(1).is_err());
 }
 
 pub fn mikey(data: &[u8]) {
@@ -224,6 +284,7 @@ mod tests {
             ("sip", super::sip),
             ("mikey", super::mikey),
             ("hiding", super::hiding),
+            ("mcptt", super::mcptt),
         ];
         for (name, target) in targets {
             let inputs =

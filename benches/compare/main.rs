@@ -21,10 +21,11 @@ mod load;
 mod memory;
 mod report;
 mod rig;
+mod roles;
 mod store;
 mod subscribers;
 
-const PARTS: [(&str, fn()); 9] = [
+const PARTS: [(&str, fn()); 10] = [
     ("forward", forward::run),
     ("stale", forward::stale),
     ("read", store::read),
@@ -33,6 +34,7 @@ const PARTS: [(&str, fn()); 9] = [
     ("memory", memory::run),
     ("sip", subscribers::run),
     ("keys", keys::run),
+    ("roles", roles::run),
     ("soak", memory::soak),
 ];
 

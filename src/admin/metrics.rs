@@ -134,7 +134,16 @@ impl Collector for Scrape {
 
 impl Scrape {
     fn encode_roles(&self, out: &mut Families<'_>) -> fmt::Result {
-        let Status { calls, regroups, store, .. } = &self.status;
+        let Status { calls, authorisation, cms, regroups, store, .. } = &self.status;
+        out.gauge(
+            "cms_documents",
+            "Configuration documents in the store",
+            cms.as_ref().and_then(|cms| cms.documents),
+        )?;
+        if let Some(authorisation) = authorisation {
+            out.answers("authorisation_requests", "PUBLISH requests", &authorisation.answers)?;
+            out.gauge("bindings", "Bindings that have not expired", authorisation.bindings)?;
+        }
         let Some(calls) = calls else { return Ok(()) };
         out.answers("call_requests", "INVITE, OPTIONS and MESSAGE requests about calls", &calls.answers)?;
         let lookups = calls.lookups.iter().flat_map(|(partner, outcomes)| {

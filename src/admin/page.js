@@ -28,6 +28,8 @@
  * @property {?{gms_uri: string, kms: ?Root, expires: string, warning: ?string, seal_error: ?string}} keys
  * @property {Certificate[]} certificates
  * @property {?{answers: Answers[]}} calls
+ * @property {?{answers: Answers[], bindings: ?number}} authorisation
+ * @property {?{documents: ?number}} cms
  * @property {number} connections
  * @property {?number} subscriptions
  * @property {Record<string, number>} subscriptions_ended
@@ -117,14 +119,17 @@ function endedFacts(ended) {
 function outcomes(answers, method, success) {
   const all = answers.filter((answer) => answer.method === method);
   const sum = (/** @type {Answers[]} */ some) => some.reduce((total, { count }) => total + count, 0);
-  return `${counted(sum(all), method)}, ${sum(all.filter(({ status }) => status !== success))} refused`;
+  return `${counted(sum(all), "request")}, ${sum(all.filter(({ status }) => status !== success))} refused`;
 }
 
 /** @type {(status: Status) => [string, Content][]} */
-function roleFacts({ calls }) {
+function roleFacts({ calls, authorisation, cms }) {
   /** @type {[string, Content][]} */
   const facts = [];
+  const known = (/** @type {?number} */ count, /** @type {string} */ noun) => (count === null ? `${noun}s unknown` : counted(count, noun));
   if (calls) facts.push(["Calls", outcomes(calls.answers, "INVITE", 302)]);
+  if (authorisation) facts.push(["Phones", `${known(authorisation.bindings, "binding")}; ${outcomes(authorisation.answers, "PUBLISH", 200)}`]);
+  if (cms) facts.push(["CMS", known(cms.documents, "document")]);
   return facts;
 }
 

@@ -48,6 +48,8 @@ pub struct Status {
     pub subscriptions_ended: BTreeMap<&'static str, u64>,
     pub failed_notifications: Option<u64>,
     pub calls: Option<Calls>,
+    pub authorisation: Option<Authorisation>,
+    pub cms: Option<Cms>,
     pub refusals: BTreeMap<&'static str, u64>,
     pub dropped_log_lines: BTreeMap<&'static str, u64>,
 }
@@ -57,6 +59,19 @@ pub struct Calls {
     pub answers: Vec<Answers>,
     /// Our questions to each partner, by outcome.
     pub lookups: BTreeMap<Arc<str>, BTreeMap<&'static str, u64>>,
+}
+
+#[derive(Serialize)]
+pub struct Authorisation {
+    pub answers: Vec<Answers>,
+    /// `None` while the store cannot say.
+    pub bindings: Option<i64>,
+}
+
+#[derive(Serialize)]
+pub struct Cms {
+    /// `None` while the store cannot say.
+    pub documents: Option<i64>,
 }
 
 /// In JSON, a time in the form of RFC 3339.
@@ -208,7 +223,11 @@ impl Status {
             None => None,
         }
         .unzip();
+        let (authorisation, cms) =
+            roles(admin, &snapshot, store.as_ref().is_some_and(|store| store.up)).await;
         Self {
+            authorisation,
+            cms,
             version: env!("CARGO_PKG_VERSION"),
             now: Time(Timestamp::now()),
             started: Time(admin.started),
@@ -247,6 +266,26 @@ impl Status {
             dropped_log_lines: journal::ALL.map(|log| (log.name, log.dropped())).into(),
         }
     }
+}
+
+async fn roles(
+    admin: &Admin,
+    snapshot: &Snapshot,
+    is_store_up: bool,
+) -> (Option<Authorisation>, Option<Cms>) {
+    async fn soon(counting: Option<impl Future<Output = Result<i64, StoreError>>>) -> Option<i64> {
+        tokio::time::timeout(STORE_PATIENCE, counting?).await.ok()?.ok()
+    }
+    let (store, services) = (admin.gateway.shared().gms.store().filter(|_| is_store_up), snapshot.services());
+    let (bindings, documents) = tokio::join!(
+        soon(store.filter(|_| services.service).map(Store::count_live_bindings)),
+        soon(store.filter(|_| services.cms).map(Store::count_configurations))
+    );
+    let sip = admin.sip.as_ref().filter(|_| services.service);
+    (
+        sip.map(|sip| Authorisation { answers: sip.authorisation.tally.answers(), bindings }),
+        services.cms.then_some(Cms { documents }),
+    )
 }
 
 impl Server {

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod backup;
+mod binding;
 mod check;
 mod demo;
 mod explain;
@@ -82,6 +83,9 @@ enum Command {
     /// Inspect temporary groups, and clear what a vanished partner left behind
     #[command(subcommand)]
     Regroup(regroup::Command),
+    /// List which users are authorised, at which clients
+    #[command(subcommand)]
+    Binding(binding::Command),
     /// List and replace the keys of groups. No key is ever printed
     #[command(subcommand)]
     Keys(keys::Command),
@@ -154,6 +158,7 @@ async fn run(Cli { config, command }: Cli) -> Result<()> {
         Command::Demo(arguments) => demo::run(&arguments).await,
         Command::Group(command) => group::run(&config, command).await,
         Command::Regroup(command) => regroup::run(&config, command).await,
+        Command::Binding(command) => binding::run(&config, command).await,
         Command::Keys(command) => keys::run(&config, command).await,
         Command::Kms(command) => kms::run(&config, command),
         Command::Backup { file } => backup::backup(&config, &file).await,

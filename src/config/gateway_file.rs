@@ -44,6 +44,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
 
     let cms = root.table("cms").map(|table| roles::cms(&table, root));
     let calls = root.table("calls").and_then(|table| roles::calls(&table, root));
+    let authorisation = root.table("authorisation").and_then(|table| roles::authorisation(&table, root));
 
     let home = Home {
         calls: calls.as_ref(),
@@ -102,6 +103,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         sip,
         keys,
         cms,
+        authorisation,
         calls,
         startup,
         warnings: Problems::default(),

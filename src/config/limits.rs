@@ -46,6 +46,10 @@ pub struct Limits {
     pub lookups: usize,
     pub lookup_timeout: Duration,
     pub regroups: usize,
+    pub publications: usize,
+    pub clients_per_user: usize,
+    pub binding_lifetime: Duration,
+    pub profile_probes: usize,
 }
 
 impl Default for Limits {
@@ -86,6 +90,10 @@ impl Default for Limits {
             lookups: 1000,
             lookup_timeout: Duration::from_secs(4),
             regroups: 10_000,
+            publications: 2000,
+            clients_per_user: 10,
+            binding_lifetime: Duration::from_hours(24),
+            profile_probes: 32,
         }
     }
 }
@@ -122,6 +130,9 @@ impl Limits {
             ("poll_rate", &mut limits.poll_rate),
             ("lookups", &mut limits.lookups),
             ("regroups", &mut limits.regroups),
+            ("publications", &mut limits.publications),
+            ("clients_per_user", &mut limits.clients_per_user),
+            ("profile_probes", &mut limits.profile_probes),
             ("sip_message_bytes", &mut limits.sip_message_bytes),
         ] {
             table.update(key, count);
@@ -137,6 +148,7 @@ impl Limits {
             ("drain_timeout", &mut limits.drain_timeout),
             ("late_notification", &mut limits.late_notification),
             ("lookup_timeout", &mut limits.lookup_timeout),
+            ("binding_lifetime", &mut limits.binding_lifetime),
             ("notify_retry", &mut limits.notify_retry),
         ] {
             table.update(key, time);

@@ -25,7 +25,7 @@ use std::path::Path;
 pub use limits::Limits;
 pub use live::Live;
 pub use problem::{Problem, Problems};
-pub use roles::CallSettings;
+pub use roles::{AuthorisationSettings, CallSettings};
 pub use snapshot::{Auth, Fronted, Listener, Logs, Policy, Provider, Snapshot, Startup};
 pub use sources::Sources;
 

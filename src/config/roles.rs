@@ -18,6 +18,20 @@ pub struct CallSettings {
     pub server: Identity,
 }
 
+#[derive(Debug)]
+pub struct AuthorisationSettings {
+    pub psi: Identity,
+}
+
+pub fn authorisation(table: &Table<'_>, root: &Table<'_>) -> Option<AuthorisationSettings> {
+    if !root.has("sip") || !root.has("store") {
+        root.error("authorisation", "it needs [sip], and [store], which keeps the bindings");
+    } else if !root.has("cms") && !root.has("upstream") {
+        root.warn("authorisation", "with neither [cms] nor [upstream], no user has a profile");
+    }
+    Some(AuthorisationSettings { psi: table.required("psi")? })
+}
+
 pub fn calls(table: &Table<'_>, root: &Table<'_>) -> Option<CallSettings> {
     if !root.has("sip") {
         root.error("calls", "it needs [sip]");

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use rustls::ServerConfig;
 use tokio_rustls::TlsConnector;
 
-use super::roles::{CallSettings, CmsSettings};
+use super::roles::{AuthorisationSettings, CallSettings, CmsSettings};
 use super::sip::{SipSettings, SipStartup};
 use super::{Limits, Problems};
 use crate::group::rights::{Principal, Role};
@@ -40,6 +40,7 @@ pub struct Snapshot {
     pub keys: Option<KeySettings>,
     pub cms: Option<CmsSettings>,
     pub calls: Option<CallSettings>,
+    pub authorisation: Option<AuthorisationSettings>,
     pub startup: Startup,
     pub warnings: Problems,
 }
@@ -196,7 +197,7 @@ impl Snapshot {
 
     /// Which of the services that take tokens are on.
     pub fn services(&self) -> Scopes<bool> {
-        Scopes { groups: true, cms: self.cms.is_some(), service: false }
+        Scopes { groups: true, cms: self.cms.is_some(), service: self.authorisation.is_some() }
     }
 
     /// How to verify the SIP core when we connect to it.

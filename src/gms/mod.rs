@@ -9,6 +9,7 @@ pub mod holder;
 pub mod keys;
 mod membership;
 mod naming;
+mod profile;
 mod read;
 pub mod regroup;
 pub mod represent;

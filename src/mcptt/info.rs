@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use roxmltree::{Document, Node};
 
+use crate::hiding;
 use crate::xcap::xml::{self, DECLARATION, Escaped};
 
 pub const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-info+xml";
@@ -24,6 +25,7 @@ pub enum Parameter {
     CallingGroup,
     /// The constituent that a caller is in.
     AssociatedGroup,
+    Client,
 }
 
 /// It has no `Debug`, as it may hold a token.
@@ -37,6 +39,7 @@ impl Parameter {
             Self::SessionType => ("session-type", None),
             Self::AssociatedGroup => ("associated-group-id", None),
             Self::RequestUri => ("mcptt-request-uri", Some("mcpttURI")),
+            Self::Client => ("mcptt-client-id", Some("mcpttString")),
             Self::CallingUser => ("mcptt-calling-user-id", Some("mcpttURI")),
             Self::CallingGroup => ("mcptt-calling-group-id", Some("mcpttURI")),
         }
@@ -51,6 +54,13 @@ impl<'a, 'i> Info<'a, 'i> {
     /// Releases differ on which values are wrapped, so any may be.
     pub fn text(&self, parameter: Parameter) -> Option<String> {
         self.element(parameter).map(|element| xml::text(element.first_element_child().unwrap_or(element)))
+    }
+
+    /// Whether only one of the client's ID and its user's token or ID is encrypted (TS 24.379 7.3.1A).
+    pub fn is_half_hidden(&self) -> bool {
+        let is_hidden = |parameter| Some(self.element(parameter)?.descendants().any(hiding::is_hidden));
+        let of_user = is_hidden(Parameter::Token).or_else(|| is_hidden(Parameter::RequestUri));
+        of_user.zip(is_hidden(Parameter::Client)).is_some_and(|(user, client)| user != client)
     }
 
     /// An ID, unless it is absent or empty.
@@ -79,6 +89,13 @@ pub fn write<'v>(parameters: impl IntoIterator<Item = (Parameter, &'v str)>) -> 
         };
     }
     document(&content)
+}
+
+/// Tells a client that its user has others.
+pub fn multiple_devices() -> String {
+    document(
+        "<anyExt><multiple-devices-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></multiple-devices-ind></anyExt>",
+    )
 }
 
 fn document(content: &str) -> String {

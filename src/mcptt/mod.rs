@@ -4,6 +4,7 @@ pub mod configuration;
 pub mod info;
 pub mod place;
 pub mod regroup;
+pub mod settings;
 pub mod warning;
 
 /// The identifier of the MCPTT service.

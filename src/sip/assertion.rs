@@ -42,6 +42,19 @@ impl Voucher {
         }
     }
 
+    /// A phone's address, or one of our servers. Only our own side may assert those.
+    pub fn own(&self, asserted: Identity, snapshot: &Snapshot) -> Result<Sender, Refusal> {
+        match self {
+            Self::Core => Ok(Sender::vouched(asserted.clone(), snapshot.trust.role_of(&asserted), None)),
+            Self::Peers(peers) if peers.is_empty() => Err(Refusal::UntrustedAssertion(
+                "P-Asserted-Identity counts only from sip.trusted_addresses and from trusted peers",
+            )),
+            Self::Peers(_) => Some(self.sender(asserted, snapshot)?)
+                .filter(|sender| sender.partner().is_none())
+                .ok_or(Refusal::BeyondAsserts),
+        }
+    }
+
     /// The sender, if this voucher may assert it.
     pub fn sender(&self, asserted: Identity, snapshot: &Snapshot) -> Result<Sender, Refusal> {
         match self {

@@ -3,6 +3,7 @@
 //! Nothing here runs unless `[sip]` is configured.
 
 mod assertion;
+pub mod authorisation;
 pub mod calls;
 mod dialog;
 pub mod message;
@@ -21,9 +22,11 @@ use tokio_util::sync::CancellationToken;
 
 use crate::config::{Live, Snapshot};
 use crate::gms::Gms;
+use authorisation::Authorisation;
 use calls::Calls;
 use message::{Method, Reply};
-use notifier::Notifier;
+use notifier::{Notifier, Package};
+use privacy::Replays;
 use transport::{Incoming, Transport};
 
 /// Requests that may be waiting for an answer. Any more get 503.
@@ -33,6 +36,7 @@ const REQUESTS_AT_ONCE: usize = 4096;
 pub struct Sip {
     pub notifier: Arc<Notifier>,
     pub calls: Calls,
+    pub authorisation: Authorisation,
     live: Arc<Live>,
     stop: CancellationToken,
 }
@@ -45,9 +49,12 @@ impl Sip {
         }
         let (stop, (requests, incoming)) = (CancellationToken::new(), mpsc::channel(REQUESTS_AT_ONCE));
         let transport = Transport::start(live.clone(), requests, stop.clone())?;
+        let replays = Arc::new(Replays::new(gms.store().cloned()));
+        gms.store().inspect(|store| transport.spawn(authorisation::sweep(live.clone(), (*store).clone())));
         let sip = Arc::new(Self {
+            authorisation: Authorisation::new(gms.clone(), replays.clone()),
             calls: Calls::new(gms.clone(), transport.clone()),
-            notifier: Notifier::start(live.clone(), gms, transport.clone()),
+            notifier: Notifier::start(live.clone(), gms, transport.clone(), replays),
             live,
             stop,
         });
@@ -93,12 +100,15 @@ impl Sip {
                 Reply::new(420, "no extension is supported").with("Unsupported", required)
             }
             (Method::Subscribe | Method::Notify, _) => return self.notifier.handle(incoming).await,
+            (Method::Publish, _) if let Some(settings) = &snapshot.authorisation => {
+                return Box::pin(self.authorisation.handle(incoming, &snapshot, settings)).await;
+            }
             (method, Some(settings)) if *method == Method::Message || !request.body.is_empty() => {
                 return Box::pin(self.calls.handle(incoming, &snapshot, settings)).await;
             }
             _ => Reply::ok()
                 .with("Allow", allowed(&snapshot).join(", "))
-                .with("Allow-Events", notifier::EVENT)
+                .with("Allow-Events", Package::offered(&snapshot))
                 .with("Accept", notifier::ACCEPTED.join(", ")),
         };
         incoming.answer(reply);
@@ -108,5 +118,6 @@ impl Sip {
 fn allowed(snapshot: &Snapshot) -> Vec<&'static str> {
     let mut methods = vec!["SUBSCRIBE", "NOTIFY", "OPTIONS"];
     methods.extend(snapshot.calls.iter().flat_map(|_| ["INVITE", "ACK", "CANCEL", "MESSAGE"]));
+    methods.extend(snapshot.authorisation.iter().map(|_| "PUBLISH"));
     methods
 }

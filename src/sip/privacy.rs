@@ -25,6 +25,7 @@ use crate::keys::pool::FOR_STRANGERS;
 use crate::keys::{self, KeySettings, Sealed};
 use crate::mikey::{Message, Name, Party, Purpose};
 use crate::store::Store;
+use crate::xcap::xml::XmlLimits;
 use crate::xcap::{ETag, xml};
 
 /// How far a message's time may be from ours.
@@ -134,6 +135,15 @@ pub async fn open(
     Ok(Opened { parts, privacy: Some(privacy), is_new })
 }
 
+/// Whether these parts are encrypted or signed under a CSK that they do not bring.
+pub fn needs_earlier_csk(parts: &[Part]) -> bool {
+    let is_protected = |part: &Part| {
+        part.media_type == hiding::SIGNATURES
+            || memchr::memmem::find(&part.content, b"EncryptedData").is_some()
+    };
+    parts.iter().any(is_protected) && parts.iter().all(|part| part.media_type != hiding::MIKEY)
+}
+
 /// The part is binary or Base64, and its first octet tells which.
 fn parse_message(content: &[u8]) -> Result<Message, Flaw> {
     let decoded =
@@ -236,6 +246,10 @@ fn replayed() -> Flaw {
 }
 
 impl Opened {
+    pub fn is_protected(&self) -> bool {
+        self.privacy.is_some()
+    }
+
     pub fn has_new_csk(&self) -> bool {
         self.is_new
     }
@@ -251,6 +265,12 @@ impl Opened {
 }
 
 impl Privacy {
+    /// A copy with its keys open, unless their seal is gone.
+    pub fn unlocked(&self, snapshot: &Snapshot) -> Option<Self> {
+        let mut copy = self.clone();
+        copy.unlock(snapshot).ok().map(|()| copy)
+    }
+
     /// Opens its keys after a restart.
     pub fn unlock(&mut self, snapshot: &Snapshot) -> Result<(), &'static str> {
         if self.shield.is_none() {
@@ -340,12 +360,27 @@ impl Privacy {
             )?,
             None => diff,
         };
-        let Some(canonical) = self.signs.or(is_unused.then_some(Canonical::Inclusive)) else {
-            return Some((media_type.into(), diff));
+        self.sign(media_type, diff)
+    }
+
+    /// Likewise for a document in which all below the root is secret.
+    pub fn protect_whole(&self, media_type: &str, text: String) -> Option<(String, String)> {
+        if self.encrypts.is_none() && !self.began_unused {
+            return self.sign(media_type, text);
+        }
+        let content = xml::content(xml::parse(&text, XmlLimits::NONE).ok()?.root_element())?;
+        let hidden = self.shield.as_ref()?.hide_content(xml::slice(&text, content.clone()))?;
+        self.sign(media_type, xml::splice(&text, content, &hidden))
+    }
+
+    /// Likewise for one that has no secret.
+    pub fn sign(&self, media_type: &str, text: String) -> Option<(String, String)> {
+        let Some(canonical) = self.signs.or(self.began_unused.then_some(Canonical::Inclusive)) else {
+            return Some((media_type.into(), text));
         };
         let id = format!("{}@xcap-gateway", message::token());
-        let signatures = shield.sign(&id, diff.as_bytes(), canonical);
-        Some(mime::mixed(&[(media_type, Some(&id), diff), (hiding::SIGNATURES, None, signatures)]))
+        let signatures = self.shield.as_ref()?.sign(&id, text.as_bytes(), canonical);
+        Some(mime::mixed(&[(media_type, Some(&id), text), (hiding::SIGNATURES, None, signatures)]))
     }
 }
 

@@ -16,7 +16,7 @@ use quick_cache::{OptionsBuilder, Weighter};
 use tokio::sync::broadcast;
 
 use super::{Change, Document, Kind, Record};
-use crate::group::{Address, GroupId, HomePath};
+use crate::group::{Address, GroupId, HomePath, Identity};
 use crate::mcptt::place::Owner;
 
 pub(super) const LEASE: Duration = Duration::from_millis(250);
@@ -30,6 +30,8 @@ pub enum Event {
     Removed(GroupId),
     /// A configuration document of this owner was written or deleted.
     Configuration(Owner),
+    /// One of this user's bindings was made, changed or removed.
+    Bindings(Identity),
     /// Anything may have changed.
     Unknown,
 }

@@ -44,6 +44,19 @@ const TABLES: &str = "
     CREATE TABLE kms_answers (url TEXT NOT NULL PRIMARY KEY, content TEXT NOT NULL);
     CREATE TABLE used_messages (digest TEXT NOT NULL PRIMARY KEY, until BIGINT NOT NULL);
     CREATE INDEX used_messages_until ON used_messages (until);
+    CREATE TABLE bindings (
+        etag TEXT NOT NULL PRIMARY KEY,
+        owner TEXT NOT NULL,
+        client TEXT NOT NULL,
+        slot BIGINT NOT NULL,
+        impu TEXT NOT NULL,
+        expires BIGINT NOT NULL,
+        content TEXT NOT NULL,
+        UNIQUE (owner, slot),
+        UNIQUE (owner, client),
+        UNIQUE (impu, client)
+    );
+    CREATE INDEX bindings_expires ON bindings (expires);
     CREATE TABLE subscriptions (
         tag TEXT NOT NULL PRIMARY KEY,
         node TEXT NOT NULL,

@@ -5,6 +5,7 @@
 //! is on disk before it returns, so callers need no lock across what they compute or whom they call.
 //! One commit can change any number of records, of any kinds.
 
+mod bindings;
 mod cache;
 mod configurations;
 mod format;
@@ -22,6 +23,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use tokio::sync::broadcast;
 
+pub use bindings::Binding;
 pub use cache::Event;
 pub use configurations::{ConfigurationChange, StoredConfiguration};
 pub use postgres::{Host, PostgresSettings};

@@ -283,3 +283,27 @@ fn a_node_with_another_seal_writes_no_key_though_the_store_was_empty_at_its_star
     eventually("its status says so", || other.status()["keys"]["seal_error"].is_string());
     assert_eq!(north.json(&["keys", "list", "--json"]).as_array().unwrap().len(), 1);
 }
+
+#[test]
+fn nodes_share_bindings_and_hear_of_each_others_profiles() {
+    let mut first = Provider::new("north");
+    let mut second = first.sibling();
+    for node in [&mut first, &mut second] {
+        node.with_sip("trusted_addresses = ['127.0.0.1']\nnotify_interval = '10ms'")
+            .with_authorisation()
+            .set("[cms]", "")
+            .start();
+    }
+    let (mut server, mut phone) = (second.behind_core(&second.id("mcptt")), Phone::udp(&second));
+    server.watch(CY).is(200);
+    phone.subscribe(&second.token_for("cy", CMS_SCOPE), &[&profiles_of(CY)]).is(200);
+    phone.notified();
+    phone.notified_of(&new_etag(&first.put_profile(CY, 3, false, &[]).is(201)));
+
+    let made =
+        first.behind_core(CY).publish(&authorising(&first.service_token("cy"), &client_id(1), None)).is(200);
+    first.kill();
+    server.sees_clients(1).has("user-profile-index>3<");
+    second.behind_core(CY).with("Expires", "0").republish(&made, &[]).is(200);
+    server.sees_clients(0);
+}

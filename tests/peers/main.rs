@@ -15,6 +15,7 @@ mod store_suite;
 mod support;
 
 mod browser;
+mod change_requests;
 mod cluster;
 mod deploy;
 mod failover;

@@ -64,15 +64,13 @@ fn a_partner_may_ask_only_about_a_group_that_it_has_regrouped() {
     lookup.asks(EMS, CY).warns(403, 106);
     lookup.asks("sip:gone@south.example", BO).warns(404, 113);
     south.call_server().asks(EMS, BO).warns(200, 147);
-    for stranger in [
+    for mut stranger in [
         south.server_of(&east, "lookup"),
         south.server_of(&north, "mcptt"),
         south.server_of(&north, "gms"),
         south.server_of(&east, "x").as_server(&north.id("lookup"), &south.id("lookup")),
         south.call_server().as_server(BO, &south.id("lookup")),
-    ]
-    .iter_mut()
-    {
+    ] {
         stranger.asks(EMS, BO).warns(403, None);
     }
     north.user("dispatch").delete(&by_id(FLOOD)).is(200);

@@ -148,7 +148,9 @@ fn a_backup_has_the_keys_sealed() {
 fn a_run_of_removals_ends_with_a_key_that_is_active() {
     let (north, kms) = keyed("");
     let leavers: Vec<_> = (0..15).map(|number| north.id(&format!("user{number}"))).collect();
-    leavers.iter().for_each(|user| north.add_member(&by_id(FIRE), user));
+    for user in &leavers {
+        north.add_member(&by_id(FIRE), user);
+    }
     let mut cy = member(&north, &kms, "cy");
     let first = cy.key();
     for user in &leavers {

@@ -1,6 +1,7 @@
 //! The promises of the bundled store. The `gateway` tests run them on SQLite, and the `peers` tests
 //! run the same on PostgreSQL.
 
+mod authorisation;
 mod cms;
 mod durability;
 mod kept;

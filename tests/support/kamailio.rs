@@ -35,6 +35,18 @@ impl Kamailio {
         )
     }
 
+    /// A SIP core that sends each request to the port of its domain.
+    pub fn sip_core(domains: &[(String, u16)]) -> Self {
+        let routes: Vec<_> = domains
+            .iter()
+            .map(|(domain, port)| format!("if ($rd == \"{domain}\") $du = \"sip:127.0.0.1:{port}\";\n"))
+            .collect();
+        Self::start(
+            TempDir::new().unwrap(),
+            &include_str!("kamailio-core.cfg").replace("ROUTES", &routes.concat()),
+        )
+    }
+
     fn start(dir: TempDir, script: &str) -> Self {
         let (port, config) = (free_ports(), dir.path().join("kamailio.cfg"));
         let listeners = format!("listen=udp:127.0.0.1:{port}\nlisten=tcp:127.0.0.1:{port}\n");

@@ -24,6 +24,7 @@ pub enum Method {
     Message,
     Notify,
     Options,
+    Publish,
     Subscribe,
     Other(Box<str>),
 }
@@ -51,6 +52,7 @@ impl Method {
             Self::Message,
             Self::Notify,
             Self::Options,
+            Self::Publish,
             Self::Subscribe,
         ];
         known.into_iter().find(|method| method.name() == name).unwrap_or_else(|| Self::Other(name.into()))
@@ -64,6 +66,7 @@ impl Method {
             Self::Message => "MESSAGE",
             Self::Notify => "NOTIFY",
             Self::Options => "OPTIONS",
+            Self::Publish => "PUBLISH",
             Self::Subscribe => "SUBSCRIBE",
             Self::Other(name) => name,
         }
@@ -79,6 +82,14 @@ impl Request {
                 .sip_parts()
                 .zip(uri.sip_parts())
                 .is_some_and(|((_, ours, _), (_, theirs, _))| ours == theirs)
+    }
+
+    /// The seconds that it asks for, if it says.
+    pub fn expires(&self) -> Result<Option<u32>, Reply> {
+        self.headers
+            .get("Expires")
+            .map(|value| value.number().ok_or_else(|| Reply::new(400, "Expires is not a number")))
+            .transpose()
     }
 
     /// As it is sent, with `first` before its other headers.

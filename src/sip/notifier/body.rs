@@ -23,6 +23,8 @@ pub struct Body {
     /// The same as it is written.
     pub calling_user_text: Option<String>,
     pub calling_group: Option<GroupId>,
+    /// The user whose bindings it is for, as it is written.
+    pub request_uri: Option<String>,
 }
 
 /// For whom our GMS subscribes at a partner.
@@ -71,6 +73,7 @@ impl Body {
 
     fn read_info(&mut self, document: &Document<'_>) -> Result<(), String> {
         let info = Info(document);
+        self.request_uri = info.text(Parameter::RequestUri);
         self.token = info.text(Parameter::Token);
         self.calling_user_text = info.text(Parameter::CallingUser);
         self.calling_user =

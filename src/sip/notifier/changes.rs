@@ -31,7 +31,7 @@ pub async fn follow_store(gms: Gms, store: Store, mut events: Receiver<Event>, r
         // The store also has the marks of fronted groups, and carries word of writes through other nodes.
         match &event {
             Ok(Event::Changed(id) | Event::Removed(id)) => gms.watches().note_change(id),
-            Ok(Event::Written(_) | Event::Configuration(_)) => {}
+            Ok(Event::Written(_) | Event::Configuration(_) | Event::Bindings(_)) => {}
             Ok(Event::Unknown) | Err(_) => gms.watches().note_any_change(),
         }
         match event {
@@ -47,6 +47,7 @@ pub async fn follow_store(gms: Gms, store: Store, mut events: Receiver<Event>, r
             Ok(Event::Configuration(owner)) => {
                 registry.announce(&[Topic::Configuration(Some(owner)), Topic::Configuration(None)], None);
             }
+            Ok(Event::Bindings(user)) => registry.announce(&[Topic::Bindings(user)], None),
             Ok(Event::Unknown) | Err(RecvError::Lagged(_)) => anything(),
         }
     }

@@ -35,6 +35,8 @@ pub enum Target {
     /// A configuration document, or a node of it.
     Configuration(Box<Path>, Option<Box<NodeSelector>>),
     Configurations(Folder),
+    /// All that a subscription to poc-settings is about. No URI names it.
+    Bindings(Identity),
     /// Nothing that could ever exist here. It stays pending.
     Nothing,
 }
@@ -60,6 +62,10 @@ impl Entry {
             _ => Target::Nothing,
         };
         Ok(Self { sel: sel.into(), uri, target })
+    }
+
+    pub fn of_bindings(user: Identity) -> Self {
+        Self { sel: user.as_str().into(), uri: XcapUri::default(), target: Target::Bindings(user) }
     }
 
     /// An entry that was accepted once, and that today's limits may leave naming nothing.
@@ -158,6 +164,7 @@ impl Entry {
             Target::Collection { .. } => vec![Topic::AnyWrite, Topic::Removal],
             Target::Configuration(path, _) => vec![Topic::Configuration(Some(path.owner.clone()))],
             Target::Configurations(folder) => vec![Topic::Configuration(folder.owner.clone())],
+            Target::Bindings(user) => vec![Topic::Bindings(user.clone())],
             Target::Keys(_) | Target::Nothing => Vec::new(),
         }
     }

@@ -1,4 +1,4 @@
-//! The notifier of groups (RFC 6665, RFC 5875, TS 24.481 6.3.13).
+//! The notifier (RFC 6665): of documents (RFC 5875, TS 24.481 6.3.13), and of bindings (RFC 4354).
 //!
 //! Each subscription is one task, and so is each back-end subscription: one that we hold at a
 //! partner on a subscriber's behalf.
@@ -12,6 +12,7 @@ mod fronted;
 mod keeper;
 mod keys;
 mod memberships;
+mod package;
 mod patches;
 mod registry;
 mod resolve;
@@ -31,8 +32,9 @@ use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
 pub use keys::element as key_element;
+pub use package::Package;
 
-use super::message::{Method, Reply, mime};
+use super::message::{Method, mime};
 use super::privacy::Replays;
 use super::transport::{Incoming, Transport};
 use crate::config::Live;
@@ -72,14 +74,14 @@ pub struct Notifier {
     fronted_readers: Semaphore,
     remotes: Remotes,
     relays: Relays,
-    replays: Replays,
+    replays: Arc<Replays>,
     endings: Endings,
     failed_notifications: AtomicU64,
     dialogs: TaskTracker,
 }
 
 impl Notifier {
-    pub fn start(live: Arc<Live>, gms: Gms, transport: Arc<Transport>) -> Arc<Self> {
+    pub fn start(live: Arc<Live>, gms: Gms, transport: Arc<Transport>, replays: Arc<Replays>) -> Arc<Self> {
         let registry = Arc::<Registry>::default();
         transport.spawn(changes::follow_configuration(live.clone(), registry.clone()));
         if let Some(store) = gms.store() {
@@ -96,7 +98,7 @@ impl Notifier {
         let notifier = Arc::new(Self {
             keeper,
             relays: Relays::default(),
-            replays: Replays::new(gms.store().cloned()),
+            replays,
             store_readers: Semaphore::new(if is_shared { 8 } else { Semaphore::MAX_PERMITS }),
             live,
             gms,
@@ -142,12 +144,12 @@ impl Notifier {
     /// Answers a SUBSCRIBE or a NOTIFY.
     pub async fn handle(self: &Arc<Self>, incoming: Incoming) {
         let request = &incoming.request;
-        if !request.headers.get("Event").is_some_and(|event| event.is(EVENT)) {
-            return incoming
-                .answer(Reply::new(489, "the only event is xcap-diff").with("Allow-Events", EVENT));
-        }
+        let package = match Package::of(request, &self.live.snapshot()) {
+            Ok(package) => package,
+            Err(reply) => return incoming.answer(reply),
+        };
         match (&request.method, request.headers.tag("To"), &self.keeper) {
-            (Method::Subscribe, None, _) => subscription::subscribe(self.clone(), incoming).await,
+            (Method::Subscribe, None, _) => subscription::subscribe(self.clone(), package, incoming).await,
             (Method::Subscribe, Some(tag), Some(keeper)) if !self.registry.has(tag) => {
                 match takeover::adopt_for(self, keeper, &incoming, tag).await {
                     Ok(()) => self.registry.deliver(incoming),

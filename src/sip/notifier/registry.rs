@@ -27,6 +27,7 @@ pub enum Topic {
     AnyWrite,
     /// The configuration documents of one owner, or of any.
     Configuration(Option<Owner>),
+    Bindings(Identity),
 }
 
 /// How a dialog's task is told things. News is merged, so it never piles up.

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::entry::Entry;
+use super::Package;
+use super::entry::{Entry, Target};
 use super::registry::Topic;
 use crate::config::Snapshot;
+use crate::group::Identity;
 use crate::sip::message::{Reply, Request, Value};
-use crate::xcap::diff;
 
 /// The default and the longest life of a subscription, in seconds.
 const EXPIRES: u32 = 3600;
@@ -21,11 +22,23 @@ pub struct ResourceList {
 
 /// For how many seconds a request subscribes.
 pub fn lifetime(request: &Request) -> Result<u32, Reply> {
-    let asked = request.headers.get("Expires").map_or(Some(EXPIRES), Value::number);
-    Ok(asked.ok_or_else(|| Reply::new(400, "Expires is not a number"))?.min(EXPIRES))
+    Ok(request.expires()?.unwrap_or(EXPIRES).min(EXPIRES))
 }
 
 impl ResourceList {
+    /// What stands for a list in a subscription to a user's bindings.
+    pub fn of_bindings(user: Identity) -> Self {
+        Self { entries: vec![Entry::of_bindings(user).into()], wants_patches: false }
+    }
+
+    pub fn bound_user(&self) -> Option<&Identity> {
+        if let Target::Bindings(user) = &self.entries.first()?.target { Some(user) } else { None }
+    }
+
+    pub fn package(&self) -> Package {
+        if self.bound_user().is_some() { Package::PocSettings } else { Package::XcapDiff }
+    }
+
     /// This list as a request changes it, and the entries that are new in it. Without `uris` the
     /// entries stay. Only new ones can be a reason to refuse, or a client that repeats its list
     /// would lose all of it over one entry.
@@ -35,11 +48,9 @@ impl ResourceList {
         uris: Option<&[String]>,
         snapshot: &Snapshot,
     ) -> Result<(Self, Vec<Arc<Entry>>), Reply> {
-        let takes_diffs = |accepted: Value<'_>| {
-            [diff::MEDIA_TYPE, "application/*", "*/*"].iter().any(|ours| accepted.is(ours))
-        };
-        if request.headers.get("Accept").is_some() && !request.headers.values("Accept").any(takes_diffs) {
-            return Err(Reply::new(406, "notifications are application/xcap-diff+xml"));
+        self.package().require_accepted(request)?;
+        if self.bound_user().is_some() {
+            return Ok((self.clone(), Vec::new()));
         }
         // Patching is the simpler mode, so it may answer a request for either.
         let mode =

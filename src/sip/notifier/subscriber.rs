@@ -36,6 +36,8 @@ pub struct Credentials {
 #[serde(rename_all = "lowercase")]
 enum Proof {
     Token(Box<Endorsement>),
+    /// The address of a phone, or one of our servers, for a subscription to bindings.
+    Address(Identity),
     Assertion {
         asserted: Identity,
         calling_user: Option<Identity>,
@@ -86,6 +88,14 @@ impl Credentials {
         Ok(Self { caller: incoming.flow.caller().clone(), proof, bearer: bearer(body, snapshot), spelling })
     }
 
+    pub fn by_address(incoming: &Incoming) -> Result<Self, Refusal> {
+        let asserted = asserted_identity(&incoming.request.headers);
+        let proof = Proof::Address(
+            asserted.ok_or(Refusal::UntrustedAssertion("the request has no P-Asserted-Identity"))?,
+        );
+        Ok(Self { caller: incoming.flow.caller().clone(), proof, bearer: None, spelling: None })
+    }
+
     /// These as a refresh renews them. It may bring a new token. An assertion must count from
     /// wherever the refresh comes, as the identifiers of a dialog travel in the clear.
     pub async fn renewed(
@@ -103,7 +113,7 @@ impl Credentials {
             (Proof::Token(_), _) => {
                 Self { bearer: bearer(body, snapshot).or(self.bearer.clone()), ..self.clone() }
             }
-            (Proof::Assertion { .. }, _) => self.coming_from(incoming),
+            (Proof::Assertion { .. } | Proof::Address(_), _) => self.coming_from(incoming),
         })
     }
 
@@ -154,6 +164,9 @@ impl Credentials {
                 let is_of_use = sender.scopes.groups || (sender.scopes.cms && snapshot.cms.is_some());
                 is_of_use.then_some(sender).ok_or(Refusal::InsufficientScope)?
             }
+            Proof::Address(asserted) => {
+                Voucher::of(&self.caller, &snapshot).own(asserted.clone(), &snapshot)?
+            }
             Proof::Assertion { asserted, calling_user, .. } => {
                 self.by_assertion(asserted, calling_user.as_ref(), &snapshot)?
             }
@@ -198,7 +211,7 @@ fn spelling(proof: &Proof, request: &Request, body: &Body) -> Option<Box<str>> {
         Proof::Assertion { calling_user: Some(user), .. } => {
             (user, body.calling_user_text.as_deref().into_iter().collect())
         }
-        Proof::Assertion { asserted, .. } => {
+        Proof::Assertion { asserted, .. } | Proof::Address(asserted) => {
             (asserted, request.headers.values("P-Asserted-Identity").map(Value::uri).collect())
         }
     };

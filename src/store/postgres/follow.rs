@@ -16,7 +16,7 @@ use crate::group::GroupId;
 use crate::mcptt::place::Owner;
 use crate::store::cache::Cache;
 use crate::store::sql::Statement;
-use crate::store::{Event, StoreError, configurations};
+use crate::store::{Event, StoreError, bindings};
 
 const POLL: Duration = Duration::from_millis(50);
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -114,8 +114,11 @@ impl Follower {
     fn hear(&self, row: &tokio_postgres::Row) -> Result<(), StoreError> {
         let (id, etag, has_marks): (Option<&str>, Option<&str>, bool) =
             (row.try_get(1)?, row.try_get(2)?, row.try_get(3)?);
-        if let Some((configurations::TABLE, owner)) = id.and_then(|id| id.split_once(' ')) {
-            self.cache.announce(Event::Configuration(Owner::stored(owner)));
+        if let Some((table, owner)) = id.and_then(|id| id.split_once(' ')) {
+            self.cache.announce(match (table, owner.parse()) {
+                (bindings::TABLE, Ok(user)) => Event::Bindings(user),
+                _ => Event::Configuration(Owner::stored(owner)),
+            });
         } else if let Some(id) = id.and_then(|id| id.parse().ok()) {
             self.cache.hear(&id, etag);
             self.cache.announce(if etag.is_some() || has_marks {

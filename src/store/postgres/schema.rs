@@ -24,7 +24,8 @@ const ANNOUNCE: &str = "
         INSERT INTO changes VALUES (txid_current(), TG_TABLE_NAME || ' ' || COALESCE(NEW.owner, OLD.owner));
         RETURN NULL;
     END $$;
-    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON configurations FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce_owner();";
+    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON configurations FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce_owner();
+    CREATE TRIGGER announce AFTER INSERT OR DELETE ON bindings FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce_owner();";
 
 /// What nodes need to share the kept subscriptions.
 const NODES: &str = "

@@ -6,6 +6,7 @@ mod calls;
 mod delivery;
 mod fronted;
 mod locating;
+mod login;
 mod notifier;
 mod proxy;
 mod reading;

@@ -57,7 +57,7 @@ impl Fronted<'_> {
     }
 
     /// A document as the GMS shows it to `reads_as`.
-    pub(super) async fn get_as_ourselves(&self, document: &str) -> Outcome {
+    pub async fn get_as_ourselves(&self, document: &str) -> Outcome {
         let reader = self.ourselves()?;
         let response = self
             .call(

@@ -2,6 +2,7 @@
 //!
 //! What cannot be found out for now stays as it was, and costs no other entry anything.
 
+mod bindings;
 mod configuration;
 
 use std::borrow::Cow;
@@ -41,7 +42,7 @@ pub struct ResourceState {
     pub retry: Option<Duration>,
     /// The groups whose members may read a temporary group that it names.
     pub constituents: Vec<WrittenId>,
-    /// When a rule of one of its groups next begins or ends.
+    /// When a rule of one of its groups next begins or ends, or a binding expires.
     pub next_turn: Option<SystemTime>,
 }
 
@@ -89,7 +90,8 @@ impl ResourceState {
 }
 
 impl Resolution<'_> {
-    /// It fails only if the list names a collection that is too large, or the fronted GMS wants a new token.
+    /// It fails only if the list names a collection that is too large or bindings that may not be seen, or the
+    /// fronted GMS wants a new token.
     pub async fn run(&self) -> Result<(ResourceState, Denials), Refusal> {
         let (mut found, mut denials, mut has_store_failed) = (ResourceState::default(), Vec::new(), false);
         for entry in &self.list.entries {
@@ -115,6 +117,7 @@ impl Resolution<'_> {
                     self.as_before(entry, &mut found);
                 }
                 Err(refusal @ Refusal::InvalidToken(_)) => return Err(refusal),
+                Err(refusal) if self.list.bound_user().is_some() => return Err(refusal),
                 Err(refusal) if entry.is_group_collection() && self.actor.sender.scopes.groups => {
                     return Err(refusal);
                 }
@@ -164,6 +167,7 @@ impl Resolution<'_> {
             Target::Nothing | Target::Configuration(..) | Target::Configurations(_) => {
                 return Ok(Word::Absent);
             }
+            Target::Bindings(user) => return self.bindings(store, user, found).await,
             Target::Keys(_) => return self.sources.of_follower(entry),
             Target::Group(address, selector) => {
                 return self.group(store, entry, address, selector.as_deref(), found).await;

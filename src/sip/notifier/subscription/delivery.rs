@@ -15,7 +15,7 @@ use crate::gms::Actor;
 use crate::hop::SipTransport;
 use crate::sip::dialog::Routing;
 use crate::sip::message::{Headers, Method, Response};
-use crate::sip::notifier::{EVENT, INCOMPLETE, key_element};
+use crate::sip::notifier::{INCOMPLETE, Package, key_element};
 use crate::sip::retry::{self, Retries};
 use crate::sip::transport::SendError;
 use crate::xcap::diff::{self, Diff, State, States};
@@ -136,7 +136,21 @@ impl Delivery {
     }
 
     /// The body of the next NOTIFY.
-    pub fn compose(&self, actor: &Actor, current: &Arc<States>) -> Diff {
+    pub fn compose(&self, package: Package, actor: &Actor, current: &Arc<States>) -> Diff {
+        if package == Package::PocSettings {
+            // While the store cannot say, a NOTIFY has no body.
+            let xml = if let Some(State::Element(Ok(whole))) = current.values().next() {
+                whole.to_string()
+            } else {
+                String::new()
+            };
+            return Diff {
+                is_empty: xml.is_empty() || self.told == *current,
+                xml,
+                told: current.clone(),
+                has_more: false,
+            };
+        }
         let in_full = self.owed == Owed::FullState;
         diff::write(
             &actor.snapshot.provider.xcap_root,
@@ -151,7 +165,8 @@ impl Delivery {
 impl Subscription {
     /// Sends a NOTIFY, if there is anything to tell.
     pub(super) fn notify(&mut self, actor: &Actor) {
-        let Diff { xml, is_empty, told, has_more } = self.delivery.compose(actor, &self.resolved.states);
+        let Diff { xml, is_empty, told, has_more } =
+            self.delivery.compose(self.list.package(), actor, &self.resolved.states);
         let paid =
             std::mem::replace(&mut self.delivery.owed, if has_more { Owed::Rest } else { Owed::Nothing });
         let is_incomplete = actor.sender.partner().is_some() && (has_more || self.resolved.is_incomplete);
@@ -175,7 +190,8 @@ impl Subscription {
         body: String,
         actor: Option<&Actor>,
     ) -> BoxFuture<'static, Outcome> {
-        let event = self.event_id.as_ref().map_or(EVENT.into(), |id| format!("{EVENT};id={id}"));
+        let name = self.list.package().event();
+        let event = self.event_id.as_ref().map_or(name.into(), |id| format!("{name};id={id}"));
         let mut headers = Headers::default().with("Event", event).with("Subscription-State", state);
         let (notifier, snapshot) = (self.notifier.clone(), self.notifier.live.snapshot());
         let Some((media_type, body)) = self.protected(body, &snapshot) else {
@@ -205,9 +221,13 @@ impl Subscription {
 
     /// The media type and the body that carry a diff to this subscriber.
     fn protected(&self, diff: String, snapshot: &Snapshot) -> Option<(String, String)> {
+        let package = self.list.package();
         let Some(privacy) = self.privacy.as_ref().filter(|_| !diff.is_empty()) else {
-            return Some((diff::MEDIA_TYPE.into(), diff));
+            return Some((package.media_type().into(), diff));
         };
+        if package == Package::PocSettings {
+            return privacy.protect_whole(package.media_type(), diff);
+        }
         let spares_keys = snapshot.keys.as_ref().is_some_and(|keys| keys.clear_key_elements);
         privacy.protect(diff::MEDIA_TYPE, diff, |item| {
             !(spares_keys

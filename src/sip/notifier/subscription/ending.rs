@@ -124,8 +124,9 @@ impl Subscription {
         self.sources = Sources::default();
         self.registration.leave();
         if self.delivery.finish().await {
-            let last =
-                reader.filter(|_| has_state).map(|actor| self.delivery.compose(actor, &self.resolved.states));
+            let last = reader
+                .filter(|_| has_state)
+                .map(|actor| self.delivery.compose(self.list.package(), actor, &self.resolved.states));
             let body = last
                 .filter(|last| !last.is_empty || ending.reason == Reason::Unsubscribed)
                 .map(|last| last.xml);

@@ -51,6 +51,8 @@ struct Record {
     privacy: Option<Box<Privacy>>,
     subscriber: Identity,
     entries: Vec<Arc<str>>,
+    /// In a subscription to bindings, whose they are.
+    bound_user: Option<Identity>,
     wants_patches: bool,
     expires: Timestamp,
     /// What the subscriber may have known of when this was written.
@@ -85,8 +87,10 @@ pub fn resume(notifier: &Arc<Notifier>, keeper: &Keeper, row: &KeptSubscription,
     let mut subscription =
         Subscription::new(notifier.clone(), registration, dialog, credentials, record.subscriber);
 
-    let entries: Vec<_> =
-        record.entries.iter().map(|sel| Arc::new(Entry::parse_kept(sel, &snapshot))).collect();
+    let entries = match record.bound_user {
+        Some(user) => ResourceList::of_bindings(user).entries,
+        None => record.entries.iter().map(|sel| Arc::new(Entry::parse_kept(sel, &snapshot))).collect(),
+    };
     // An entry that was pending may have come into being since, and gone again.
     let possible = entries.iter().filter_map(|entry| Some((entry.sel.clone(), entry.trace(&snapshot)?)));
     let known: States =
@@ -123,6 +127,7 @@ impl Subscription {
             privacy: self.privacy.clone(),
             subscriber: self.subscriber.clone(),
             entries: self.list.entries.iter().map(|entry| entry.sel.clone()).collect(),
+            bound_user: self.list.bound_user().cloned(),
             wants_patches: self.list.wants_patches,
             expires: Timestamp::now() + self.expiry.0.duration_since(Instant::now()),
             known: known.map(|(sel, state)| (sel.clone(), state.trace())).collect(),

@@ -8,25 +8,32 @@ use tokio::time::Instant;
 use super::{Reason, Subscription};
 use crate::config::Snapshot;
 use crate::gms::Actor;
+use crate::group::Identity;
 use crate::group::rights::Role;
 use crate::hiding::Flaw;
+use crate::refusal::Refusal;
+use crate::sip::authorisation::binding;
 use crate::sip::dialog::Dialog;
 use crate::sip::message::{Method, Reply, Request};
-use crate::sip::notifier::Notifier;
 use crate::sip::notifier::body::Body;
 use crate::sip::notifier::entry::Entry;
 use crate::sip::notifier::resolve::Resolution;
 use crate::sip::notifier::resource_list::{self, ResourceList};
 use crate::sip::notifier::sources::Client;
 use crate::sip::notifier::subscriber::Credentials;
+use crate::sip::notifier::{Notifier, Package};
 use crate::sip::privacy;
 use crate::sip::transport::Incoming;
 use crate::throttle::Throttle;
 
 /// Answers a SUBSCRIBE that is in no dialog.
-pub async fn subscribe(notifier: Arc<Notifier>, incoming: Incoming) {
+pub async fn subscribe(notifier: Arc<Notifier>, package: Package, incoming: Incoming) {
     // A refused subscription is dropped first, so its place under the limits is free for the next try.
-    match Subscription::open(notifier.clone(), &incoming).await {
+    let opened = match package {
+        Package::XcapDiff => Subscription::open(notifier.clone(), &incoming).await,
+        Package::PocSettings => Box::pin(Subscription::open_to_bindings(notifier.clone(), &incoming)).await,
+    };
+    match opened {
         Ok((mut subscription, actor, seconds)) => {
             subscription.accept(incoming, &actor, seconds).await;
             notifier.dialogs.spawn(subscription.run());
@@ -50,14 +57,57 @@ impl Subscription {
         let credentials = Credentials::of(incoming, &body, &snapshot).await?;
         let actor = credentials.authenticate(snapshot)?;
         opened.require_signer(&actor.sender.identity)?;
-        let (subscriber, mut registration) = (actor.sender.identity.clone(), notifier.registry.dialog());
-        registration.admit(&subscriber, actor.sender.role == Role::User, &actor.snapshot.limits)?;
-        let dialog = Dialog::accepting(incoming, &registration.tag, &notifier.transport)?;
-        let mut subscription = Self::new(notifier, registration, dialog, credentials.clone(), subscriber);
-        subscription.event_id = event_id(incoming).map(Into::into);
+        let mut subscription = Self::admit(notifier, incoming, credentials.clone(), &actor)?;
         subscription.revise(incoming, &actor, &credentials, &body).await?;
         subscription.privacy = subscription.notifier.replays.use_up(opened).await?;
         Ok((subscription, actor, seconds))
+    }
+
+    /// The user is in the body (TS 24.379 7.3.6), or else is the Request-URI (RFC 4354).
+    async fn open_to_bindings(
+        notifier: Arc<Notifier>,
+        incoming: &Incoming,
+    ) -> Result<(Box<Self>, Actor, u32), Reply> {
+        let (request, credentials) = (&incoming.request, Credentials::by_address(incoming)?);
+        let (actor, seconds) =
+            (credentials.authenticate(notifier.live.snapshot())?, resource_list::lifetime(request)?);
+        let (Actor { snapshot, sender }, store) =
+            (&actor, notifier.gms.store().ok_or(Refusal::StoreUnavailable)?);
+        Package::PocSettings.require_accepted(request)?;
+        let opened = binding::open(request, &sender.identity, store, &notifier.replays, snapshot).await?;
+        let named = Body::of(&opened.parts, snapshot.limits.xml)?.request_uri;
+        let is_for_us = snapshot.authorisation.as_ref().is_some_and(|settings| request.is_for(&settings.psi));
+        let user = named
+            .as_ref()
+            .or((!is_for_us).then_some(&request.uri))
+            .and_then(|text| text.parse::<Identity>().ok());
+        let user = user.ok_or_else(|| Reply::malformed_body("it must name a user in <mcptt-request-uri>"))?;
+        if !is_for_us && request.uri.parse().as_ref() != Ok(&user) {
+            return Err(Reply::new(404, "the Request-URI is neither authorisation.psi nor the user"));
+        }
+        opened.require_signer(&user)?;
+        let mut subscription = Self::admit(notifier, incoming, credentials, &actor)?;
+        subscription.list = ResourceList::of_bindings(user);
+        subscription.resolve(&actor).await?;
+        if subscription.resolved.is_incomplete {
+            return Err(Refusal::StoreUnavailable.into());
+        }
+        subscription.privacy = subscription.notifier.replays.use_up(opened).await?;
+        Ok((subscription, actor, seconds))
+    }
+
+    fn admit(
+        notifier: Arc<Notifier>,
+        incoming: &Incoming,
+        credentials: Credentials,
+        actor: &Actor,
+    ) -> Result<Box<Self>, Reply> {
+        let (subscriber, mut registration) = (actor.sender.identity.clone(), notifier.registry.dialog());
+        registration.admit(&subscriber, actor.sender.role == Role::User, &actor.snapshot.limits)?;
+        let dialog = Dialog::accepting(incoming, &registration.tag, &notifier.transport)?;
+        let mut subscription = Self::new(notifier, registration, dialog, credentials, subscriber);
+        subscription.event_id = event_id(incoming).map(Into::into);
+        Ok(subscription)
     }
 
     /// Answers a SUBSCRIBE in this dialog. Knowing the dialog stands for the token that began it.
@@ -66,8 +116,9 @@ impl Subscription {
             return self.registration.mailbox.open().requests.push(incoming);
         }
         let refreshed = async {
-            if incoming.request.method != Method::Subscribe || event_id(&incoming) != self.event_id.as_deref()
-            {
+            let is_its_event = self.list.package().is_of(&incoming.request)
+                && event_id(&incoming) == self.event_id.as_deref();
+            if incoming.request.method != Method::Subscribe || !is_its_event {
                 return Err(Reply::no_dialog());
             }
             self.dialog.admit(&incoming.request)?;
@@ -82,7 +133,7 @@ impl Subscription {
             if actor.sender.identity != self.subscriber {
                 return Err(Reply::new(403, "the subscription is another user's"));
             }
-            opened.require_signer(&self.subscriber)?;
+            opened.require_signer(self.list.bound_user().unwrap_or(&self.subscriber))?;
             let seconds = resource_list::lifetime(&incoming.request)?;
             // Before anything is changed. A refresh that is then refused must bring a new message.
             let privacy = self.notifier.replays.use_up(opened).await?;

@@ -1,0 +1,1 @@
+<mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params><session-type>chat</session-type><mcptt-request-uri type="Normal"><mcpttURI>sip:a&amp;b@h</mcpttURI></mcptt-request-uri><associated-group-id>sip:g@h</associated-group-id><mcptt-client-id><EncryptedData xmlns="http://www.w3.org/2001/04/xmlenc#"/></mcptt-client-id></mcptt-Params></mcpttinfo>

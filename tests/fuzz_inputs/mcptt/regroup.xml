@@ -1,0 +1,1 @@
+<mcpttregroup xmlns="urn:3gpp:ns:preconfiguredRegroup:1.0"><mcpttregroup-Params><preconfig-group-id>sip:p@h</preconfig-group-id><mcptt-regroup-uri><u>sip:t@h</u></mcptt-regroup-uri><groups-for-regroup><group>sip:a@h</group><group>tel:+1</group></groups-for-regroup><regroup-action>create</regroup-action></mcpttregroup-Params></mcpttregroup>

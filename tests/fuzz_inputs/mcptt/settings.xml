@@ -1,0 +1,1 @@
+<p:poc-settings xmlns:p="urn:oma:params:xml:ns:poc:poc-settings" xmlns:mcs="urn:x"><p:entity id="urn:uuid:A"><p:am-settings><p:answer-mode>manual</p:answer-mode></p:am-settings><mcs:selected-user-profile-index><i>7</i></mcs:selected-user-profile-index><plain mcs:a="1"/></p:entity></p:poc-settings>
