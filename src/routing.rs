@@ -34,6 +34,8 @@ pub struct Partner {
     pub asserts: PatternSet,
     /// Its server that asks about callers, and that we ask.
     pub calls_psi: Option<Identity>,
+    /// Who may place the calls of its users.
+    pub call_servers: PatternSet,
     pub sees_members: bool,
     pub directory: Directory,
     pub gmop_media_type: GmopMediaType,

@@ -22,7 +22,7 @@
  * @property {?{kind: string, up: boolean, error: ?string, groups: ?number, stale: ?Stale, stranded: string[]}} store
  * @property {{temporary_groups: {id: string, owner: string, constituents: string[]}[],
  *   marks: {group: string, temporary_group: string, requestor: ?string}[],
- *   preconfigured_regroups: {id: string, preconfigured_group: string, constituents: string[], users: string[]}[],
+ *   preconfigured_regroups?: {id: string, preconfigured_group: string, constituents: string[], users: string[]}[],
  *   owed_removals: {group: string, temporary_group: string, state: string}[]}} regroups
  * @property {{last_attempt: ?string, errors: string[], needs_restart: string[], warnings: string[]}} reload
  * @property {?{gms_uri: string, kms: ?Root, expires: string, warning: ?string, seal_error: ?string}} keys
@@ -233,7 +233,7 @@ function draw(status, before) {
 
   const none = status.store?.up === false ? "Unknown while the store is unavailable." : "None.";
   const formed = regroups.temporary_groups.map((group) => [group.id, group.owner, group.constituents.join("\n")]);
-  const preconfigured = regroups.preconfigured_regroups.map((group) => [group.id, `based on ${group.preconfigured_group}`, [...group.constituents, ...group.users].join("\n")]);
+  const preconfigured = (regroups.preconfigured_regroups ?? []).map((group) => [group.id, `based on ${group.preconfigured_group}`, [...group.constituents, ...group.users].join("\n")]);
   drawTable("temporary", ["Group", "Owner", "Constituents"], [...formed, ...preconfigured], none);
   drawTable("marks", ["Group", "Temporary group", "Requestor"], regroups.marks.map((mark) => [mark.group, mark.temporary_group, mark.requestor ?? ""]), none);
   drawTable("owed", ["Group", "Temporary group", "State"], regroups.owed_removals.map((owed) => [owed.group, owed.temporary_group, owed.state]), none);

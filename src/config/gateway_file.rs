@@ -43,7 +43,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
     let keys = root.table("keys").and_then(|table| keys::read(&table, root, psi, earlier_keys));
 
     let cms = root.table("cms").map(|table| roles::cms(&table, root));
-    let calls = root.table("calls").and_then(|table| roles::calls(&table, root));
+    let calls = root.table("calls").and_then(|table| roles::calls(&table, root, &mc_servers));
     let authorisation = root.table("authorisation").and_then(|table| roles::authorisation(&table, root));
 
     let home = Home {

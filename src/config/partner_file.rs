@@ -93,7 +93,7 @@ impl Database {
         let (credentials, keys) =
             (certificates::client(table, home.own), super::keys::of_partner(table, home.keys));
         let (sip, stale_for) = (table.get("sip"), table.get::<Option<Duration>>("stale_for").flatten());
-        let calls_psi = self.calls_psi(table, home);
+        let (calls_psi, call_servers) = (self.calls_psi(table, home), table.patterns("call_servers"));
         warn_of_idle_keys(table, home);
         if cert_name.is_some() && !table.has("ca") {
             table.error("cert_name", "it needs a ca to check the certificate against");
@@ -151,6 +151,7 @@ impl Database {
             may_regroup,
             asserts,
             calls_psi,
+            call_servers,
             sees_members,
             directory,
             gmop_media_type,
@@ -164,7 +165,8 @@ impl Database {
 
     fn calls_psi(&self, table: &Table<'_>, home: &Home<'_>) -> Option<Identity> {
         let psi: Identity = table.get("calls_psi")?;
-        let mut ours = home.calls.iter().flat_map(|calls| [&calls.psi, &calls.server]).chain(home.psi);
+        let mut ours =
+            home.calls.iter().flat_map(|calls| [&calls.psi, &calls.server.identity]).chain(home.psi);
         if ours.any(|own| *own == psi) || home.mc_servers.contains(&psi) {
             table.error("calls_psi", "it is one of our own servers");
         } else if let Some(other) =
@@ -207,7 +209,7 @@ fn warn_of_idle_keys(table: &Table<'_>, home: &Home<'_>) {
             "without cert_name, as the partner cannot call us",
         ),
         (!table.has("cert"), &["passphrase_file"], "without cert"),
-        (home.calls.is_none(), &["calls_psi"], "without [calls] in the main file"),
+        (home.calls.is_none(), &["calls_psi", "call_servers"], "without [calls] in the main file"),
         (home.sip.is_none(), &["sip"], "without [sip] in the main file"),
         (!home.has_store, &["gmop_media_type"], "without [store], as we form no temporary groups"),
     ] {

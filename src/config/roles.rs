@@ -1,7 +1,8 @@
 //! The tables of the optional roles beside group management.
 
 use super::table::Table;
-use crate::group::Identity;
+use crate::group::{Identity, PatternSet};
+use crate::mcptt::server::ServerUri;
 
 #[derive(Debug)]
 pub struct CmsSettings {
@@ -15,7 +16,7 @@ pub struct CmsSettings {
 pub struct CallSettings {
     pub psi: Identity,
     /// Where calls on our groups go.
-    pub server: Identity,
+    pub server: ServerUri,
 }
 
 #[derive(Debug)]
@@ -32,13 +33,19 @@ pub fn authorisation(table: &Table<'_>, root: &Table<'_>) -> Option<Authorisatio
     Some(AuthorisationSettings { psi: table.required("psi")? })
 }
 
-pub fn calls(table: &Table<'_>, root: &Table<'_>) -> Option<CallSettings> {
+pub fn calls(table: &Table<'_>, root: &Table<'_>, mc_servers: &PatternSet) -> Option<CallSettings> {
     if !root.has("sip") {
         root.error("calls", "it needs [sip]");
     }
-    let (psi, server) = (table.required("psi"), table.required("server"));
-    if psi.is_some() && psi == server {
-        table.error("server", "it is calls.psi too, so a call would be redirected to us again");
+    let (psi, server) = (table.required("psi"), table.required::<ServerUri>("server"));
+    match server.as_ref().map(|server| &server.identity) {
+        Some(server) if psi.as_ref() == Some(server) => {
+            table.error("server", "it is calls.psi too, so a call would be redirected to us again");
+        }
+        Some(server) if !mc_servers.contains(server) => {
+            table.warn("server", "it is not in policy.mc_servers, so its own INVITEs will get 403");
+        }
+        _ => {}
     }
     Some(CallSettings { psi: psi?, server: server? })
 }

@@ -10,6 +10,7 @@ use toml::de::DeValue;
 use crate::group::gmop::GmopMediaType;
 use crate::group::{Directory, Identity, Pattern};
 use crate::hop::Hop;
+use crate::mcptt::server::ServerUri;
 use crate::xcap::XcapRoot;
 use crate::xcap::xml::Excerpt;
 
@@ -38,6 +39,7 @@ macro_rules! from_text {
 
 from_text!(
     Identity => "an identity",
+    ServerUri => "an identity",
     Pattern => "a pattern",
     Hop => "a SIP next hop",
     Directory => "a known directory",

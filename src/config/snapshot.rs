@@ -185,7 +185,7 @@ impl Snapshot {
     /// Whether a partner may speak as an identity. No wildcard covers that of another's server.
     pub fn may_assert(&self, partner: &Partner, identity: &Identity) -> bool {
         let is_of_server = || {
-            let mut ours = self.calls.iter().flat_map(|calls| [&calls.psi, &calls.server]);
+            let mut ours = self.calls.iter().flat_map(|calls| [&calls.psi, &calls.server.identity]);
             self.trust.role_of(identity) != Role::User
                 || ours.any(|server| server == identity)
                 || self.partners.values().any(|other| other.calls_psi.as_ref() == Some(identity))

@@ -77,7 +77,8 @@ fn auth(
         );
         return Some(if let Some(Word::Passthrough) = word { Auth::Passthrough } else { Auth::Assert });
     };
-    let scopes = super::trust::scopes(table, "token_scopes", USUAL_SCOPES.groups);
+    let scopes =
+        super::trust::scopes(table, "token_scopes", &[USUAL_SCOPES.groups, USUAL_SCOPES.cms].concat());
     let terms = TokenTerms {
         iss: table.get("token_iss").or(provider.map(|provider| provider.xcap_root.to_string())),
         aud: table.get("token_aud"),

@@ -8,6 +8,7 @@ use crate::gms;
 use crate::group::Resource;
 use crate::group::regroup::Mark;
 use crate::group::rights::Role;
+use crate::mcptt::place::Kind;
 use crate::refusal::Refusal;
 use crate::routing::Destination;
 
@@ -32,10 +33,7 @@ impl Step for Admit {
             if exchange.resource.is_about_groups() && !sender.scopes.groups && !exchange.is_passthrough() {
                 return Err(Refusal::InsufficientScope);
             }
-            if matches!(exchange.destination, Destination::Cms(_))
-                && !sender.scopes.cms
-                && !exchange.is_open_to_anyone()
-            {
+            if !sender.scopes.cms && is_for_configuration(exchange) && !exchange.is_open_to_anyone() {
                 return Err(Refusal::NoConfigurationScope);
             }
         } else if let Some(caller) = exchange.caller.as_ref().filter(|_| exchange.is_open_to_anyone())
@@ -52,6 +50,14 @@ impl Step for Admit {
             _ => Ok(Progress::Done),
         }
     }
+}
+
+/// A fronted server that gets a token of ours cannot judge the scope of the sender's.
+fn is_for_configuration(exchange: &Exchange) -> bool {
+    let is_signed_for =
+        exchange.snapshot.fronted.as_ref().is_some_and(|fronted| fronted.auth.signer().is_some());
+    matches!(exchange.destination, Destination::Cms(_))
+        || (is_signed_for && Kind::of(&exchange.uri).is_some())
 }
 
 fn is_open_to_partners(resource: &Resource, destination: &Destination) -> bool {

@@ -46,7 +46,8 @@ impl Gms {
         } else if calling.is_disabled {
             Err(warning::DISABLED)
         } else if group.regrouping().temporary.is_some() {
-            self.way_among(snapshot, call, calling, group.regrouping().written_constituents()).await
+            self.way_among(snapshot, call, calling.session_type, group.regrouping().written_constituents())
+                .await
         } else if !group.has_member(&call.caller) {
             Err(warning::NO_MEMBER)
         } else if self.regroup_of(group.id()).await.is_ok_and(|regroup| regroup.is_some()) {
@@ -75,6 +76,7 @@ impl Gms {
             }
         }
         match calling.session_type.unwrap_or_default() {
+            _ if calling.is_preconfigured_only => Err(warning::PRECONFIGURED_ONLY),
             _ if calling.is_disabled => Err(warning::DISABLED),
             session_type if group.may_be_called_by(user) => Ok(Some(session_type)),
             SessionType::Chat => Err(warning::MAY_NOT_JOIN),
@@ -100,25 +102,16 @@ impl Gms {
             self.store().filter(|_| snapshot.routes.is_ours(&call.group.id)).ok_or(warning::NO_DOCUMENT)?;
         let record = store.record(&call.group.id).await.map_err(|_| warning::UNREADABLE)?;
         let regroup = record.and_then(Record::into_regroup).ok_or(warning::NO_DOCUMENT)?.terms.regroup;
-        let calling = self
-            .group_to_call(snapshot, &regroup.preconfigured)
-            .await?
-            .ok_or(warning::NO_DOCUMENT)?
-            .group()
-            .calling();
-        let session_type = calling.session_type.unwrap_or_default();
-        if calling.is_disabled {
+        // Its deletion must not end the calls of an incident.
+        let lender =
+            self.group_to_call(snapshot, &regroup.preconfigured).await?.map(|held| held.group().calling());
+        let session_type = lender.map(|calling| calling.session_type.unwrap_or_default());
+        if lender.is_some_and(|calling| calling.is_disabled) {
             Err(warning::DISABLED)
         } else if regroup.users.contains(&call.caller) {
-            Ok(Way::Here(session_type))
+            Ok(Way::Here(session_type.unwrap_or_default()))
         } else {
-            self.way_among(
-                snapshot,
-                call,
-                Calling { session_type: Some(session_type), ..calling },
-                &regroup.groups,
-            )
-            .await
+            self.way_among(snapshot, call, session_type, &regroup.groups).await
         }
     }
 
@@ -126,7 +119,7 @@ impl Gms {
         &self,
         snapshot: &Snapshot,
         call: &Call,
-        calling: Calling,
+        session_type: Option<SessionType>,
         constituents: &[WrittenId],
     ) -> Result<Way, Warning> {
         let meant =
@@ -139,16 +132,17 @@ impl Gms {
             (tokio::time::Instant::now() + snapshot.limits.lookup_timeout, warning::NO_MEMBER);
         while !reading.is_empty() {
             match tokio::time::timeout_at(deadline, reading.next()).await {
-                Ok(Some(Ok(Some(held)))) if held.group().has_member(&call.caller) => match held
-                    .group()
-                    .calling()
-                {
-                    Calling { is_disabled: true, .. } if refusal == warning::UNREADABLE => {}
-                    Calling { is_disabled: true, .. } => refusal = warning::DISABLED,
-                    own => {
-                        return Ok(Way::Here(calling.session_type.or(own.session_type).unwrap_or_default()));
+                Ok(Some(Ok(Some(held)))) if held.group().has_member(&call.caller) => {
+                    match held.group().calling() {
+                        Calling { is_disabled: true, .. } | Calling { is_preconfigured_only: true, .. }
+                            if refusal == warning::UNREADABLE => {}
+                        Calling { is_preconfigured_only: true, .. } => refusal = warning::PRECONFIGURED_ONLY,
+                        Calling { is_disabled: true, .. } => refusal = warning::DISABLED,
+                        own => {
+                            return Ok(Way::Here(session_type.or(own.session_type).unwrap_or_default()));
+                        }
                     }
-                },
+                }
                 Ok(Some(Err(unreadable))) => refusal = unreadable,
                 Ok(_) => {}
                 Err(_) => (refusal, ()) = (warning::UNREADABLE, reading.clear()),

@@ -66,7 +66,8 @@ impl Download<'_> {
         }
         // XCAP cannot list a folder, so without a directory we try one index after another.
         let guessed = || (0..=u8::MAX).take(self.actor.snapshot.limits.profile_probes).collect();
-        let indexes: Vec<u8> = self.listed().await.unwrap_or_else(guessed);
+        let indexes: Vec<u8> =
+            self.listed().await.filter(|listed| !listed.is_empty()).unwrap_or_else(guessed);
         let readings: Vec<_> = indexes.into_iter().map(|index| self.profile(index)).collect();
         let (mut reading, mut found) = (stream::iter(readings).buffered(AT_ONCE), Vec::<Profile>::new());
         while let Some(profile) = reading.try_next().await? {

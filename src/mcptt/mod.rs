@@ -4,6 +4,7 @@ pub mod configuration;
 pub mod info;
 pub mod place;
 pub mod regroup;
+pub mod server;
 pub mod settings;
 pub mod warning;
 

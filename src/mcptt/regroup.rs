@@ -2,6 +2,8 @@
 //!
 //! Such a regroup has no document. Its constituents are only in this notice.
 
+use std::collections::BTreeSet;
+
 use roxmltree::{Document, Node};
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +31,19 @@ pub struct Regroup {
     pub users: Vec<Identity>,
 }
 
+impl Regroup {
+    /// With the groups and the users that only `other` has.
+    pub fn merged(mut self, other: &Self) -> Self {
+        let (groups, users): (BTreeSet<_>, BTreeSet<_>) = (
+            self.groups.iter().map(|group| group.id.clone()).collect(),
+            self.users.iter().cloned().collect(),
+        );
+        self.groups.extend(other.groups.iter().filter(|group| !groups.contains(&group.id)).cloned());
+        self.users.extend(other.users.iter().filter(|user| !users.contains(*user)).cloned());
+        self
+    }
+}
+
 impl Notice {
     pub fn read(document: &Document<'_>) -> Result<Self, String> {
         let root =
@@ -53,7 +68,7 @@ impl Notice {
             .collect::<Result<Vec<WrittenId>, _>>()?;
         let users =
             values("users-for-regroup").iter().map(|text| parse(text)).collect::<Result<Vec<_>, _>>()?;
-        let mut seen = std::collections::BTreeSet::new();
+        let mut seen = BTreeSet::new();
         groups.retain(|group| seen.insert(group.id.clone()));
         if groups.is_empty() == users.is_empty() {
             return Err("expected either <groups-for-regroup> or <users-for-regroup>".into());

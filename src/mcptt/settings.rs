@@ -102,6 +102,7 @@ impl Settings {
     }
 
     fn of(entity: Node<'_, '_>) -> Result<Self, String> {
+        refuse_lookalikes(entity)?;
         let mode = xml::child(entity, NAMESPACE, "am-settings")
             .and_then(|settings| xml::child(settings, NAMESPACE, "answer-mode"));
         let answer_mode = mode.map(xml::text).map(|text| {
@@ -132,6 +133,31 @@ impl Settings {
             elements,
         })
     }
+}
+
+/// Settings are passed on, so nothing in them may look like what we write around them.
+fn refuse_lookalikes(entity: Node<'_, '_>) -> Result<(), String> {
+    let inner = || entity.descendants().skip(1).filter(Node::is_element);
+    let is_ours = |element: &Node<'_, '_>| {
+        element.tag_name().namespace() == Some(BINDING)
+            || element.attributes().any(|it| it.namespace() == Some(BINDING))
+    };
+    let is_misplaced = |element: &Node<'_, '_>| match element.tag_name().name() {
+        "entity" | "poc-settings" => true,
+        SELECTED | "am-settings" => element.parent() != Some(entity),
+        "user-profile-index" => element.parent().is_none_or(|parent| parent.tag_name().name() != SELECTED),
+        _ => false,
+    };
+    let repeated = ["am-settings", "answer-mode"]
+        .into_iter()
+        .find_map(|name| inner().filter(|it| it.tag_name().name() == name).nth(1));
+    let found = inner().find(|element| is_ours(element) || is_misplaced(element)).or(repeated);
+    found.map_or(Ok(()), |element| {
+        Err(format!(
+            "the element {} cannot stand there in a client's settings",
+            Excerpt(element.tag_name().name())
+        ))
+    })
 }
 
 /// The settings of all of a user's clients.

@@ -7,6 +7,7 @@ use super::message::{Headers, Value};
 use crate::config::Snapshot;
 use crate::group::Identity;
 use crate::identity::{Caller, Peer, PeerKind, Sender};
+use crate::mcptt::server::ServerUri;
 use crate::refusal::Refusal;
 use crate::routing::Partner;
 
@@ -66,12 +67,16 @@ impl Voucher {
 
 /// A SIP URI and a `tel:` URI may stand side by side, and the first then counts. Two of a kind are
 /// nobody (RFC 3325 section 9.1).
-pub fn asserted_identity(headers: &Headers) -> Option<Identity> {
+pub fn asserted_uri(headers: &Headers) -> Option<ServerUri> {
     // This header has no parameters, so without brackets they are the URI's.
     let uri = |value: Value<'_>| if value.0.contains('<') { value.uri() } else { value.0 }.parse().ok();
-    let all: Vec<Identity> = headers.values("P-Asserted-Identity").map(uri).collect::<Option<_>>()?;
+    let all: Vec<ServerUri> = headers.values("P-Asserted-Identity").map(uri).collect::<Option<_>>()?;
     let (tel, sip): (Vec<_>, Vec<_>) =
-        all.into_iter().partition(|identity| identity.as_str().starts_with("tel:"));
+        all.into_iter().partition(|uri| uri.identity.as_str().starts_with("tel:"));
     let [only] = (if sip.is_empty() { tel } else { sip }).try_into().ok()?;
     Some(only)
+}
+
+pub fn asserted_identity(headers: &Headers) -> Option<Identity> {
+    Some(asserted_uri(headers)?.identity)
 }

@@ -11,7 +11,7 @@ const NOBODY: &str = "sip:nobody@north.example";
 fn incident(route: &str) -> [Provider; 3] {
     let [north, south, east] = calling(["north", "south", "east"].map(provider), route);
     north.create("fire", &[CY], &chat());
-    south.create("ems", &[BO], &chat());
+    south.create("ems", &[BO, "sip:both@north.example"], &chat());
     east.create("police", &[ED], &prearranged());
     [north, south, east]
 }
@@ -40,6 +40,11 @@ fn each_caller_is_placed_though_no_partner_sees_a_member_list() {
     // A call on a constituent goes to the host, and from there to a call server, where the chain ends.
     south.call_server().calls(EMS, BO).leads_to(&north.id("lookup"), FLOOD, "chat").has(EMS);
     north.server_of(&south, "mcptt").calls(FLOOD, BO).leads_to(&south.id("mcptt"), EMS, "chat");
+    south.server_of(&north, "mcptt").calls(EMS, "sip:both@north.example").leads_to(
+        &south.id("mcptt"),
+        EMS,
+        "chat",
+    );
     south.server_of(&north, "lookup").calls(EMS, CY).warns(403, 116);
     north.server_of(&south, "mcptt").calls(FLOOD, CY).warns(403, None);
     north
@@ -102,7 +107,19 @@ fn a_preconfigured_regroup_borrows_a_document_and_outlasts_a_crash() {
     server.calls(FLOOD, CY).leads_to(&north.id("mcptt"), FLOOD, "prearranged");
     server.calls(FIRE, CY).warns(403, 148);
     server.calls(FLOOD, BO).warns(403, None);
-    south.call_server().regroups("create", FLOOD, SPARE, &[FIRE, EMS]).is(200);
+    south.create("air", &[], &chat());
+    for groups in [[EMS, "sip:x@unknown.example"], [EMS, FIRE], [FIRE, &south.id("air")]] {
+        south.call_server().regroups("create", FLOOD, SPARE, &groups).is(200);
+    }
+    south.call_server().regroups("create", FLOOD, FIRE, &[EMS]).warns(403, 165);
+    server.regroups("create", &north.id("storm"), SPARE, &[SPARE]).warns(403, 167);
+    server.asks(SPARE, CY).warns(403, 167);
+    let of_two = formation(&north.id("storm"), &[FIRE, POLICE], "");
+    north
+        .user("dispatch")
+        .post(&home(&north.id("dispatch"), "t"), &of_two)
+        .is(403)
+        .has("preconfigured regroup");
     server.calls(FLOOD, BO).leads_to(&south.id("mcptt"), EMS, "chat");
     north.user("ana").put(&home(ANA, "flood"), &group(FLOOD, &[], "")).conflicts("uniqueness-failure");
 
@@ -119,4 +136,6 @@ fn a_preconfigured_regroup_borrows_a_document_and_outlasts_a_crash() {
     server.send("MESSAGE", (REGROUP, &of_users)).is(200);
     server.calls(FLOOD, BO).leads_to(&north.id("mcptt"), FLOOD, "prearranged");
     server.calls(FLOOD, CY).warns(403, 116);
+    north.user("ana").delete(&home(ANA, "spare")).is(200);
+    server.calls(FLOOD, BO).is(302);
 }

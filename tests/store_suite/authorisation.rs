@@ -33,6 +33,7 @@ fn a_binding_is_made_changed_refreshed_and_removed_and_outlasts_a_crash() {
     north.behind_core(OTHER).publish(&setting(CY, &client_id(1), None)).is(404);
     north.behind_core(OTHER).republish(&made, &[]).is(412);
     phone.publish(&setting(ANA, &client_id(1), None)).is(404);
+    phone.publish(&setting(CY, &client_id(2), None)).is(404);
     let changed = phone.publish(&setting(CY, &client_id(1), None)).is(200);
     phone.republish(&made, &[]).is(412);
     phone.republish(&made, &body).is(412);
@@ -97,6 +98,13 @@ fn what_is_refused_says_why_and_binds_nobody() {
         (vec![info.clone(), changed(&good, "manual", "loud")], "answer-mode"),
         (vec![info.clone(), changed(&settings("x", "manual", Some(1)), ">1<", ">256<")], "0 to 255"),
         (vec![info.clone(), changed(&good, "true", &"x".repeat(5000))], "at most 4096"),
+        (vec![info.clone(), changed(&good, "true", "<entity id='x'/>")], "cannot stand"),
+        (vec![info.clone(), changed(&good, "true", "<s:selected-user-profile-index/>")], "cannot stand"),
+        (
+            vec![info.clone(), changed(&good, "true", "<impu xmlns='urn:xcap-gateway:binding'/>")],
+            "cannot stand",
+        ),
+        (vec![info.clone(), changed(&good, "</entity>", "<am-settings/></entity>")], "cannot stand"),
         (vec![info.clone(), changed(&good, "</entity>", "")], "malformed"),
         (vec![changed(&info, "urn:uuid", "two words"), good.clone()], "client's ID"),
         (vec![info.clone(), info.clone(), good.clone()], "two parts"),

@@ -7,7 +7,6 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::{NO_OWNER, document_name, file_name, folder_name, too_large};
 use crate::config::Snapshot;
-use crate::group::Identity;
 use crate::mcptt::configuration::{self, Configuration, usage};
 use crate::mcptt::place::{Kind, Path};
 use crate::store::{ConfigurationChange, StoredConfiguration};
@@ -26,7 +25,7 @@ pub fn path_of(
     snapshot: &Snapshot,
     file: &File,
     text: &str,
-    default_owner: Option<&Identity>,
+    default_owner: Option<&str>,
 ) -> Result<Option<Path>> {
     // So that a group is parsed only once.
     if !Kind::ALL.iter().any(|kind| text.contains(usage(*kind).namespaces.default)) {
@@ -45,7 +44,7 @@ pub fn path_of(
         }
         Kind::Ue | Kind::UeInitial => Path {
             kind,
-            owner: owner.or(default_owner.map(Into::into)).context(NO_OWNER)?,
+            owner: owner.or(default_owner.and_then(|owner| kind.owner(owner))).context(NO_OWNER)?,
             name: document_name(file)?,
         },
     }))

@@ -16,7 +16,9 @@ use tokio_util::task::TaskTracker;
 use super::output::{Printable, count, say};
 use crate::config::Snapshot;
 use crate::gms::{Gms, audit, regroup, stranded};
+use crate::group::id::IdError;
 use crate::group::{Address, Checks, Group, GroupId, HomePath, Identity, rights};
+use crate::mcptt::place::Kind;
 use crate::store::{Change, Contents, Document, Record, Store, StoreError, StoredConfiguration};
 
 const MAX_FOLDER_DEPTH: usize = 16;
@@ -28,11 +30,25 @@ pub struct Import {
     /// The folder to read, with its subfolders; or one file
     dir: PathBuf,
     /// The owner of files whose folder is not named after one
-    #[arg(long, value_name = "USER")]
-    owner: Option<Identity>,
+    #[arg(long, value_name = "USER", value_parser = owner)]
+    owner: Option<String>,
     /// Check every file and say what would happen, but change nothing
     #[arg(long)]
     dry_run: bool,
+}
+
+impl Import {
+    fn user(&self) -> Option<Identity> {
+        self.owner.as_ref()?.parse().ok()
+    }
+}
+
+/// A user, or a phone.
+fn owner(text: &str) -> Result<String, IdError> {
+    if Kind::UeInitial.owner(text).is_none() {
+        text.parse::<Identity>()?;
+    }
+    Ok(text.into())
 }
 
 pub async fn export(snapshot: &Snapshot, store: &Store, dir: &Path) -> Result<()> {
@@ -97,6 +113,7 @@ fn file_name(text: &str) -> String {
 }
 
 pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> Result<()> {
+    ensure!(!snapshot.holds_groups() || snapshot.cms.is_some(), HELD_ELSEWHERE);
     let mut files = Vec::new();
     find_files(&arguments.dir, MAX_FOLDER_DEPTH, &mut files)
         .with_context(|| format!("cannot read {}", arguments.dir.display()))?;
@@ -111,10 +128,10 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
     for file in &files {
         let mut take = || {
             let text = text_of(snapshot, file)?;
-            if let Some(path) = configurations::path_of(snapshot, file, &text, arguments.owner.as_ref())? {
+            if let Some(path) = configurations::path_of(snapshot, file, &text, arguments.owner.as_deref())? {
                 return beside.add(snapshot, file, path, text);
             }
-            let (path, group) = read(snapshot, file, text, arguments.owner.as_ref())?;
+            let (path, group) = read(snapshot, file, text, arguments.user().as_ref())?;
             let id = group.id();
             if snapshot.routes.is_ours(id) {
                 return plan.add(file, path, group);
@@ -227,6 +244,8 @@ fn text_of(snapshot: &Snapshot, file: &Path) -> Result<String> {
     crate::text::decode_xml(&fs::read(file)?).map_err(|cause| anyhow!(cause))
 }
 
+const HELD_ELSEWHERE: &str =
+    "upstream.holds_groups is set, so groups belong in the fronted GMS and not in the store";
 const NO_OWNER: &str = "it has no owner: give --owner, or put it in a folder named after one";
 
 fn read(
@@ -235,10 +254,7 @@ fn read(
     text: String,
     default_owner: Option<&Identity>,
 ) -> Result<(HomePath, Group)> {
-    ensure!(
-        !snapshot.holds_groups(),
-        "upstream.holds_groups is set, so groups belong in the fronted GMS and not in the store"
-    );
+    ensure!(!snapshot.holds_groups(), HELD_ELSEWHERE);
     // An export may hold a group of 2016 that has since lost its last name of that generation.
     let group = Group::checked(text, Checks { was_2016: true, ..snapshot.checks() })?;
     ensure!(

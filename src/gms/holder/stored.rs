@@ -14,6 +14,7 @@ use tokio::time::{Instant, timeout_at};
 use super::Unmarking;
 use crate::gms::regroup::constituent::{self, Verdict};
 use crate::gms::regroup::dissolving;
+use crate::gms::regroup::preconfigured;
 use crate::gms::represent::Receipt;
 use crate::gms::{Actor, audit, naming};
 use crate::group::gmop::{Phase, Proposal};
@@ -70,6 +71,8 @@ impl Stored {
         phase: Phase,
         proposal: Proposal,
     ) -> Result<Receipt, Refusal> {
+        constituent::admit(actor, &proposal)?;
+        preconfigured::require_free(&self.store, &actor.snapshot, id).await?;
         let (asking, address) = (actor.clone(), Address::Id(id.clone()));
         let updated = self.update(actor, &address, proposal.element.len(), move |current| {
             let old = current.ok_or(Refusal::NO_DOCUMENT)?;

@@ -11,6 +11,7 @@ pub struct Overview {
     pub temporary_groups: Vec<TemporaryGroup>,
     pub marks: Vec<PlacedMark>,
     pub owed_removals: Vec<OwedRemoval>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub preconfigured_regroups: Vec<PreconfiguredRegroup>,
 }
 

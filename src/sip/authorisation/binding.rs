@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Timestamp;
 use crate::config::Snapshot;
 use crate::group::Identity;
+use crate::hiding::Flaw;
 use crate::identity::{Endorsement, Sender};
+use crate::mcptt::settings::ClientId;
 use crate::refusal::Refusal;
 use crate::sip::message::{Reply, Request, mime};
 use crate::sip::privacy::{self, Opened, Privacy, Replays};
@@ -18,6 +20,8 @@ pub type Binding = store::Binding<Proof>;
 pub struct Proof {
     /// What the token said. The token itself is not kept.
     pub token: Endorsement,
+    /// The `id` that the client gives its settings, by which it may name itself later.
+    pub entity: Option<ClientId>,
     /// `None` unless the client has sent a CSK.
     pub privacy: Option<Box<Privacy>>,
 }
@@ -43,6 +47,27 @@ pub fn is_live(binding: &Binding, snapshot: &Snapshot) -> bool {
     now < binding.expires
         && end_of(token, snapshot).is_none_or(|end| now < end)
         && matches!(user_of(token, snapshot), Ok(_) | Err(Refusal::IssuerUnavailable))
+}
+
+/// Refuses a request in the clear from an address at which a user is bound only in hiding.
+pub async fn require_protection(
+    opened: &Opened,
+    user: &Identity,
+    impu: &Identity,
+    store: &Store,
+    snapshot: &Snapshot,
+) -> Result<(), Reply> {
+    if opened.is_protected() || snapshot.keys.is_none() {
+        return Ok(());
+    }
+    let mut bindings: Vec<Binding> = store.bindings_of(user).await?;
+    bindings.retain(|binding| binding.impu == *impu && is_live(binding, snapshot));
+    let is_hidden = !bindings.is_empty() && bindings.iter().all(|binding| binding.proof.privacy.is_some());
+    if is_hidden { Err(unprotected()) } else { Ok(()) }
+}
+
+pub fn unprotected() -> Reply {
+    Flaw::integrity("the body is not protected, as the one that made the binding was").into()
 }
 
 /// Opens the body of a request from `impu` that is in no dialog. It may be under the CSK of a binding there.

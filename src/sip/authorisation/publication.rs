@@ -10,7 +10,6 @@ use crate::clock::Timestamp;
 use crate::config::{AuthorisationSettings, Snapshot};
 use crate::gms::Actor;
 use crate::group::Identity;
-use crate::hiding::Flaw;
 use crate::identity::Endorsement;
 use crate::mcptt::settings::ClientId;
 use crate::mcptt::{info, warning};
@@ -156,11 +155,17 @@ impl<'a> Publication<'a> {
             (Some(binding), _) => vec![binding],
             (None, Some(user)) => self.store.bindings_of(user).await?,
             (None, None) if self.tag.is_some() => return Err(no_publication()),
-            (None, None) => self.store.bindings_at(&self.impu, client).await?,
+            (None, None) => self.store.bindings_at(&self.impu, body.client.as_ref()).await?,
         };
         let fits = |binding: &Binding| {
             body.user.as_ref().is_none_or(|user| *user == binding.user)
-                && body.client.as_ref().is_none_or(|client| *client == binding.client)
+                && match (&body.client, &body.entity) {
+                    (Some(client), _) => *client == binding.client,
+                    (None, Some(entity)) if self.tag.is_none() => {
+                        *entity == binding.client || binding.proof.entity.as_ref() == Some(entity)
+                    }
+                    _ => true,
+                }
         };
         let mut found: Vec<_> =
             found.into_iter().filter(fits).filter_map(|binding| self.usable(binding)).collect();
@@ -169,9 +174,7 @@ impl<'a> Publication<'a> {
         }
         let binding = found.pop().ok_or_else(no_binding)?;
         if binding.proof.privacy.is_some() && !opened.is_protected() {
-            return Err(
-                Flaw::integrity("the body is not protected, as the one that made the binding was").into()
-            );
+            return Err(binding::unprotected());
         }
         Ok(Subject {
             token: binding.proof.token.clone(),
@@ -197,12 +200,25 @@ impl<'a> Publication<'a> {
             };
             self.role.gms.active_profile(&actor, selected, body.token.as_deref()).await
         };
-        tokio::time::timeout(PROFILE_PATIENCE, finding).await.unwrap_or(Err(Refusal::GatewayTimeout)).unwrap_or_else(|cause| {
+        let found =
+            tokio::time::timeout(PROFILE_PATIENCE, finding).await.unwrap_or(Err(Refusal::GatewayTimeout));
+        let found = found.map_err(|cause| {
             if THROTTLE.allows(cause.label()) {
                 tracing::warn!(user = subject.token.user.as_str(), %cause, "a user's profiles cannot be read");
             }
-            known.filter(|_| selected == was_selected)
-        })
+        });
+        match found {
+            Ok(profile) => profile,
+            Err(()) if earlier.is_some() => known.filter(|_| selected == was_selected),
+            Err(()) => {
+                let bindings: Vec<Binding> =
+                    self.store.bindings_at(&self.impu, Some(&subject.client)).await.ok()?;
+                bindings
+                    .into_iter()
+                    .find(|it| it.user == subject.token.user && it.settings.selected_profile == selected)?
+                    .profile
+            }
+        }
     }
 
     /// RFC 3903 section 6, from step 3.
@@ -213,7 +229,7 @@ impl<'a> Publication<'a> {
         profile: Option<u8>,
         opened: Opened,
     ) -> Result<Reply, Reply> {
-        let (Subject { token, client, .. }, mut opened, mut privacy) = (subject, Some(opened), None);
+        let (Subject { token, client, earlier }, mut opened, mut privacy) = (subject, Some(opened), None);
         for _ in 0..ATTEMPTS {
             let rivals: Vec<Binding> = self.store.rival_bindings(&token.user, &client, &self.impu).await?;
             let is_other_client =
@@ -231,6 +247,12 @@ impl<'a> Publication<'a> {
                 return Err(no_publication());
             } else if body.token.is_none() && current.is_none() {
                 return Err(no_binding());
+            } else if body.token.is_none()
+                && current.zip(earlier.as_ref()).is_some_and(|(now, then)| now.tag != then.tag)
+            {
+                // The token and the keys that we have read would undo the other PUBLISH.
+                return Err(Reply::new(500, "another PUBLISH of this client has overtaken this one")
+                    .with("Retry-After", "1"));
             } else if current.is_none()
                 && !self.asked.is_zero()
                 && others.len() >= self.snapshot.limits.clients_per_user
@@ -257,7 +279,11 @@ impl<'a> Publication<'a> {
                     .cloned()
                     .unwrap_or_default(),
                 profile,
-                proof: Proof { token: token.clone(), privacy: privacy.clone() },
+                proof: Proof {
+                    token: token.clone(),
+                    entity: body.entity.clone().or_else(|| current?.proof.entity.clone()),
+                    privacy: privacy.clone(),
+                },
             };
             let replaced = if self.asked.is_zero() { current.into_iter().collect() } else { replaced };
             match self.store.rebind(&replaced, Some(&new).filter(|_| !self.asked.is_zero())).await {

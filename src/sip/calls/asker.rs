@@ -17,8 +17,10 @@ pub enum Asker {
     Own(Sender),
     /// A partner's `calls_psi`.
     Lookup(Arc<Partner>),
+    /// One of a partner's call servers.
+    Server(Arc<Partner>),
     /// Anybody else that a partner may assert.
-    OfPartner(Arc<Partner>),
+    User(Identity),
 }
 
 impl Asker {
@@ -38,19 +40,28 @@ impl Asker {
             Ok(sender) if sender.partner().is_none() => Ok(Self::Own(sender)),
             verdict => partners
                 .find(|partner| voucher.speaks_for(partner) && snapshot.may_assert(partner, &asserted))
-                .map(|partner| Self::OfPartner(partner.clone()))
+                .map(|partner| {
+                    // A partner that connects to us itself could assert any of its users anyway.
+                    let is_server = if partner.call_servers.iter().next().is_none() {
+                        !matches!(voucher, Voucher::Core)
+                    } else {
+                        partner.call_servers.contains(&asserted)
+                    };
+                    if is_server { Self::Server(partner.clone()) } else { Self::User(asserted.clone()) }
+                })
                 .ok_or(verdict.err().unwrap_or(Refusal::BeyondAsserts)),
         }
     }
 
-    /// Our servers place anybody's calls, a partner those of its users, and a user its own.
+    /// Our servers place anybody's calls, a partner's those of its users, and a user its own.
     pub fn require_caller(&self, caller: &Identity, snapshot: &Snapshot) -> Result<(), Refusal> {
         let is_allowed = match self {
             Self::Own(sender) => sender.role == Role::McServer || sender.identity == *caller,
-            Self::Lookup(partner) | Self::OfPartner(partner) => snapshot.may_assert(partner, caller),
+            Self::Lookup(partner) | Self::Server(partner) => snapshot.may_assert(partner, caller),
+            Self::User(user) => user == caller,
         };
         is_allowed.then_some(()).ok_or_else(|| {
-            Refusal::forbidden("the sender may not call for this user; see policy.mc_servers, or its asserts")
+            Refusal::forbidden("the sender may not call for this user; see policy.mc_servers, or its asserts and call_servers")
         })
     }
 
@@ -74,7 +85,15 @@ impl Asker {
         }
     }
 
-    pub fn is_lookup_of(&self, partner: &Partner) -> bool {
-        matches!(self, Self::Lookup(own) if own.name == partner.name)
+    pub fn is_server_of(&self, partner: &Partner) -> bool {
+        matches!(self, Self::Lookup(own) | Self::Server(own) if own.name == partner.name)
+    }
+
+    pub fn is_user(&self) -> bool {
+        match self {
+            Self::Own(sender) => sender.role != Role::McServer,
+            Self::Lookup(_) | Self::Server(_) => false,
+            Self::User(_) => true,
+        }
     }
 }

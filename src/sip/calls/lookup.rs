@@ -8,13 +8,14 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::ranking::{self, Denial};
-use super::{Calls, Question, moved};
+use super::{Asker, Calls, Question, moved};
 use crate::config::{CallSettings, Snapshot};
 use crate::group::WrittenId;
 use crate::mcptt::info::{self, Info, Parameter};
 use crate::mcptt::{ICSI, warning};
+use crate::quota::{Quota, Share};
 use crate::routing::{Owner, Partner};
-use crate::sip::assertion::asserted_identity;
+use crate::sip::assertion::asserted_uri;
 use crate::sip::dialog::{Dialog, Routing};
 use crate::sip::message::{self, Headers, Method, Reply, Response, mime};
 use crate::throttle::Throttle;
@@ -23,13 +24,21 @@ const FEATURES: &str = ";+g.3gpp.mcptt;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-ser
 /// A partner's warning is passed on if it is no longer than this.
 const WARNING_BYTES: usize = 512;
 
-/// How many questions to each partner have ended in each way.
 #[derive(Default)]
-pub struct Lookups(Mutex<BTreeMap<Arc<str>, BTreeMap<&'static str, u64>>>);
+pub struct Lookups {
+    outcomes: Mutex<BTreeMap<Arc<str>, BTreeMap<&'static str, u64>>>,
+    /// By partner, and by whether a user asks. So neither a silent partner nor a user takes a server's places.
+    waiting: Mutex<BTreeMap<(Arc<str>, bool), Quota>>,
+}
 
 impl Lookups {
+    /// How many questions to each partner have ended in each way.
     pub fn by_partner(&self) -> BTreeMap<Arc<str>, BTreeMap<&'static str, u64>> {
-        self.0.lock().clone()
+        self.outcomes.lock().clone()
+    }
+
+    fn place(&self, partner: &Partner, asker: &Asker, limit: usize) -> Option<Share> {
+        self.waiting.lock().entry((partner.name.clone(), asker.is_user())).or_default().take(1, limit)
     }
 }
 
@@ -41,7 +50,7 @@ impl Calls {
         &self,
         snapshot: &Snapshot,
         settings: &CallSettings,
-        question: &Question,
+        (asker, question): (&Asker, &Question),
         constituents: &[WrittenId],
         may_be_ours: bool,
     ) -> Reply {
@@ -52,6 +61,8 @@ impl Calls {
                     || partner.sees_members
                     || snapshot.may_assert(partner, &question.call.caller) =>
             {
+                let _place =
+                    self.lookups.place(partner, asker, snapshot.limits.lookups).ok_or(Denial::Unasked)?;
                 self.ask(snapshot, settings, partner, id, &question.caller).await
             }
             _ => Err(Denial::Other),
@@ -87,7 +98,8 @@ impl Calls {
             Ok(Err(cause)) => ("failed", Err(cause)),
             Err(_) => ("timeout", Err("no answer came within limits.lookup_timeout".into())),
         };
-        *self.lookups.0.lock().entry(partner.name.clone()).or_default().entry(outcome).or_default() += 1;
+        *self.lookups.outcomes.lock().entry(partner.name.clone()).or_default().entry(outcome).or_default() +=
+            1;
         verdict.unwrap_or_else(|cause| {
             if THROTTLE.allows((&partner.name, &cause)) {
                 tracing::warn!(
@@ -160,7 +172,7 @@ fn judge(
             return Err(format!("it answered {status}, {said}"));
         }
     }
-    let server = asserted_identity(headers).filter(|server| snapshot.may_assert(partner, server));
+    let server = asserted_uri(headers).filter(|server| snapshot.may_assert(partner, &server.identity));
     let server = server.ok_or("the P-Asserted-Identity of its 200 is absent, or outside its asserts")?;
     let read = || {
         let parts = mime::parts(headers, body)?;

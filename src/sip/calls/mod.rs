@@ -18,17 +18,16 @@ use super::transport::{Incoming, Transport};
 use crate::config::{CallSettings, Snapshot};
 use crate::gms::Gms;
 use crate::gms::calls::{Call, Way};
-use crate::group::{Identity, WrittenId};
+use crate::group::WrittenId;
 use crate::mcptt::info::{self, Info, Parameter};
+use crate::mcptt::server::ServerUri;
 use crate::mcptt::warning;
-use crate::quota::Quota;
 use crate::xcap::xml::XmlLimits;
 use asker::Asker;
 
 pub struct Calls {
     gms: Gms,
     transport: Arc<Transport>,
-    at_work: Quota,
     pub tally: Tally,
     pub lookups: Lookups,
 }
@@ -61,13 +60,7 @@ impl Question {
 
 impl Calls {
     pub fn new(gms: Gms, transport: Arc<Transport>) -> Self {
-        Self {
-            gms,
-            transport,
-            at_work: Quota::default(),
-            tally: Tally::default(),
-            lookups: Lookups::default(),
-        }
+        Self { gms, transport, tally: Tally::default(), lookups: Lookups::default() }
     }
 
     pub async fn handle(&self, mut incoming: Incoming, snapshot: &Arc<Snapshot>, settings: &CallSettings) {
@@ -87,10 +80,6 @@ impl Calls {
             return Err(Reply::new(404, "the Request-URI is not calls.psi"));
         }
         let asker = Asker::of(incoming, snapshot)?;
-        let _place = self
-            .at_work
-            .take(1, snapshot.limits.lookups)
-            .ok_or_else(|| Reply::unavailable("too many calls are being looked up"))?;
         match incoming.request.method {
             Method::Message => {
                 let actor = asker.into_own_server(snapshot)?;
@@ -119,8 +108,8 @@ impl Calls {
             Err(warning) => warning.into(),
             // Whatever its host sends here is never sent back.
             Ok(Way::Temporary(host, id, session_type)) => {
-                match host.calls_psi.as_ref().filter(|_| !asker.is_lookup_of(&host)) {
-                    Some(psi) => moved(psi, &id, Some(session_type.name()), Some(group)),
+                match host.calls_psi.as_ref().filter(|_| !asker.is_server_of(&host)) {
+                    Some(psi) => moved(&psi.clone().into(), &id, Some(session_type.name()), Some(group)),
                     None => moved(&settings.server, group, Some(session_type.name()), None),
                 }
             }
@@ -128,7 +117,7 @@ impl Calls {
                 moved(&settings.server, group, Some(session_type.name()), question.call.associated.as_ref())
             }
             Ok(Way::Ask { elsewhere, may_be_ours }) => {
-                self.ask_all(snapshot, settings, question, &elsewhere, may_be_ours).await
+                self.ask_all(snapshot, settings, (asker, question), &elsewhere, may_be_ours).await
             }
         }
     }
@@ -159,7 +148,7 @@ impl Calls {
 
 /// The 302 that sends a call on `group` to a server.
 fn moved(
-    server: &Identity,
+    server: &ServerUri,
     group: &WrittenId,
     session_type: Option<&str>,
     associated: Option<&WrittenId>,

@@ -11,14 +11,17 @@ pub enum Denial {
     NotAuthorised(String),
     /// Any other response, or none.
     Other,
+    /// Too many questions to its provider are open.
+    Unasked,
 }
 
 /// The denials are in the order in which they came. Any 404 wins, and otherwise only the last one counts.
 pub fn refusal(denials: &[Denial]) -> Reply {
     match denials.iter().rfind(|denial| matches!(denial, Denial::NoDocument(_))).or(denials.last()) {
+        _ if denials.contains(&Denial::Unasked) => Reply::unavailable("too many calls are being looked up"),
         Some(Denial::NoDocument(warning)) => Reply::new(404, "").with("Warning", warning),
         Some(Denial::NotAuthorised(warning)) => Reply::new(403, "").with("Warning", warning),
-        Some(Denial::Other) | None => Reply::new(403, ""),
+        _ => Reply::new(403, ""),
     }
 }
 

@@ -24,6 +24,7 @@ pub async fn hear(gms: &Gms, actor: &Actor, request: &Request) -> Result<Reply, 
         Objection::NotServed(_) => Reply::new(480, objection.to_string()),
         Objection::Missing(_) => Reply::from(warning::NO_DOCUMENT).because(objection),
         Objection::Regrouped(_) => Reply::from(warning::REGROUPED).because(objection),
+        Objection::PreconfiguredOnly(_) => Reply::from(warning::PRECONFIGURED_ONLY).because(objection),
         Objection::Refused(refusal) => refusal.into(),
     })
 }

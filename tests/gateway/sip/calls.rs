@@ -140,8 +140,10 @@ fn both_constituents_are_asked_at_once_and_the_first_yes_wins() {
     );
 
     let (invite, caller) = begin(&mut server);
-    south.answer(&south.asked(EMS, &caller), 200, YES, "");
-    outcome(&mut server, &invite).is(302).has(EMS);
+    let by_tcp = YES.replace('>', ";maddr=192.0.2.1;transport=tcp>");
+    south.answer(&south.asked(EMS, &caller), 200, &by_tcp, "");
+    let moved = outcome(&mut server, &invite).is(302).has(EMS);
+    assert_eq!(moved.header("contact"), Some("<sip:mcptt@south.example;transport=tcp>"));
 }
 
 #[test]
@@ -181,7 +183,9 @@ fn an_invite_is_served_once_can_be_cancelled_and_is_answered_until_its_ack() {
     south.asked(EMS, &caller);
     server.read().is(100);
     server.exchange(&invite).is(100);
-    Phone::udp(&north).as_server(&north.id("mcptt"), &north.id("lookup")).calls(FIRE, CY).is(503);
+    let mut other = Phone::udp(&north).as_server(&north.id("mcptt"), &north.id("lookup"));
+    other.calls(FLOOD, BO).is(503);
+    other.calls(FIRE, CY).is(302);
 
     server.write(sequel(&invite, "CANCEL"));
     let mut answers = [server.read(), server.read()];
@@ -195,4 +199,19 @@ fn an_invite_is_served_once_can_be_cancelled_and_is_answered_until_its_ack() {
         server.read().status() == 481
     });
     north.admin().get("metrics").has(r#"{method="INVITE",status="487",warning=""} 1"#);
+}
+
+#[test]
+fn through_the_core_only_a_partners_call_servers_call_for_its_other_users() {
+    let (mut north, _south, _) = regrouped("");
+    north.create("aid", &[BO], &chat());
+    let call = |north: &Provider, sender| {
+        Phone::udp(north).as_server(sender, &north.id("lookup")).calls(&north.id("aid"), BO)
+    };
+    call(&north, BO).is(302);
+    call(&north, "sip:mcptt@south.example").warns(403, None);
+    let route = north.read("routes/south.toml") + "\ncall_servers = ['sip:mcptt@south.example']";
+    north.reload(|north| north.write("routes/south.toml", route));
+    call(&north, "sip:mcptt@south.example").is(302);
+    call(&north, "sip:colleague@south.example").warns(403, None);
 }

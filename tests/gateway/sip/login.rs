@@ -92,8 +92,25 @@ fn profiles_are_found_at_a_fronted_server_with_a_directory_or_without() {
     serve(&[(1, false), (250, true)], true);
     assert_eq!(active(None), Some(250));
     server.script(|_| reply(500, &[], ""));
-    assert_eq!(active(None), None);
+    assert_eq!([None, Some(1)].map(&mut active), [Some(250), None]);
     north.awaits_log("profiles cannot be read");
+
+    // Settings that wait for the server must not put the token back that was current when they came.
+    let (release, held) = std::sync::mpsc::channel::<()>();
+    let (held, before) = (std::sync::Mutex::new(held), server.count("GET"));
+    server.script(move |request| {
+        if request.target().ends_with("-9.xml") {
+            let _ = held.lock().unwrap().recv();
+        }
+        reply(500, &[], "")
+    });
+    std::thread::scope(|scope| {
+        let slow = scope.spawn(|| north.behind_core(IMPU).publish(&setting(CY, &client_id(1), Some(9))));
+        eventually("the settings wait", || server.count("GET") > before);
+        active(Some(1));
+        drop(release);
+        slow.join().unwrap().is(500);
+    });
 }
 
 #[test]
@@ -129,6 +146,7 @@ fn a_hidden_phone_is_authorised_and_its_key_serves_its_later_requests() {
     phone.republish(&refreshed, &setting(CY, &client, None)).warns(403, 139);
     phone.publish(&signed(&[&of_user, &of_client], &[])).is(200);
 
+    north.behind_core(IMPU).watch(CY).warns(403, 139);
     let (mut watcher, info) = (north.behind_core(IMPU), [(INFO, "info", mcptt_info(&of_user))]);
     watcher.send("SUBSCRIBE", (MULTIPART, &body_of(&[info[0].clone(), hider.signatures(&info)]))).is(200);
     assert!(hider.reveal(&watcher.answers(200, "").lacks(&client)).contains(&client));

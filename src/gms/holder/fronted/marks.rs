@@ -13,6 +13,7 @@ use super::fetch::Current;
 use crate::gms::holder::Unmarking;
 use crate::gms::regroup::claimed;
 use crate::gms::regroup::constituent::{self, Verdict};
+use crate::gms::regroup::preconfigured;
 use crate::gms::represent::Receipt;
 use crate::gms::{Actor, audit};
 use crate::group::gmop::{Phase, Proposal};
@@ -37,6 +38,7 @@ impl Fronted<'_> {
         proposal: &Proposal,
     ) -> Result<Receipt, Refusal> {
         let (store, temporary) = (self.store.ok_or(Refusal::NO_DOCUMENT)?, &proposal.mark.temporary);
+        preconfigured::require_free(store, &actor.snapshot, &id.id).await?;
         let retries = Retries::within(self.snapshot.limits.link.timeout);
         let (old_etag, verdict) = loop {
             let Current { group, etag, marks } = self.by_id(id).await?.ok_or(Refusal::NO_DOCUMENT)?;

@@ -86,6 +86,7 @@ impl Subscription {
             return Err(Reply::new(404, "the Request-URI is neither authorisation.psi nor the user"));
         }
         opened.require_signer(&user)?;
+        binding::require_protection(&opened, &user, &sender.identity, store, snapshot).await?;
         let mut subscription = Self::admit(notifier, incoming, credentials, &actor)?;
         subscription.list = ResourceList::of_bindings(user);
         subscription.resolve(&actor).await?;
