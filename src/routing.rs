@@ -21,6 +21,7 @@ use crate::upstream::Link;
 #[derive(Debug)]
 pub struct Partner {
     pub name: Arc<str>,
+    pub file: Arc<Path>,
     pub psi: Identity,
     pub link: Arc<Link>,
     /// `None` is never.

@@ -44,11 +44,22 @@ fn detect(bytes: &[u8]) -> Option<(&'static Encoding, &[u8])> {
     }
 }
 
-fn decode_as(encoding: &'static Encoding, bytes: &[u8]) -> Result<String, String> {
+pub fn decode_as(encoding: &'static Encoding, bytes: &[u8]) -> Result<String, String> {
     let (text, has_errors) = encoding.decode_without_bom_handling(bytes);
     if has_errors {
         let line = text.split('\u{fffd}').next().unwrap_or_default().matches('\n').count() + 1;
         return Err(format!("line {line} is not valid {}; save the file as UTF-8", encoding.name()));
     }
     Ok(text.into_owned())
+}
+
+/// If mail programs and word processors put this character in place of a plain one: its name, and that plain text.
+pub fn typographic(c: char) -> Option<(&'static str, &'static str)> {
+    match c {
+        '\u{a0}' | '\u{2007}' | '\u{202f}' => Some(("a no-break space", " ")),
+        '\u{200b}' | '\u{feff}' | '\u{ad}' => Some(("an invisible character", "")),
+        '“' | '”' | '„' | '«' | '»' => Some(("a curly quote", "\"")),
+        '‘' | '’' | '‚' => Some(("a curly quote", "'")),
+        _ => None,
+    }
 }

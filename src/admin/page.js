@@ -19,12 +19,12 @@
  * @property {?Server} upstream
  * @property {Root[]} issuers
  * @property {Record<string, number>} dropped_log_lines
- * @property {?{kind: string, up: boolean, error: ?string, groups: ?number, stale: ?Stale, stranded: string[]}} store
+ * @property {?{kind: string, up: boolean, error: ?string, down_since: ?string, groups: ?number, stale: ?Stale, stranded: string[]}} store
  * @property {{temporary_groups: {id: string, owner: string, constituents: string[]}[],
  *   marks: {group: string, temporary_group: string, requestor: ?string}[],
  *   preconfigured_regroups?: {id: string, preconfigured_group: string, constituents: string[], users: string[]}[],
- *   owed_removals: {group: string, temporary_group: string, state: string}[]}} regroups
- * @property {{last_attempt: ?string, errors: string[], needs_restart: string[], warnings: string[]}} reload
+ *   owed_removals: {group: string, temporary_group: string, since: string, state: string}[]}} regroups
+ * @property {{last_attempt: ?string, errors: string[], rejected_since: ?string, needs_restart: string[], needs_restart_since: ?string, warnings: string[]}} reload
  * @property {?{gms_uri: string, kms: ?Root, expires: string, warning: ?string, seal_error: ?string}} keys
  * @property {Certificate[]} certificates
  * @property {?{answers: Answers[]}} calls
@@ -58,6 +58,9 @@ const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count =
 /** @type {(time: string) => string} */
 const shortTime = (time) => `${time.slice(0, 19).replace("T", " ")} UTC`;
 
+/** @type {(time: ?string | undefined) => string} */
+const since = (time) => (time ? ` since ${shortTime(time)}` : "");
+
 /** @type {(status: Status, certificate: Certificate) => number} */
 const daysLeft = (status, certificate) => Math.floor((Date.parse(certificate.expires) - Date.parse(status.now)) / 864e5);
 
@@ -84,7 +87,7 @@ function card(name, health, word, facts) {
 const stateWord = (state) => (state === "unknown" ? "not called yet" : state === "refusing" ? "refusing us" : state);
 
 /** @type {(root: Root) => string} */
-const stateSince = (root) => stateWord(root.state) + (root.since ? ` since ${shortTime(root.since)}` : "");
+const stateSince = (root) => stateWord(root.state) + since(root.since);
 
 /** @type {(roots: Root[]) => HTMLElement} */
 const rootList = (roots) =>
@@ -174,7 +177,7 @@ function drawMap(status, before) {
 function troubles(status) {
   /** @type {[Health, string][]} */
   const found = [];
-  if (status.store?.error) found.push(["down", `The store is unavailable: ${status.store.error}`]);
+  if (status.store?.error) found.push(["down", `The store is unavailable${since(status.store.down_since)}: ${status.store.error}`]);
   for (const server of [...status.partners, ...(status.upstream ? [{ ...status.upstream, name: "upstream" }] : [])]) {
     for (const root of server.roots.filter((root) => root.cause)) {
       found.push([server.health === "degraded" ? "degraded" : "down", `${server.name} at ${root.url} is ${stateSince(root)}: ${root.cause}`]);
@@ -193,19 +196,19 @@ function troubles(status) {
     }
   }
   for (const [log, count] of Object.entries(status.dropped_log_lines).filter(([, count]) => count)) {
-    found.push(["degraded", `The ${log} log has lost ${counted(count, "line")} since the start.`]);
+    found.push(["degraded", `The ${log} log has lost ${counted(count, "line")}${since(status.started)}.`]);
   }
-  if (status.reload.errors.length) found.push(["down", "The last edit of the configuration was rejected; the one before it is in force."]);
-  for (const setting of status.reload.needs_restart) found.push(["degraded", `${setting} has changed and needs a restart.`]);
+  if (status.reload.errors.length) found.push(["down", `The last edit of the configuration was rejected. An older one has been in force in its place${since(status.reload.rejected_since)}.`]);
+  for (const setting of status.reload.needs_restart) found.push(["degraded", `${setting} has changed, and has needed a restart${since(status.reload.needs_restart_since)}.`]);
   for (const certificate of status.certificates.filter((certificate) => daysLeft(status, certificate) < NOTICE_DAYS)) {
-    found.push(["degraded", `The certificate of ${certificate.name} (${certificate.kind}) ${remaining(daysLeft(status, certificate))}.`]);
+    found.push(["degraded", `The certificate of ${certificate.name} (${certificate.kind}) ${remaining(daysLeft(status, certificate))}, at ${shortTime(certificate.expires)}.`]);
   }
   const stranded = status.store?.stranded ?? [];
   if (stranded.length) {
-    found.push(["degraded", `${counted(stranded.length, "group")} stranded in the store, as the routes no longer give us the ID: ${stranded.slice(0, 20).join(", ")}.`]);
+    found.push(["degraded", `${counted(stranded.length, "group")} stranded in the store, as the routes in force${since(status.reload.errors.length ? null : status.reload.last_attempt ?? status.started)} do not give us the ID: ${stranded.slice(0, 20).join(", ")}.`]);
   }
-  const owed = status.regroups.owed_removals.length;
-  if (owed) found.push(["degraded", `${counted(owed, "regroup mark")} still to be removed.`]);
+  const owed = status.regroups.owed_removals.map((removal) => removal.since).sort();
+  if (owed.length) found.push(["degraded", `${counted(owed.length, "regroup mark")} waiting to be removed${since(owed[0])}. See "Owed removals" below.`]);
   return found;
 }
 
@@ -213,6 +216,8 @@ function troubles(status) {
 function drawTable(id, heading, rows, otherwise) {
   /** @type {(tag: string, cells: string[]) => HTMLElement} */
   const row = (tag, cells) => element("tr", "", ...cells.map((cell) => element(tag, "", cell)));
+  // A narrow page shows each cell under its own label.
+  heading.forEach((label, index) => byId(id).style.setProperty(`--label-${index + 1}`, JSON.stringify(label)));
   byId(id).replaceChildren(rows.length ? element("table", "", row("th", heading), ...rows.map((cells) => row("td", cells))) : element("p", "quiet", otherwise));
 }
 

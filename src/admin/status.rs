@@ -141,6 +141,7 @@ pub struct StoreStatus {
     pub kind: &'static str,
     pub up: bool,
     pub error: Option<String>,
+    pub down_since: Option<Time>,
     pub groups: Option<i64>,
     pub cache_bytes: u64,
     pub stale: Option<Stale>,
@@ -168,7 +169,9 @@ pub struct Reload {
     pub last_attempt: Option<Time>,
     /// Why the files on disk are not in force. Empty if they are.
     pub errors: Vec<String>,
+    pub rejected_since: Option<Time>,
     pub needs_restart: Vec<&'static str>,
+    pub needs_restart_since: Option<Time>,
     pub warnings: Vec<String>,
 }
 
@@ -250,7 +253,9 @@ impl Status {
                 rejected: reload.rejected,
                 last_attempt: reload.last_attempt.map(Time),
                 errors: reload.errors,
+                rejected_since: reload.rejected_since.map(Time),
                 needs_restart: reload.needs_restart,
+                needs_restart_since: reload.needs_restart_since.map(Time),
                 warnings: snapshot.warnings.0.iter().map(ToString::to_string).collect(),
             },
             certificates: certificates(&snapshot),
@@ -375,6 +380,7 @@ impl StoreStatus {
             Self {
                 kind,
                 up: error.is_none(),
+                down_since: store.down_since().map(Time),
                 error,
                 groups,
                 cache_bytes: store.cached_bytes(),

@@ -1,4 +1,4 @@
-//! `backup` and `restore`: every record as it is, with ETags, temporary groups and owed removals.
+//! `backup` and `restore`: every record as it is, with ETags, history, temporary groups and owed removals.
 
 use std::fs;
 use std::path::Path;
@@ -7,9 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::output::{count, say};
 use crate::gms::audit;
-use crate::store::{
-    Access, Change, ConfigurationChange, Contents, Kind, Location, Record, Store, StoreSettings,
-};
+use crate::store::{Access, Contents, Kind, Location, Record, Retention, Store, StoreSettings};
 
 pub async fn backup(config: &Path, file: &Path) -> Result<()> {
     ensure!(
@@ -24,12 +22,12 @@ pub async fn backup(config: &Path, file: &Path) -> Result<()> {
     }
     // Only read, so that a backup can be taken before an upgrade.
     let contents = Store::read_all(&location).await?;
-    let (summary, (changes, configurations)) = (describe(&contents), creations(contents));
+    let summary = describe(&contents);
 
     // Under another name until it is whole, so that an interrupted backup is never taken for one.
     let partial = file.with_added_extension(format!("partial-{}", std::process::id()));
     let written = async {
-        open_file(&partial).await?.commit_all(changes, configurations).await?;
+        open_file(&partial).await?.fill(contents).await?;
         ensure!(
             !partial.with_extension(format!("partial-{}-wal", std::process::id())).exists(),
             "the disk is full"
@@ -68,12 +66,20 @@ pub async fn restore(config: &Path, file: &Path) -> Result<()> {
             "warning: if a group's key has been replaced since this backup, run `keys rotate` for that group"
         );
     }
-    let (summary, (changes, configurations)) = (describe(&contents), creations(contents));
-    let documents = changes.iter().filter(|change| matches!(change.new, Some(Record::Document(_))));
-    let entries =
-        documents.map(audit::Entry::of).chain(configurations.iter().map(audit::Entry::of_configuration));
-    let entries: Vec<_> = entries.map(|entry| audit::Entry { action: "restore", ..entry }).collect();
-    store.commit_all(changes, configurations).await?;
+    let groups = records
+        .iter()
+        .filter_map(Record::document)
+        .map(|document| (document.id().to_string(), &document.etag));
+    let restored = groups
+        .chain(contents.configurations.iter().map(|document| (document.path.selector(), &document.etag)));
+    let entries: Vec<_> = restored
+        .map(|(name, etag)| audit::Entry {
+            new_etag: Some(etag.clone()),
+            ..audit::Entry::new(&name, "restore")
+        })
+        .collect();
+    let summary = describe(&contents);
+    store.fill(contents).await?;
     audit::record(&snapshot, audit::By::Operator, entries).await;
     say!("Restored {summary} from {}", file.display());
     Ok(())
@@ -81,20 +87,13 @@ pub async fn restore(config: &Path, file: &Path) -> Result<()> {
 
 async fn open_file(file: &Path) -> Result<Store> {
     Ok(Store::open(
-        &StoreSettings { location: Location::Sqlite(file.into()), cache_bytes: 1 },
+        &StoreSettings { location: Location::Sqlite(file.into()), cache_bytes: 1, history: Retention::ALL },
         Access::Command,
     )
     .await?)
 }
 
-fn creations(Contents { records, configurations }: Contents) -> (Vec<Change>, Vec<ConfigurationChange>) {
-    (
-        records.into_iter().map(|record| Change::put(None, record)).collect(),
-        configurations.into_iter().map(|document| ConfigurationChange::put(None, document)).collect(),
-    )
-}
-
-fn describe(Contents { records, configurations }: &Contents) -> String {
+fn describe(Contents { records, configurations, .. }: &Contents) -> String {
     let number = |kind| records.iter().filter(|record| record.kind() == kind).count();
     let others = [
         (configurations.len(), "configuration document"),

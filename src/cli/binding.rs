@@ -16,6 +16,7 @@ use crate::store::Binding;
 pub enum Command {
     /// List the bindings that have not expired
     #[command(after_help = "Example: xcap-gateway binding list sip:ana@north.example")]
+    #[command(after_help = "Example: xcap-gateway binding list sip:ana@north.example")]
     List {
         /// Only those of this user
         user: Option<Identity>,

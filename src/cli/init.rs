@@ -15,17 +15,19 @@ use time::{Duration, OffsetDateTime};
 use super::output::say;
 use crate::group::Identity;
 use crate::keys::DevelopmentKms;
+use crate::tls::Authority;
 
 /// The key periods, of a year each, for which the gateway's own keys are written.
 const KEY_PERIODS: u64 = 3;
+const TAKEN_NAMES: [&str; 5] = ["ca", "idms", "kms", "mcptt", "seal"];
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The folder to write into. No existing file is ever overwritten
     dir: PathBuf,
-    /// The provider's name
-    #[arg(long, default_value = "north")]
-    name: String,
+    /// The provider's name, which must differ from its partners' [default: from --domain, or else north]
+    #[arg(long)]
+    name: Option<String>,
     /// The domain of its users and groups [default: NAME.example]
     #[arg(long)]
     domain: Option<String>,
@@ -48,14 +50,12 @@ pub struct Party {
 }
 
 pub fn run(Arguments { dir, name, domain, port, admin_port }: &Arguments) -> Result<()> {
+    let name = &name.clone().or(domain.as_deref().map(name_at)).unwrap_or("north".into());
     ensure!(
         name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') && !name.is_empty(),
         "--name can have only letters, digits and '-'"
     );
-    ensure!(
-        !["ca", "idms", "kms", "mcptt", "seal"].contains(&name.as_str()),
-        "--name {name} would clash with a file in certs/"
-    );
+    ensure!(!TAKEN_NAMES.contains(&name.as_str()), "--name {name} would clash with a file in certs/");
     let mut us = Party::new(name, domain.as_deref(), *port)?;
     us.admin_port = admin_port.unwrap_or(if *port == 8443 { 9090 } else { us.admin_port });
     let is_domain = format!("sip:gms@{}", us.domain)
@@ -64,9 +64,9 @@ pub fn run(Arguments { dir, name, domain, port, admin_port }: &Arguments) -> Res
     ensure!(is_domain, "{:?} is not a domain", us.domain);
     let is_south = name == "south" || us.domain == "south.example";
     let partner = if is_south {
-        Party::new("north", None, if *port == 8443 { 8444 } else { 8443 })
+        Party::placeholder("north", if *port == 8443 { 8444 } else { 8443 })
     } else {
-        Party::new("south", None, if *port == 8444 { 8443 } else { 8444 })
+        Party::placeholder("south", if *port == 8444 { 8443 } else { 8444 })
     }?;
     write(dir, &us, &partner)?;
 
@@ -77,8 +77,14 @@ pub fn run(Arguments { dir, name, domain, port, admin_port }: &Arguments) -> Res
         "\n  xcap-gateway serve --config {config}\n  xcap-gateway token --config {config} sip:ana@{}",
         us.domain
     );
-    say!("\nroutes/{}.toml is an example partner: edit it or delete it.", partner.name);
+    say!("\nroutes/{}.toml is an example partner. Delete it, or let `peer add` replace it.", partner.name);
     Ok(())
+}
+
+/// The whole domain, as fire.north.gov and fire.south.gov may be partners.
+fn name_at(domain: &str) -> String {
+    let stem = domain.strip_suffix(".example").filter(|stem| !TAKEN_NAMES.contains(stem)).unwrap_or(domain);
+    stem.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "-")
 }
 
 /// Writes the files of `us`, peered with `partner`. If any of them exists, it writes none.
@@ -156,8 +162,16 @@ fn fill(template: &str, us: &Party, partner: &Party) -> String {
 
 impl Party {
     pub fn new(name: &str, domain: Option<&str>, port: u16) -> Result<Self> {
+        Self::with_authority(&format!("{name} development CA"), name, domain, port)
+    }
+
+    fn placeholder(name: &str, port: u16) -> Result<Self> {
+        Self::with_authority(Authority::PLACEHOLDER, name, None, port)
+    }
+
+    fn with_authority(subject: &str, name: &str, domain: Option<&str>, port: u16) -> Result<Self> {
         let domain = domain.map_or_else(|| format!("{name}.example"), Into::into).to_ascii_lowercase();
-        let mut parameters = parameters(&format!("{name} development CA"), &[])?;
+        let mut parameters = parameters(subject, &[])?;
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         let authority =

@@ -18,18 +18,21 @@ use crate::store::{Change, GroupKey, Record, Select, Store, StoreError};
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// List the groups that have a key, with its ID and age
+    #[command(after_help = "Example: xcap-gateway keys list")]
     List {
         /// Print JSON
         #[arg(long)]
         json: bool,
     },
     /// Give a group a new key now, which its subscribed members are sent
+    #[command(after_help = "Example: xcap-gateway keys rotate sip:fire@north.example")]
     Rotate {
         /// For example sip:fire@north.example
         #[arg(value_name = "GROUP-ID")]
         id: String,
     },
     /// Seal every key again under the seal key, once the configuration names the old one as the previous
+    #[command(after_help = "Example: xcap-gateway keys reseal")]
     Reseal {
         /// Delete the keys that neither seal key opens. Their groups get new ones
         #[arg(long)]
@@ -124,7 +127,7 @@ async fn rotate(gms: &Gms, snapshot: &Snapshot, id: WrittenId) -> Result<()> {
         .key
         .as_ref()
         .with_context(|| format!("{group} protects neither media nor floor control, so it has no key"))?;
-    let entry = audit::Entry { group: group.to_string(), action: "rekey", old_etag: None, new_etag: None };
+    let entry = audit::Entry::new(&group, "rekey");
     audit::record(snapshot, audit::By::Operator, [entry]).await;
     say!("{group} has a new key, with the ID {:08x}", key.parcel.id);
     Ok(())

@@ -16,6 +16,7 @@ pub enum Command {
     /// Print the private keys of an identity, as a KMS's answer to keyprov
     ///
     /// For the gateway's own identity, save them in the folder that keys.kms names.
+    #[command(after_help = "Example: xcap-gateway kms issue sip:ana@north.example")]
     Issue {
         /// For example sip:ana@north.example
         #[arg(value_name = "URI")]
@@ -25,12 +26,14 @@ pub enum Command {
         periods: u64,
     },
     /// Print its certificate, as a KMS's answer to init
+    #[command(after_help = "Example: xcap-gateway kms certificate")]
     Certificate {
         /// As a partner needs it in its own folder
         #[arg(long)]
         for_partner: bool,
     },
     /// Print the secret of a new development KMS, to save as certs/kms.key
+    #[command(after_help = "Example: xcap-gateway kms new kms.north.example")]
     New {
         /// Its name, such as kms.north.example
         uri: String,

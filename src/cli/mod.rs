@@ -11,6 +11,7 @@ mod keys;
 mod kms;
 mod manual;
 mod output;
+mod peer;
 mod probe;
 mod regroup;
 mod serve;
@@ -23,18 +24,29 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand};
+use futures_util::future::OptionFuture;
+use tokio_util::task::TaskTracker;
 
 use crate::config::{self, Problem, Problems, Snapshot, Sources};
-use crate::group::GroupId;
+use crate::gms::Gms;
+use crate::gms::operator::Operator;
+use crate::group::{GroupId, WrittenId};
 use crate::journal::{self, Format};
-use crate::store::{Access, Store};
+use crate::store::{Access, Store, StoreSettings};
 
 /// Federates 3GPP MCPTT groups between providers: an XCAP gateway and group management server.
 #[derive(Parser)]
 #[command(name = "xcap-gateway", version, after_help = "To see it work, run: xcap-gateway demo")]
 struct Cli {
     /// The configuration file
-    #[arg(long, short, global = true, default_value = "gateway.toml", value_name = "FILE")]
+    #[arg(
+        long,
+        short,
+        global = true,
+        default_value = "gateway.toml",
+        env = "XCAP_GATEWAY_CONFIG",
+        value_name = "FILE"
+    )]
     config: PathBuf,
     #[command(subcommand)]
     command: Command,
@@ -46,41 +58,52 @@ enum Command {
     ///
     /// Edits of the configuration take effect within a second. SIGHUP reloads at once, and SIGTERM
     /// lets requests in progress finish before it stops.
+    #[command(after_help = "Example: xcap-gateway serve --config /etc/xcap-gateway/gateway.toml")]
     Serve,
     /// Load everything as serve would, and report every mistake with its file and line
     ///
     /// Exits with 1 if there is a mistake. Warnings do not change the exit status.
+    #[command(after_help = "Example: xcap-gateway check")]
     Check,
     /// Say where a group ID goes, and which pattern in which file decided
     ///
     /// Exits with 1 if it goes nowhere.
+    #[command(after_help = "Example: xcap-gateway route sip:ems@south.example")]
     Route {
         /// For example sip:ems@south.example
         #[arg(value_name = "GROUP-ID")]
         id: String,
     },
+    /// Link two providers, with one file each way
+    #[command(subcommand)]
+    Peer(peer::Command),
     /// Test every link, or that to one partner, step by step, and say what to fix
     ///
     /// Exits with 1 if a step fails, or if a partner could not call us back.
+    #[command(after_help = "Example: xcap-gateway probe south")]
     Probe(probe::Arguments),
     /// Write a working configuration, with development certificates and keys
+    #[command(after_help = "Example: xcap-gateway init police --domain police.example")]
     Init(init::Arguments),
     /// Print a bearer token signed with the development key that init made, or explain any token
+    #[command(after_help = "Example: xcap-gateway token sip:ana@north.example")]
     Token(token::Arguments),
     /// Print the public key that a fronted GMS needs to verify our tokens
     ///
     /// It is the public half of the key with which we sign a token for each sender, when that GMS takes nothing else.
+    #[command(after_help = "Example: xcap-gateway upstream-key > gateway.pem")]
     UpstreamKey {
         /// Print a JSON Web Key Set instead of PEM
         #[arg(long)]
         jwks: bool,
     },
     /// Run two peered providers on loopback, and show them sharing groups
+    #[command(after_help = "Example: xcap-gateway demo")]
     Demo(demo::Arguments),
-    /// List, show, import and export the groups in the store
+    /// Make, change and look at groups, undo a change, and import and export them
     #[command(subcommand)]
     Group(group::Command),
-    /// Inspect temporary groups, and clear what a vanished partner left behind
+    /// Form, list and dissolve temporary groups, and clear what a vanished partner left behind
     #[command(subcommand)]
     Regroup(regroup::Command),
     /// List which users are authorised, at which clients
@@ -93,6 +116,7 @@ enum Command {
     #[command(subcommand)]
     Kms(kms::Command),
     /// Copy the whole store, as of one moment, into a new SQLite file
+    #[command(after_help = "Example: xcap-gateway backup monday.db")]
     Backup {
         /// The file to create
         file: PathBuf,
@@ -100,16 +124,19 @@ enum Command {
     /// Copy a backup, or any SQLite store, into the configured store, which must be empty
     ///
     /// This also moves a store from SQLite to PostgreSQL, with its ETags, temporary groups and owed removals.
+    #[command(after_help = "Example: xcap-gateway restore monday.db")]
     Restore {
         /// The SQLite file to read
         file: PathBuf,
     },
     /// Print a shell's completion script
+    #[command(after_help = "Example: xcap-gateway completions bash > /etc/bash_completion.d/xcap-gateway")]
     Completions {
         /// The shell
         shell: clap_complete::Shell,
     },
     /// Print the manual page
+    #[command(after_help = "Example: xcap-gateway man --dir /usr/local/share/man/man1")]
     Man {
         /// Write a page for every command into this folder instead
         #[arg(long)]
@@ -149,6 +176,7 @@ async fn run(Cli { config, command }: Cli) -> Result<()> {
         Command::Serve => serve::run(&config).await,
         Command::Check => check::check(&config).await,
         Command::Route { id } => check::route(&config, &id),
+        Command::Peer(command) => peer::run(&config, command),
         Command::Probe(arguments) => probe::run(&config, &arguments).await,
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Man { dir } => manual::man(Cli::command(), dir.as_deref()),
@@ -185,7 +213,7 @@ fn load(path: &Path) -> Result<(Snapshot, Sources)> {
     );
     if !path.exists() {
         anyhow::bail!(
-            "{} does not exist; name the file with --config, or make one with `xcap-gateway init DIR`",
+            "{} does not exist; name the file with --config or XCAP_GATEWAY_CONFIG, or make one with `xcap-gateway init DIR`",
             path.display()
         );
     }
@@ -207,13 +235,31 @@ fn load_for_serving(path: &Path) -> Result<(Snapshot, Sources)> {
 
 /// Opens the store for a command, beside the server if one is running.
 async fn open_store(path: &Path) -> Result<(Snapshot, Store)> {
+    let (snapshot, store) = open_any_store(path).await?;
+    Ok((snapshot, store.with_context(|| format!("{} has no [store]", path.display()))?))
+}
+
+async fn open_any_store(path: &Path) -> Result<(Snapshot, Option<Store>)> {
     let (snapshot, _) = load(path)?;
-    let settings =
-        snapshot.startup.store.as_ref().with_context(|| format!("{} has no [store]", path.display()))?;
     // So that a migration is told of.
     start_logging(Format::Text, tracing::Level::WARN);
-    let store = Store::open(settings, Access::Command).await?;
-    Ok((snapshot, store))
+    // A server does not wait for a command's cache to catch up with it, so a command has none.
+    let settings =
+        snapshot.startup.store.clone().map(|settings| StoreSettings { cache_bytes: 1, ..settings });
+    let store =
+        OptionFuture::from(settings.as_ref().map(|settings| Store::open(settings, Access::Command))).await;
+    Ok((snapshot, store.transpose()?))
+}
+
+/// Our groups for a command, wherever they are.
+async fn operator(path: &Path) -> Result<Operator> {
+    let (snapshot, store) = open_any_store(path).await?;
+    anyhow::ensure!(
+        store.is_some() || snapshot.fronted.is_some(),
+        "{} has no [store], and no [upstream]",
+        path.display()
+    );
+    Ok(Operator { gms: Gms::new(store, TaskTracker::new()), snapshot: snapshot.into(), acts_as: None })
 }
 
 /// Sends logs to standard error.
@@ -233,9 +279,13 @@ fn start_logging(format: Format, level: tracing::Level) {
 }
 
 /// Reads a group ID as it is typed, or as it stands escaped in a URL.
-fn group_id(text: &str) -> Result<GroupId> {
+fn written_id(text: &str) -> Result<WrittenId, String> {
     let unescaped = || crate::xcap::uri::decode(text).ok()?.parse().ok();
     text.parse()
         .or_else(|error| unescaped().ok_or(error))
-        .with_context(|| format!("{text:?} is not a group ID"))
+        .map_err(|cause| format!("{text:?} is not a group ID: {cause}"))
+}
+
+fn group_id(text: &str) -> Result<GroupId> {
+    Ok(written_id(text).map_err(anyhow::Error::msg)?.id)
 }

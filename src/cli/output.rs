@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 /// Like `println!`, but a closed pipe is an error and not a panic.
 macro_rules! say {
@@ -44,6 +44,29 @@ pub fn print_table<const N: usize>(
         say!("{}", cells.join("  ").trim_end());
     }
     Ok(())
+}
+
+/// Asks a question, unless `--yes` has answered it, and fails unless the answer is yes.
+pub fn confirm(is_answered: bool, question: &str) -> Result<()> {
+    if is_answered {
+        return Ok(());
+    }
+    eprint!("{question} [y/N] ");
+    let mut answer = String::new();
+    ensure!(
+        std::io::stdin().read_line(&mut answer)? > 0,
+        "nobody answered, so nothing was changed; in a script, add --yes"
+    );
+    ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was changed");
+    Ok(())
+}
+
+/// A name as it is typed, which must be one line that XML can hold.
+pub fn plain_text(text: &str) -> Result<String, String> {
+    match text.trim().chars().find(|c| c.is_control() || ['\u{fffe}', '\u{ffff}'].contains(c)) {
+        Some(c) => Err(format!("a name cannot have the control character {}", c.escape_default())),
+        None => Ok(text.trim().into()),
+    }
 }
 
 /// A number with its noun, as in "1 group" and "2 groups".

@@ -2,18 +2,38 @@
 
 use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde_json::json;
 
-use super::output::{print_table, say};
+use super::output::{count, plain_text, print_table, say};
 use crate::config::Snapshot;
 use crate::gms::audit;
+use crate::gms::operator::Operator;
 use crate::gms::regroup::{Overview, preconfigured};
-use crate::group::GroupId;
+use crate::group::amend::{self, Amendment};
+use crate::group::{GroupId, Identity, WrittenId};
+use crate::identity::Command as Operation;
 use crate::store::{Change, Marks, Pending, Record, Stage, Store, StoreError};
+use crate::xcap::ETag;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Combine groups, ours and partners', into a temporary group: all of them, or none
+    #[command(
+        after_help = "Example: xcap-gateway regroup form sip:flood@north.example sip:fire@north.example sip:ems@south.example \\\n    --as sip:chief@north.example"
+    )]
+    Form(Form),
+    /// End one of our temporary groups, and free its constituents
+    #[command(after_help = "Example: xcap-gateway regroup dissolve sip:flood@north.example")]
+    Dissolve {
+        #[arg(value_name = "TEMPORARY-ID", value_parser = super::written_id)]
+        id: WrittenId,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// List our temporary groups, the marks on our groups, the removals that we still owe, and preconfigured regroups
+    #[command(after_help = "Example: xcap-gateway regroup list --json")]
     List {
         /// Print JSON
         #[arg(long)]
@@ -23,6 +43,7 @@ pub enum Command {
     ///
     /// For one of our groups, this removes the mark without asking its owner. For a partner's group,
     /// it gives up the removal that we owe there.
+    #[command(after_help = "Example: xcap-gateway regroup release sip:fire@north.example")]
     Release {
         /// The constituent: the group that has the mark
         #[arg(value_name = "GROUP-ID")]
@@ -32,6 +53,7 @@ pub enum Command {
         temporary: Option<String>,
     },
     /// Forget a preconfigured regroup whose removal the call server never told us of
+    #[command(after_help = "Example: xcap-gateway regroup forget sip:flood@north.example")]
     Forget {
         /// Its ID, as `regroup list` shows it
         #[arg(value_name = "TEMPORARY-ID")]
@@ -39,10 +61,86 @@ pub enum Command {
     },
 }
 
+#[derive(clap::Args)]
+pub struct Form {
+    /// A new ID of ours
+    #[arg(value_name = "TEMPORARY-ID", value_parser = super::written_id)]
+    id: WrittenId,
+    /// Two groups or more
+    #[arg(value_name = "GROUP-ID", value_parser = super::written_id, required = true)]
+    constituents: Vec<WrittenId>,
+    /// The user who asks for it. That user must be allowed to regroup, here and at each partner
+    #[arg(long = "as", value_name = "USER")]
+    user: Identity,
+    /// The name that people see
+    #[arg(long, value_name = "TEXT", value_parser = plain_text)]
+    name: Option<String>,
+    /// From 0 to 255 [default: the highest among the constituents]
+    #[arg(long, value_name = "N")]
+    priority: Option<u8>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Form {
+    async fn run(self, operator: &Operator) -> Result<()> {
+        let Self { id, constituents, user, name, priority, json } = self;
+        ensure!(
+            operator.snapshot.policy.may_regroup.contains(&user),
+            "{user} may not form temporary groups; name a user in policy.may_regroup with --as"
+        );
+        let text = Amendment { name, priority, ..Amendment::default() }
+            .apply(&amend::new_temporary_group(&id, &constituents)?)?;
+        let etag =
+            operator.form(&user, &id, text).await.with_context(|| format!("{} was not formed", id.id))?;
+        if json {
+            say!(
+                "{:#}",
+                json!({"id": id.id, "etag": etag.as_ref().map(ETag::as_str), "constituents": constituents})
+            );
+        } else {
+            say!("Formed {} from {}", id.id, count(constituents.len(), "group"));
+        }
+        Ok(())
+    }
+}
+
+async fn dissolve(operator: &Operator, store: &Store, id: &WrittenId, json: bool) -> Result<()> {
+    let absent = || {
+        anyhow!(
+            "{} is no temporary group of ours; `regroup list` shows those, and only its owner can dissolve a partner's",
+            id.id
+        )
+    };
+    ensure!(operator.snapshot.routes.is_ours(&id.id) || store.record(&id.id).await?.is_some(), absent());
+    let deleting = operator.change(id, Operation::Edit, |group| {
+        group.regrouping().temporary.as_ref().map(|_| None).ok_or_else(absent)
+    });
+    deleting.await?.ok_or_else(absent)?;
+    let owed =
+        Overview::of(store).await?.owed_removals.into_iter().filter(|owed| owed.temporary_group == id.id);
+    let owed: Vec<_> = owed.map(|owed| owed.group).collect();
+    if json {
+        say!("{:#}", json!({"id": id.id, "owed_removals": owed}));
+        return Ok(());
+    }
+    say!("Dissolved {}", id.id);
+    for group in owed {
+        say!("{group} still has its mark. A running gateway keeps trying to remove it; see `regroup list`.");
+    }
+    Ok(())
+}
+
 pub async fn run(config: &Path, command: Command) -> Result<()> {
-    let (snapshot, store) = super::open_store(config).await?;
+    let operator = super::operator(config).await?;
+    let (snapshot, store) = (operator.snapshot.clone(), operator.gms.store().cloned());
+    let store = store
+        .with_context(|| format!("{} has no [store], which keeps temporary groups", config.display()))?;
     let overview = Overview::of(&store).await?;
     match command {
+        Command::Form(arguments) => arguments.run(&operator).await?,
+        Command::Dissolve { id, json } => dissolve(&operator, &store, &id, json).await?,
         Command::List { json: true } => say!("{}", serde_json::to_string_pretty(&overview)?),
         Command::List { json: false } => list(overview)?,
         Command::Forget { temporary } => {
@@ -131,7 +229,7 @@ fn choose(overview: &Overview, group: &GroupId, named: Option<&GroupId>) -> Resu
     let is_alive = overview.temporary_groups.iter().any(|alive| alive.id == *temporary);
     ensure!(
         !is_alive,
-        "{temporary} is our own and still exists; dissolve it with a DELETE, which removes all its marks"
+        "{temporary} is our own and still exists; end it with `regroup dissolve`, which removes all its marks"
     );
     Ok(temporary.clone())
 }
@@ -139,7 +237,8 @@ fn choose(overview: &Overview, group: &GroupId, named: Option<&GroupId>) -> Resu
 async fn release(snapshot: &Snapshot, store: &Store, group: &GroupId, temporary: &GroupId) -> Result<()> {
     loop {
         let (mut changes, mut entries) = (Vec::new(), Vec::new());
-        let unmarking = match store.record(group).await? {
+        let record = store.record(group).await?;
+        let unmarking = match &record {
             Some(Record::Document(old)) if old.group.regrouping().mark_of(temporary).is_some() => {
                 Some(Change::put(
                     Some(old.version()),
@@ -147,12 +246,13 @@ async fn release(snapshot: &Snapshot, store: &Store, group: &GroupId, temporary:
                 ))
             }
             Some(Record::Marks(old)) if old.mark_of(temporary).is_some() => {
-                Some(Marks::change(group, Some(&old), temporary, None))
+                Some(Marks::change(group, Some(old), temporary, None))
             }
             _ => None,
         };
-        if let Some(change) = unmarking {
-            entries.push(audit::Entry { action: "release", ..audit::Entry::of(&change) });
+        if let Some(mut change) = unmarking {
+            let old = record.as_ref().and_then(Record::document).map(|old| &old.group);
+            entries.push(audit::Entry::noting(&mut change, old, audit::By::Operator, Some("release")));
             changes.push(change);
         }
         if let Some(Record::Pending(pending)) = store.record(temporary).await? {

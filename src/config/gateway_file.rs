@@ -121,7 +121,14 @@ fn provider(table: &Table<'_>) -> Option<Provider> {
         );
     }
     let via = HeaderValue::try_from(format!("1.1 {name}")).ok()?;
-    Some(Provider { name, via, xcap_root: xcap_root?, psi: psi?, groups: table.list("groups") })
+    Some(Provider {
+        routes: super::partner_file::folder(table),
+        name,
+        via,
+        xcap_root: xcap_root?,
+        psi: psi?,
+        groups: table.list("groups"),
+    })
 }
 
 /// The policy, and the identities of our MC servers.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::setting::Size;
 use super::table::Table;
 use crate::upstream::LinkLimits;
 use crate::xcap::xml::XmlLimits;
@@ -135,7 +136,11 @@ impl Limits {
             ("profile_probes", &mut limits.profile_probes),
             ("sip_message_bytes", &mut limits.sip_message_bytes),
         ] {
-            table.update(key, count);
+            if key.ends_with("_bytes") {
+                *count = table.get(key).map_or(*count, |Size(bytes)| bytes);
+            } else {
+                table.update(key, count);
+            }
         }
         for (key, time) in [
             ("upstream_timeout", &mut limits.link.timeout),

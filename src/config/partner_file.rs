@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use crate::identity::{Issuer, Peer, PeerKind, Peers};
 use crate::keys::KeySettings;
 use crate::routing::{Owner, Partner, Route, Routes};
 use crate::stale::{LastAnswers, Terms};
+use crate::tls::Authority;
 use crate::upstream::{Link, LinkSettings};
 use crate::xcap::XcapRoot;
 
@@ -43,20 +45,8 @@ impl Database {
     pub fn read(provider: &Table<'_>, home: &Home<'_>) -> Self {
         let mut database = Self::default();
         database.add_routes(provider, provider.located(provider.require("groups")), &Owner::Us);
-        let folder = provider.path("routes").unwrap_or_else(|| provider.resolve("routes"));
-        // Notepad adds the ending, and Explorer hides it.
-        for entry in folder
-            .read_dir()
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter(|entry| entry.file_name().to_string_lossy().ends_with(".toml.txt"))
-        {
-            provider.warn(
-                "routes",
-                format_args!("{} is ignored; take the .txt off its name", entry.path().display()),
-            );
-        }
+        let folder = folder(provider);
+        warn_of_strays(provider, &folder);
         match provider.reader().list(&folder, "toml") {
             Ok(files) => {
                 for file in files {
@@ -95,6 +85,9 @@ impl Database {
         let (sip, stale_for) = (table.get("sip"), table.get::<Option<Duration>>("stale_for").flatten());
         let (calls_psi, call_servers) = (self.calls_psi(table, home), table.patterns("call_servers"));
         warn_of_idle_keys(table, home);
+        if authority.as_ref().is_some_and(Authority::is_placeholder) {
+            table.warn("ca", "it is the placeholder that `init` wrote, so this link cannot work; run `peer add` with the partner's card, or delete this file");
+        }
         if cert_name.is_some() && !table.has("ca") {
             table.error("cert_name", "it needs a ca to check the certificate against");
         }
@@ -143,6 +136,7 @@ impl Database {
         let stale = terms.map(|terms| last_answers(terms, previous.filter(|previous| previous.psi == psi)));
         let partner = Arc::new(Partner {
             stale,
+            file: table.file_path().clone(),
             name: name.clone(),
             psi,
             link,
@@ -192,6 +186,36 @@ impl Database {
                 table.error_at(line, "groups", message);
             }
         }
+    }
+}
+
+pub fn folder(provider: &Table<'_>) -> PathBuf {
+    provider.path("routes").unwrap_or_else(|| provider.resolve("routes"))
+}
+
+/// Files that somebody seems to mean as partners. Copies that editors and careful people leave are not.
+fn warn_of_strays(provider: &Table<'_>, folder: &Path) {
+    for path in folder
+        .read_dir()
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path())
+        .filter(|path| path.is_file())
+    {
+        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        let advice = match name.rsplit_once('.').map(|(_, ending)| ending) {
+            _ if name.starts_with(['.', '#', '~']) || name.ends_with('~') || name.starts_with("readme") => {
+                continue;
+            }
+            // Notepad adds the ending, and Explorer hides it.
+            Some("txt") if name.ends_with(".toml.txt") => "take the .txt off its name",
+            Some("toml" | "crt" | "pem" | "cer" | "der" | "crl" | "key" | "p12" | "pfx" | "md") => continue,
+            Some("card") => "a card is taken in by `peer add`",
+            _ if name.contains(".toml.") => continue,
+            _ => "the name of a partner's file must end in .toml",
+        };
+        provider.warn("routes", format_args!("{} is ignored; {advice}", path.display()));
     }
 }
 

@@ -81,6 +81,34 @@ impl Setting for usize {
     }
 }
 
+/// Bytes, as a number or with a unit.
+pub struct Size(pub usize);
+
+impl Setting for Size {
+    fn read(value: &DeValue<'_>) -> Result<Self, String> {
+        let Some(text) = value.as_str() else { return usize::read(value).map(Self) };
+        let bytes =
+            text.trim().parse::<bytesize::ByteSize>().ok().and_then(|size| size.as_u64().try_into().ok());
+        let bytes = bytes.filter(|bytes| (1..=usize::MAX / 16).contains(bytes));
+        bytes
+            .map(Self)
+            .ok_or_else(|| format!("{} is not a size, such as 65536, \"8MB\" or \"8MiB\"", Excerpt(text)))
+    }
+}
+
+/// A whole number that may be zero.
+pub struct Count(pub usize);
+
+impl Setting for Count {
+    fn read(value: &DeValue<'_>) -> Result<Self, String> {
+        if value.as_integer().is_some_and(|integer| integer.as_str() == "0") {
+            Ok(Self(0))
+        } else {
+            usize::read(value).map(Self)
+        }
+    }
+}
+
 impl Setting for Duration {
     fn read(value: &DeValue<'_>) -> Result<Self, String> {
         let duration = value.as_str().and_then(|text| humantime::parse_duration(text).ok());

@@ -53,6 +53,8 @@ pub struct Provider {
     pub xcap_root: XcapRoot,
     pub psi: Identity,
     pub groups: Vec<Pattern>,
+    /// The folder of partners' files.
+    pub routes: std::path::PathBuf,
 }
 
 /// The XCAP server or GMS that we front.
@@ -234,7 +236,7 @@ impl Snapshot {
         Principal {
             identity: &sender.identity,
             role: sender.role,
-            is_admin: self.policy.admins.contains(&sender.identity),
+            is_admin: sender.is_operator() || self.policy.admins.contains(&sender.identity),
             is_untrusted: sender.is_untrusted(),
         }
     }

@@ -6,13 +6,19 @@ use tokio_postgres::config::SslMode;
 
 use super::certificates;
 use super::libpq::Parameters;
+use super::setting::{Count, Size};
 use super::table::Table;
-use crate::store::{Host, Location, PostgresSettings, StoreSettings};
+use crate::store::{Host, Location, PostgresSettings, Retention, StoreSettings};
 use crate::tls::{Authority, Contents, Credentials};
 use crate::xcap::root::is_loopback;
 
 pub fn read(table: &Table<'_>) -> Option<StoreSettings> {
-    let cache_bytes = table.get("cache_bytes").unwrap_or(256 << 20);
+    let size = |key, default| table.get(key).map_or(default, |Size(bytes)| bytes);
+    let cache_bytes = size("cache_bytes", 256 << 20);
+    let history = Retention {
+        versions: table.get("history").map_or(50, |Count(count)| count),
+        bytes: size("history_bytes", 16 << 20),
+    };
     let url: String = table.required("url")?;
     let location = if url.starts_with("postgres://") || url.starts_with("postgresql://") {
         Location::Postgres(Box::new(postgres(table, &url)?))
@@ -23,7 +29,7 @@ pub fn read(table: &Table<'_>) -> Option<StoreSettings> {
         table.warn_if_set(&["stale_for"], "with SQLite, which is never down by itself");
         Location::Sqlite(table.resolve(&url))
     };
-    Some(StoreSettings { location, cache_bytes })
+    Some(StoreSettings { location, cache_bytes, history })
 }
 
 fn postgres(table: &Table<'_>, url: &str) -> Option<PostgresSettings> {

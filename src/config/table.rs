@@ -54,7 +54,15 @@ impl Reader {
         errors.sort_by_key(|(line, _)| *line);
         errors.dedup_by_key(|(line, _)| *line);
         for (line, message) in &errors {
-            self.report(path, *line, false, format!("invalid TOML: {message}"));
+            let source = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
+            let advice =
+                source.chars().find_map(|c| Some((c, crate::text::typographic(c)?.0))).map(|(c, name)| {
+                    format!(
+                        "; the line has {name} (U+{:04X}), as text from an e-mail does, so type it again",
+                        u32::from(c)
+                    )
+                });
+            self.report(path, *line, false, format!("invalid TOML: {message}{}", advice.unwrap_or_default()));
         }
         // What is read past broken syntax would be reported as further, imagined mistakes.
         errors.is_empty().then(|| read(&Table::new(&file, String::new(), top.get_ref(), 0)))?

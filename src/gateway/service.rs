@@ -8,7 +8,7 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::{CONNECTION, CONTENT_LENGTH};
-use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body::Body;
 use http_body_util::{BodyExt, Full};
 use tower::util::BoxCloneSyncService;
@@ -17,12 +17,13 @@ use tower::{BoxError, Layer, Service, ServiceExt};
 use super::exchange::{Ending, Exchange};
 use super::{Shared, stack};
 use crate::identity::Caller;
-use crate::identity::header::{self, CLIENT_CHAIN, REQUEST_ID};
+use crate::identity::header::{self, CLIENT_CHAIN, REQUEST_ID, TERMS, Terms};
 use crate::quota::Share;
 use crate::refusal::{Outcome, Refusal};
 use crate::upstream::{AnyBody, Wrapped};
 
 const LARGE_RESPONSE: usize = 16 << 10;
+const MOST_PATTERNS_TOLD: usize = 64;
 
 /// Puts the gateway in front of an XCAP server in the same process. See [`Gateway::layer`](crate::Gateway::layer).
 ///
@@ -143,7 +144,7 @@ fn finish(exchange: &mut Exchange, outcome: Outcome) -> Response<Full<Bytes>> {
         head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
     }
     if exchange.is_probe {
-        head.headers.extend(client_chain(exchange).map(|chain| (CLIENT_CHAIN, chain)));
+        head.headers.extend(for_probe(exchange).into_iter().flatten());
     }
     let is_head = exchange.head.method == Method::HEAD;
     // Another server's answer to HEAD states the length of a body that we do not have.
@@ -159,10 +160,19 @@ fn finish(exchange: &mut Exchange, outcome: Outcome) -> Response<Full<Bytes>> {
     Response::from_parts(head, Full::new(body))
 }
 
-/// The certificates that we show to the partner that a request came from.
-fn client_chain(exchange: &Exchange) -> Option<HeaderValue> {
+/// What a partner's `probe` is told: the certificates that we show it as a client, and our terms.
+fn for_probe(exchange: &Exchange) -> Option<Vec<(HeaderName, HeaderValue)>> {
     let partner = exchange.snapshot.partners.get(exchange.sender.as_ref()?.partner()?)?;
-    header::chain_value(partner.link.settings().credentials.as_ref()?.chain())
+    let chain =
+        partner.link.settings().credentials.as_ref().and_then(|ours| header::chain_value(ours.chain()));
+    let terms = Terms {
+        psi: exchange.snapshot.provider.psi.clone(),
+        partner_psi: partner.psi.clone(),
+        may_regroup: (partner.may_regroup.iter().len() <= MOST_PATTERNS_TOLD)
+            .then(|| partner.may_regroup.patterns().cloned().collect()),
+    };
+    let headers = [(CLIENT_CHAIN, chain), (TERMS, serde_json::json!(terms).to_string().try_into().ok())];
+    Some(headers.into_iter().filter_map(|(name, value)| Some((name, value?))).collect())
 }
 
 impl fmt::Debug for GatewayLayer {

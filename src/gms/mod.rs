@@ -9,6 +9,7 @@ pub mod holder;
 pub mod keys;
 mod membership;
 mod naming;
+pub mod operator;
 mod profile;
 mod read;
 pub mod regroup;

@@ -71,7 +71,8 @@ impl Actor {
 
     pub fn may_create(&self) -> bool {
         let allowed = self.snapshot.policy.may_create.as_ref();
-        allowed.map_or(self.sender.partner().is_none(), |users| users.contains(&self.sender.identity))
+        self.sender.is_operator()
+            || allowed.map_or(self.sender.partner().is_none(), |users| users.contains(&self.sender.identity))
     }
 }
 

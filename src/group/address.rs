@@ -91,6 +91,19 @@ impl HomePath {
         format!("{AUID}/users/{}/{}", uri::encode(self.owner.as_str()), uri::encode(&self.name))
     }
 
+    /// The paths that a group could get in an owner's tree, the plainest first.
+    pub fn candidates<'a>(owner: &'a Identity, id: &GroupId) -> impl Iterator<Item = Self> + use<'a> {
+        let text = id.sip_parts().map_or(id.as_str(), |(_, user, _)| user);
+        let stem: String = text
+            .chars()
+            .take(100)
+            .map(|c| if c.is_ascii_alphanumeric() || c == '_' { c } else { '-' })
+            .collect();
+        let name =
+            move |number| if number == 1 { format!("{stem}.xml") } else { format!("{stem}-{number}.xml") };
+        (1..=u32::MAX).map(move |number| Self { owner: owner.clone(), name: name(number).into() })
+    }
+
     pub fn check_name(name: &str) -> Result<(), Refusal> {
         if name.len() > Self::MAX_NAME {
             return Err(Refusal::bad_request(format!(

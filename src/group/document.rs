@@ -135,6 +135,16 @@ impl Group {
         Self::stored(regroup::appended(&regroup::unmarked(self.text(), &temporary)?, &elements)?)
     }
 
+    /// This group with the marks that `today`'s version has, in place of its own.
+    pub fn with_marks_of(self, today: Option<&Self>) -> Result<Self, Conflict> {
+        if self.regrouping.marks == today.map_or(&[][..], |today| &today.regrouping.marks) {
+            return Ok(self);
+        }
+        let own: Vec<_> = self.regrouping.marks.iter().map(|mark| &mark.temporary).collect();
+        let marks = today.map(|today| regroup::marks_in(today.text())).transpose()?.unwrap_or_default();
+        Self::stored(regroup::appended(&regroup::unmarked(self.text(), &own)?, &marks)?)
+    }
+
     /// This group without the mark of one temporary group.
     pub fn unmarked(&self, temporary: &GroupId) -> Result<Self, Conflict> {
         Self::stored(regroup::unmarked(self.text(), &[temporary])?)
@@ -148,9 +158,22 @@ impl Group {
         self.members.iter()
     }
 
+    /// Its members that `other` does not have.
+    pub fn members_beyond(&self, other: Option<&Self>) -> Vec<Identity> {
+        self.members.beyond(other.map(|other| &other.members))
+    }
+
     /// Whether a rule lets this member see the other members.
     pub(super) fn grants_list_to(&self, member: &Identity, when: When) -> bool {
         self.rules.grant(Permission::SeeList, member, when)
+    }
+
+    /// The members whom a rule lets see the others at present.
+    pub fn members_who_see_list(&self) -> Vec<&Identity> {
+        let mut members: Vec<_> =
+            self.members().filter(|member| self.grants_list_to(member, When::Now)).collect();
+        members.dedup();
+        members
     }
 
     /// Whether somebody is a member whom a rule lets join its call, or begin one if it is prearranged.

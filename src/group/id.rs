@@ -225,6 +225,13 @@ impl TryFrom<String> for WrittenId {
     }
 }
 
+/// For patterns, which are over both.
+impl From<&Identity> for GroupId {
+    fn from(identity: &Identity) -> Self {
+        Self(identity.0.clone())
+    }
+}
+
 impl From<GroupId> for WrittenId {
     fn from(id: GroupId) -> Self {
         Self { text: id.0.0.clone(), id }

@@ -36,6 +36,18 @@ impl Members {
         self.0.iter().map(|(member, _)| member)
     }
 
+    /// Those that `other` does not have, in order and once each.
+    pub fn beyond(&self, other: Option<&Self>) -> Vec<Identity> {
+        let mut theirs = other.into_iter().flat_map(Self::iter).peekable();
+        let is_only_ours = |member: &&Identity| {
+            while theirs.next_if(|next| next < member).is_some() {}
+            theirs.peek() != Some(member)
+        };
+        let mut found: Vec<_> = self.iter().filter(is_only_ours).cloned().collect();
+        found.dedup();
+        found
+    }
+
     /// The IDs in each entry, by the offset at which it starts.
     pub fn by_entry(&self) -> HashMap<usize, Vec<&Identity>> {
         let mut entries: HashMap<_, Vec<_>> = HashMap::default();

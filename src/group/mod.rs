@@ -1,6 +1,7 @@
 //! 3GPP group management (TS 24.481) without I/O: IDs, documents, rights and GMOP.
 
 pub mod address;
+pub mod amend;
 pub mod calling;
 pub mod document;
 mod elements;

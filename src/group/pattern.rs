@@ -7,8 +7,9 @@ use std::fmt;
 use std::str::FromStr;
 
 use foldhash::HashMap;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::id::{CanonicalUri, GroupId, IdError};
+use super::id::{CanonicalUri, GroupId, IdError, Identity};
 
 /// A set of IDs. The variants are in order from the most to the least specific.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -46,6 +47,26 @@ impl Pattern {
         };
         text.parse().ok()
     }
+
+    /// Whether some ID is in both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let is_under =
+            |host: &str, domain: &str| host.strip_suffix(domain).is_some_and(|rest| rest.ends_with('.'));
+        let reaches = |wide: &Self, narrow: &Self| match (wide, narrow) {
+            (Self::Any, _) => true,
+            (_, Self::Exact(id)) => PatternSet::from_iter([wide.clone()]).contains(id),
+            (Self::User { secure, prefix, host }, Self::User { secure: same, prefix: longer, host: at }) => {
+                (secure, host) == (same, at) && longer.starts_with(&**prefix)
+            }
+            (
+                Self::Subdomains { secure, domain },
+                Self::User { secure: same, host, .. } | Self::Subdomains { secure: same, domain: host },
+            ) => secure == same && is_under(host, domain),
+            (Self::Number(prefix), Self::Number(longer)) => longer.starts_with(&**prefix),
+            _ => false,
+        };
+        self == other || reaches(self, other) || reaches(other, self)
+    }
 }
 
 fn scheme(secure: bool) -> &'static str {
@@ -79,6 +100,24 @@ impl FromStr for Pattern {
             }
             _ => Err(MISPLACED),
         }
+    }
+}
+
+impl From<&Identity> for Pattern {
+    fn from(identity: &Identity) -> Self {
+        Self::Exact(identity.into())
+    }
+}
+
+impl Serialize for Pattern {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Pattern {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
     }
 }
 
@@ -191,6 +230,12 @@ impl<T: PartialEq> PartialEq for PatternMap<T> {
     }
 }
 
+impl PatternSet {
+    pub fn patterns(&self) -> impl Iterator<Item = &Pattern> {
+        self.entries.iter().map(|(pattern, ())| pattern)
+    }
+}
+
 impl FromIterator<Pattern> for PatternSet {
     fn from_iter<I: IntoIterator<Item = Pattern>>(patterns: I) -> Self {
         let mut set = Self::default();
@@ -262,6 +307,35 @@ mod tests {
             for (id, pattern) in cases {
                 assert_eq!(set.get(&id.parse::<GroupId>().unwrap()).unwrap().0.to_string(), pattern, "{id}");
             }
+        }
+    }
+
+    #[test]
+    fn patterns_overlap_exactly_if_an_id_is_in_both() {
+        let patterns = [
+            "*",
+            "sip:ab@a.h",
+            "sip:a*@a.h",
+            "sip:ab*@a.h",
+            "sip:b*@a.h",
+            "sip:*@a.h",
+            "sips:*@a.h",
+            "sip:*@ba.h",
+            "sip:*@*.h",
+            "sip:*@*.a.h",
+            "sip:*@h",
+            "tel:*",
+            "tel:+4*",
+            "tel:+44*",
+            "tel:+5",
+        ];
+        let patterns = patterns.map(|text| text.parse::<Pattern>().unwrap());
+        let ids: Vec<_> = patterns.iter().filter_map(|pattern| pattern.example("x", 1)).collect();
+        for (one, other) in patterns.iter().flat_map(|one| patterns.iter().map(move |other| (one, other))) {
+            let is_in_both = |id: &GroupId| {
+                [one, other].iter().all(|it| PatternSet::from_iter([(*it).clone()]).contains(id))
+            };
+            assert_eq!(one.overlaps(other), ids.iter().any(is_in_both), "{one} and {other}");
         }
     }
 

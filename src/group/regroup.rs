@@ -179,6 +179,16 @@ pub fn appended(text: &str, elements: &str) -> Result<String, Conflict> {
     Ok(xml::append_child(list_service(document.root_element())?, elements).0)
 }
 
+/// The marks in a group's text, in a form that can stand in any other.
+pub fn marks_in(text: &str) -> Result<String, Conflict> {
+    let document = xml::parse(text, XmlLimits::NONE)?;
+    Ok(list_service(document.root_element())?
+        .children()
+        .filter(|child| is_mark(*child))
+        .map(xml::standalone)
+        .collect())
+}
+
 /// A group's text without the marks of these temporary groups.
 pub fn unmarked(text: &str, temporary: &[&GroupId]) -> Result<String, Conflict> {
     let document = xml::parse(text, XmlLimits::NONE)?;

@@ -28,7 +28,7 @@ pub struct Summary {
     pub members: Vec<Member>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, PartialEq, Serialize)]
 pub struct Member {
     pub uri: String,
     pub display_name: Option<String>,

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::signature::DSIG;
 use super::{Flaw, Shield, from_base64};
+use crate::xcap::splices::Splices;
 use crate::xcap::xml::{self, Escaped, XmlLimits};
 
 const XMLENC: &str = "http://www.w3.org/2001/04/xmlenc#";
@@ -215,12 +216,6 @@ fn parse(text: &str, limits: XmlLimits) -> Result<roxmltree::Document<'_>, Flaw>
     xml::parse(text, limits).map_err(|_| Flaw::decryption("a part is not well-formed XML within the limits"))
 }
 
-/// A text with ranges of it replaced, which are in order and apart.
 fn edited(text: &str, edits: Vec<(Range<usize>, String)>) -> String {
-    let (mut result, mut done) = (String::with_capacity(text.len()), 0);
-    for (range, new) in edits {
-        result.extend([xml::slice(text, done..range.start), &new]);
-        done = range.end;
-    }
-    result + xml::slice(text, done..text.len())
+    Splices::from_iter(edits).apply(text)
 }

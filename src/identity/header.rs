@@ -6,18 +6,29 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use rustls::pki_types::CertificateDer;
 
-use crate::group::Identity;
+use crate::group::{Identity, Pattern};
 use crate::refusal::Refusal;
 
 pub const ASSERTED_IDENTITY: HeaderName = HeaderName::from_static("x-3gpp-asserted-identity");
 
-/// What follows a request through the logs of every server on its way.
 /// With it a partner's `probe` asks which certificates we show it as a client, and we answer.
 pub const CLIENT_CHAIN: HeaderName = HeaderName::from_static("xcap-gateway-client-chain");
+/// With which we also tell that `probe` our [`Terms`].
+pub const TERMS: HeaderName = HeaderName::from_static("xcap-gateway-terms");
+/// What follows a request through the logs of every server on its way.
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 /// Our extension: the user whose membership the owner of a temporary group is asking about.
 pub const ASKING_FOR: HeaderName = HeaderName::from_static("xcap-gateway-asking-for");
+
+/// What a gateway's files say that its partner could otherwise learn only from a regroup. It is sent as JSON.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub struct Terms {
+    pub psi: Identity,
+    pub partner_psi: Identity,
+    /// `None` if they are too many for a header.
+    pub may_regroup: Option<Vec<Pattern>>,
+}
 
 /// The one identity in the header `name`, quoted or bare, if the header is there.
 pub fn read(headers: &HeaderMap, name: &HeaderName) -> Result<Option<Identity>, Refusal> {

@@ -22,6 +22,7 @@ pub use jwks::RemoteKeys;
 pub use keys::Keys;
 pub use peer::{Peer, PeerKind, Peers, log_refusal};
 pub use scopes::{Scopes, USUAL_SCOPES};
+pub(crate) use sender::Command;
 pub use sender::{Sender, Trust};
 pub use signer::{Signer, SigningKey, TokenTerms};
 pub use user_claim::UserClaim;

@@ -21,6 +21,18 @@ pub struct Sender {
     /// The peer that the request came through.
     pub(crate) via: Option<Arc<Peer>>,
     pub(crate) scopes: Scopes<bool>,
+    /// `Some` if this is no request, but an operator's command.
+    pub(crate) command: Option<Command>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Command {
+    /// It has the rights of the user that it acts as, and no more.
+    AsUser,
+    // These have an administrator's rights.
+    Edit,
+    Move,
+    Revert,
 }
 
 impl Sender {
@@ -49,9 +61,13 @@ impl Sender {
             .is_some_and(|peer| matches!(peer.kind, PeerKind::Partner { sees_members: false, .. }))
     }
 
+    pub(crate) fn is_operator(&self) -> bool {
+        self.command.is_some_and(|command| command != Command::AsUser)
+    }
+
     /// Somebody whom we take to be who they are, with no token involved.
     pub(crate) fn vouched(identity: Identity, role: Role, via: Option<Arc<Peer>>) -> Self {
-        Self { identity, role, via, scopes: Scopes::ALL }
+        Self { identity, role, via, scopes: Scopes::ALL, command: None }
     }
 }
 
@@ -107,7 +123,7 @@ impl Trust {
         if self.role_of(&grant.identity) != Role::User {
             return Err(Refusal::InvalidToken("a token cannot name a server"));
         }
-        Ok(Sender { identity: grant.identity, role: Role::User, via, scopes: grant.scopes })
+        Ok(Sender { identity: grant.identity, role: Role::User, via, scopes: grant.scopes, command: None })
     }
 
     pub fn role_of(&self, identity: &Identity) -> Role {

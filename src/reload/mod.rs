@@ -39,7 +39,9 @@ pub struct Status {
     pub last_attempt: Option<Timestamp>,
     /// Why the files on disk are not in force. Empty if they are.
     pub errors: Vec<String>,
+    pub rejected_since: Option<Timestamp>,
     pub needs_restart: Vec<&'static str>,
+    pub needs_restart_since: Option<Timestamp>,
 }
 
 impl Reloader {
@@ -122,6 +124,11 @@ impl Reloader {
             applied: status.applied + 1,
             last_attempt: Some(Timestamp::now()),
             errors: Vec::new(),
+            rejected_since: None,
+            needs_restart_since: status
+                .needs_restart_since
+                .or(Some(Timestamp::now()))
+                .filter(|_| !needs_restart.is_empty()),
             needs_restart,
             ..*status
         };
@@ -140,6 +147,7 @@ impl Reloader {
             tracing::error!("{error}");
         }
         let mut status = self.status.lock();
+        status.rejected_since.get_or_insert_with(Timestamp::now);
         (status.rejected, status.last_attempt, status.errors) =
             (status.rejected + 1, Some(Timestamp::now()), errors);
         tracing::error!("reload rejected; the running configuration stays in place");

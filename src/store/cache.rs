@@ -16,6 +16,7 @@ use quick_cache::{OptionsBuilder, Weighter};
 use tokio::sync::broadcast;
 
 use super::{Change, Document, Kind, Record};
+use crate::clock::Timestamp;
 use crate::group::{Address, GroupId, HomePath, Identity};
 use crate::mcptt::place::Owner;
 
@@ -50,6 +51,7 @@ pub(super) struct Cache {
     /// When every change that was committed before it was last known here.
     confirmed: Mutex<Option<Instant>>,
     is_down: AtomicBool,
+    down_since: Mutex<Option<Timestamp>>,
     /// A hash of the version that was last heard of, in slots that groups share.
     heard: Box<[AtomicU64]>,
     hasher: foldhash::fast::RandomState,
@@ -110,6 +112,7 @@ impl Cache {
             events: broadcast::Sender::new(1024),
             confirmed: Mutex::new(None),
             is_down: AtomicBool::new(false),
+            down_since: Mutex::default(),
             heard: (0..4096).map(|_| AtomicU64::new(0)).collect(),
             hasher: foldhash::fast::RandomState::default(),
         }
@@ -228,7 +231,13 @@ impl Cache {
 
     /// Notes whether the database is known to be down, and says whether it was.
     pub fn set_down(&self, is_down: bool) -> bool {
+        let mut since = self.down_since.lock();
+        *since = is_down.then(|| since.unwrap_or_else(Timestamp::now));
         self.is_down.swap(is_down, Ordering::Relaxed)
+    }
+
+    pub fn down_since(&self) -> Option<Timestamp> {
+        *self.down_since.lock()
     }
 
     /// Forgets everything, because somebody else has changed something.

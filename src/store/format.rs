@@ -19,9 +19,23 @@ const TABLES: &str = "
         regrouping BIGINT NOT NULL,
         content TEXT NOT NULL,
         epoch TEXT NOT NULL,
+        note TEXT NOT NULL,
         PRIMARY KEY (auid, owner, name)
     );
     CREATE INDEX documents_regrouping ON documents (id) WHERE regrouping = 1;
+    CREATE TABLE versions (
+        id TEXT NOT NULL,
+        number BIGINT NOT NULL,
+        upto BIGINT NOT NULL,
+        bytes BIGINT NOT NULL,
+        etag TEXT NOT NULL,
+        owner TEXT NOT NULL,
+        name TEXT NOT NULL,
+        modified BIGINT NOT NULL,
+        note TEXT NOT NULL,
+        content TEXT NOT NULL,
+        PRIMARY KEY (id, number)
+    );
     CREATE TABLE configurations (
         auid TEXT NOT NULL,
         owner TEXT NOT NULL,
@@ -69,7 +83,7 @@ const TABLES: &str = "
 const FROM_1: &str = "
     INSERT INTO group_ids SELECT id FROM groups;
     INSERT INTO documents
-        SELECT 'org.openmobilealliance.groups', owner, name, id, etag, modified, regrouping, content, ''
+        SELECT 'org.openmobilealliance.groups', owner, name, id, etag, modified, regrouping, content, '', ''
         FROM groups WHERE owner IS NOT NULL;
     INSERT INTO intents SELECT id, etag, content FROM groups WHERE owner IS NULL;
     DROP TABLE groups;";

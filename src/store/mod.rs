@@ -9,6 +9,7 @@ mod bindings;
 mod cache;
 mod configurations;
 mod format;
+mod history;
 mod postgres;
 mod record;
 mod secrets;
@@ -20,12 +21,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use futures_util::future::BoxFuture;
 use tokio::sync::broadcast;
 
 pub use bindings::Binding;
 pub use cache::Event;
 pub use configurations::{ConfigurationChange, StoredConfiguration};
+pub use history::{Note, PastVersion, Retention};
 pub use postgres::{Host, PostgresSettings};
 pub use record::{
     Change, Document, GroupKey, Intent, KeptRegroup, KeyTerms, Kind, Marks, Pending, Placement, Placements,
@@ -48,6 +51,7 @@ use sqlite::Source;
 pub struct StoreSettings {
     pub location: Location,
     pub cache_bytes: usize,
+    pub history: Retention,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -120,6 +124,8 @@ pub struct Store {
 pub struct Contents {
     pub records: Vec<Record>,
     pub configurations: Vec<StoredConfiguration>,
+    /// Each group's in their order. The current one is there for its note.
+    pub history: Vec<PastVersion>,
 }
 
 /// A document for a reader.
@@ -134,12 +140,14 @@ impl Store {
     pub async fn open(settings: &StoreSettings, access: Access) -> Result<Self, StoreError> {
         let cache = Arc::new(Cache::new(settings.cache_bytes));
         let (backend, is_shared): (Arc<dyn Backend>, _) = match &settings.location {
-            Location::Sqlite(path) => {
-                (Arc::new(sqlite::Sqlite::open(path.clone(), access, cache.clone()).await?), false)
-            }
-            Location::Postgres(database) => {
-                (Arc::new(postgres::Postgres::open(database, access, cache.clone()).await?), true)
-            }
+            Location::Sqlite(path) => (
+                Arc::new(sqlite::Sqlite::open(path.clone(), access, cache.clone(), settings.history).await?),
+                false,
+            ),
+            Location::Postgres(database) => (
+                Arc::new(postgres::Postgres::open(database, access, cache.clone(), settings.history).await?),
+                true,
+            ),
         };
         let stale_for =
             if let Location::Postgres(database) = &settings.location { database.stale_for } else { None };
@@ -197,6 +205,10 @@ impl Store {
     /// Whether the database is known to be down.
     pub fn is_down(&self) -> bool {
         self.cache.is_down()
+    }
+
+    pub fn down_since(&self) -> Option<crate::clock::Timestamp> {
+        self.cache.down_since()
     }
 
     /// What a reader gets, if the database is known to be down.
@@ -329,6 +341,25 @@ impl Store {
             .await
     }
 
+    /// Writes the contents of another store, all or nothing.
+    pub async fn fill(
+        &self,
+        Contents { records, configurations, history }: Contents,
+    ) -> Result<(), StoreError> {
+        let (current, past): (Vec<_>, Vec<_>) = history.into_iter().partition(|version| version.number == 0);
+        let mut notes: HashMap<_, _> =
+            current.into_iter().filter_map(|version| Some((version.id, version.note?))).collect();
+        let creation = |record: Record| Change {
+            note: record.document().and_then(|document| notes.remove(document.id())),
+            ..Change::put(None, record)
+        };
+        let beside = configurations
+            .into_iter()
+            .map(|document| ConfigurationChange::put(None, document).into_statement());
+        let beside = beside.chain(past.into_iter().map(PastVersion::into_statement));
+        self.backend.commit(records.into_iter().map(creation).collect(), beside.collect()).await
+    }
+
     /// The result of a statement that counts.
     async fn number(&self, statement: Statement<'static>) -> Result<i64, StoreError> {
         Ok(self.backend.query(statement).await?.pop().map_or(0, |row| row.modified))
@@ -339,9 +370,10 @@ impl Store {
         self.cache.events()
     }
 
-    /// Tells every node of a shared store that a group has changed somewhere else than in the store.
+    /// Tells every other process that a group has changed somewhere else than in the store.
     pub async fn announce(&self, id: &GroupId) -> Result<(), StoreError> {
-        self.backend.execute(vec![postgres::announcement(id)]).await.map(drop)
+        let statement = if self.is_shared { postgres::announcement(id) } else { sqlite::announcement() };
+        self.backend.execute(vec![statement]).await.map(drop)
     }
 
     pub fn cached_bytes(&self) -> u64 {
@@ -353,9 +385,12 @@ impl Contents {
     async fn of(mut rows: Vec<Row>) -> Result<Self, StoreError> {
         let configurations = rows.extract_if(.., |row| row.table == configurations::TABLE);
         let configurations = configurations.map(StoredConfiguration::decode).collect::<Result<_, _>>()?;
+        let history = rows.extract_if(.., |row| row.table == history::TABLE);
+        let mut history = history.map(PastVersion::decode).collect::<Result<Vec<_>, _>>()?;
+        history.sort_by_key(|version| version.number);
         let mut records = decode(rows).await?;
         records.sort_by(|a, b| a.id().cmp(b.id()));
-        Ok(Self { records, configurations })
+        Ok(Self { records, configurations, history })
     }
 }
 

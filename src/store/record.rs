@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::StoreError;
+use super::{Note, StoreError};
 use crate::clock::Timestamp;
 use crate::group::gmop::Proposal;
 use crate::group::regroup::Mark;
@@ -179,6 +179,8 @@ pub struct Change {
     pub id: GroupId,
     pub old: Option<Version>,
     pub new: Option<Record>,
+    /// For the history, if it writes or deletes a document.
+    pub note: Option<Note>,
 }
 
 impl Document {
@@ -189,15 +191,14 @@ impl Document {
 
     /// The version that follows this one.
     pub fn revised(&self, group: Group) -> Arc<Self> {
+        self.revised_at(self.path.clone(), group)
+    }
+
+    /// Likewise, with another owner or name.
+    pub fn revised_at(&self, path: HomePath, group: Group) -> Arc<Self> {
         let has_all = self.group.members().all(|member| group.has_member(member));
         let epoch = if has_all { self.epoch.clone() } else { fresh_epoch() };
-        Arc::new(Self {
-            path: self.path.clone(),
-            etag: ETag::fresh(),
-            modified: Timestamp::now(),
-            group,
-            epoch,
-        })
+        Arc::new(Self { path, etag: ETag::fresh(), modified: Timestamp::now(), group, epoch })
     }
 
     pub fn id(&self) -> &GroupId {
@@ -241,7 +242,7 @@ impl Marks {
         let marks: Vec<_> = others.chain(new).cloned().collect();
         let new = (!marks.is_empty())
             .then(|| Record::Marks(Self { id: id.clone(), etag: ETag::fresh(), placed: marks }));
-        Change { id: id.clone(), old: old.map(Self::version), new }
+        Change { id: id.clone(), old: old.map(Self::version), new, note: None }
     }
 
     pub fn mark_of(&self, temporary: &GroupId) -> Option<&Mark> {
@@ -251,7 +252,7 @@ impl Marks {
 
 impl Kind {
     /// Whether such a record keeps every other that does from having its ID.
-    pub(super) fn holds_id(self) -> bool {
+    pub fn holds_id(self) -> bool {
         !matches!(self, Self::Placements | Self::Key)
     }
 }
@@ -327,11 +328,11 @@ impl Record {
 
 impl Change {
     pub fn put(old: Option<Version>, new: Record) -> Self {
-        Self { id: new.id().clone(), old, new: Some(new) }
+        Self { id: new.id().clone(), old, new: Some(new), note: None }
     }
 
     pub fn remove(id: &GroupId, old: Version) -> Self {
-        Self { id: id.clone(), old: Some(old), new: None }
+        Self { id: id.clone(), old: Some(old), new: None, note: None }
     }
 
     /// Whether it changes what the ID names.

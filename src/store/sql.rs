@@ -6,6 +6,7 @@ use std::borrow::Cow;
 
 use super::StoreError;
 use super::configurations::configurations;
+use super::history::{Retention, versions};
 use super::record::{Change, Kind, Record, Version};
 use crate::group::{AUID, Address, GroupId, Identity};
 use crate::xcap::ETag;
@@ -36,6 +37,8 @@ pub enum Select {
     Regrouping,
     /// With the configuration documents.
     All,
+    /// With the history too.
+    Backup,
 }
 
 pub(super) enum Parameter<'a> {
@@ -125,6 +128,20 @@ macro_rules! union {
     };
 }
 
+macro_rules! all {
+    () => {
+        union!(
+            documents!("content", ""),
+            notes!("intents", ""),
+            notes!("marks", ""),
+            notes!("placements", ""),
+            notes!("regroups", ""),
+            keys!(""),
+            configurations!("content", "")
+        )
+    };
+}
+
 impl Select {
     pub(super) fn statement(&self) -> Statement<'_> {
         fn tag(known: Option<&ETag>) -> Parameter<'_> {
@@ -177,18 +194,8 @@ impl Select {
                 ),
                 Vec::new(),
             ),
-            Self::All => (
-                union!(
-                    documents!("content", ""),
-                    notes!("intents", ""),
-                    notes!("marks", ""),
-                    notes!("placements", ""),
-                    notes!("regroups", ""),
-                    keys!(""),
-                    configurations!("content", "")
-                ),
-                Vec::new(),
-            ),
+            Self::All => (all!(), Vec::new()),
+            Self::Backup => (union!(all!(), versions!("", "''")), Vec::new()),
         }
     }
 }
@@ -214,8 +221,8 @@ impl Kind {
     fn writes(self) -> Writes {
         match self {
             Self::Document => Writes {
-                insert: "INSERT INTO documents (etag, auid, owner, name, modified, regrouping, content, epoch, id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
-                update: "UPDATE documents SET etag = $1, auid = $2, owner = $3, name = $4, modified = $5, regrouping = $6, content = $7, epoch = $8 WHERE id = $9 AND etag = $10",
+                insert: "INSERT INTO documents (etag, auid, owner, name, modified, regrouping, content, epoch, note, id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
+                update: "UPDATE documents SET etag = $1, auid = $2, owner = $3, name = $4, modified = $5, regrouping = $6, content = $7, epoch = $8, note = $9 WHERE id = $10 AND etag = $11",
                 ..writes!("documents")
             },
             Self::Pending => writes!("intents"),
@@ -232,13 +239,15 @@ impl Kind {
 }
 
 impl Change {
-    pub(super) fn statements(&self) -> impl Iterator<Item = (Statement<'_>, Rows)> {
+    pub(super) fn statements(&self, retention: Retention) -> impl Iterator<Item = (Statement<'_>, Rows)> {
         let is_removal = self.old.as_ref().is_some_and(|old| old.kind == Kind::Document)
             && self.new.as_ref().and_then(Record::document).is_none();
         let of_key = is_removal.then(|| {
             (("DELETE FROM group_keys WHERE id = $1", vec![borrowed(self.id.as_str())]), Rows::Optional)
         });
-        required(self.own_statements()).into_iter().chain(of_key).chain(self.of_constituents())
+        let (of_history, own) =
+            (optional(retention.statements(self)), required(self.own_statements(retention)));
+        of_history.into_iter().chain(own).chain(of_key).chain(self.of_constituents())
     }
 
     /// Keeps the table that leads from a group to its preconfigured regroup.
@@ -255,10 +264,11 @@ impl Change {
     }
 
     /// Each changes one row, unless the change has lost a race.
-    fn own_statements(&self) -> Vec<Statement<'_>> {
+    fn own_statements<'a>(&'a self, retention: Retention) -> Vec<Statement<'a>> {
         let id = || borrowed(self.id.as_str());
-        let with_id = |record| {
+        let with_id = |record: &'a Record| {
             let mut parameters = columns(record);
+            parameters.extend(record.document().map(|_| retention.column(self.note.as_ref())));
             parameters.push(id());
             parameters
         };

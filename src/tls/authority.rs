@@ -24,6 +24,13 @@ pub struct Authority {
 }
 
 impl Authority {
+    /// The name of the authority that `init` makes up for its example partner. Its key is thrown away.
+    pub const PLACEHOLDER: &str = "xcap-gateway placeholder";
+
+    pub fn is_placeholder(&self) -> bool {
+        self.certificates.iter().all(|certificate| super::issuer(certificate).ends_with(Self::PLACEHOLDER))
+    }
+
     pub fn new(certificates: Vec<CertificateDer<'static>>) -> Self {
         let issuers = certificates.iter().filter(|certificate| may_issue(certificate));
         let anchors = issuers

@@ -14,6 +14,7 @@ pub mod properties;
 pub mod root;
 mod screen;
 pub mod selector;
+pub mod splices;
 pub mod uri;
 mod usage;
 pub mod xml;

@@ -64,6 +64,9 @@ pub fn parse(text: &str, limits: XmlLimits) -> Result<Document<'_>, Conflict> {
     let options = ParsingOptions { nodes_limit, ..ParsingOptions::default() };
     Document::parse_with_options(text, options).map_err(|error| match error {
         roxmltree::Error::NodesLimitReached => exceeded(limits.nodes, "nodes"),
+        roxmltree::Error::MalformedEntityReference(at) => Conflict::NotWellFormed(format!(
+            "malformed entity reference at {at}; in a name or a URI, write & as &amp;"
+        )),
         error => Conflict::NotWellFormed(error.to_string().chars().take(300).collect()),
     })
 }

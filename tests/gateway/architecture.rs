@@ -68,8 +68,10 @@ fn the_protocol_modules_have_no_import_circles() {
     for module in ["group", "xcap", "mikey", "mcptt"] {
         let names =
             fs::read_dir(in_project(&format!("src/{module}"))).unwrap().map(|entry| entry.unwrap().path());
-        let mut left: Vec<String> =
-            names.map(|path| path.file_stem().unwrap().to_str().unwrap().into()).collect();
+        let mut left: Vec<String> = names
+            .filter(|path| path.extension().is_some_and(|ending| ending == "rs"))
+            .map(|path| path.file_stem().unwrap().to_str().unwrap().into())
+            .collect();
         while let Some(leaf) =
             left.iter().position(|file| imports(module, file).iter().all(|used| !left.contains(used)))
         {

@@ -45,7 +45,8 @@ fn init_makes_a_provider_that_checks_serves_and_takes_its_own_tokens() {
         0
     );
     let checked = run(dir, &["check"]);
-    assert_eq!((checked.code, &*checked.err, dir.join("data").exists()), (Some(0), "", false));
+    assert_eq!((checked.code, checked.err.lines().count(), dir.join("data").exists()), (Some(0), 1, false));
+    assert!(checked.err.contains("the placeholder"));
 
     let _serving = start(dir, &["serve"], "ready");
     let mut roots = rustls::RootCertStore::empty();

@@ -388,3 +388,22 @@ fn a_list_in_another_namespace_is_not_shown_to_a_partner() {
     gms.groups.lock().unwrap().write(&format!("users/{ANA}/fire"), foreign);
     north.visitor(&south, "gms").get(&by_id(FIRE)).is(403).lacks(CY);
 }
+
+#[test]
+fn a_command_makes_a_group_in_the_fronted_gms_and_says_what_xcap_cannot_do() {
+    let (mut north, gms) = (Provider::new("north"), StandIn::start());
+    north = north.in_front_of(gms.clone(), &gms.mock.root());
+    for has_store in [true, false] {
+        if !has_store {
+            north.remove("[store]").replace("[upstream]", "holds_groups = true", "");
+        }
+        north.does(&format!("group create {FIRE} --owner {ANA} --member {CY}")).ok();
+        assert!(gms.groups.lock().unwrap().documents[&format!("users/{ANA}/fire.xml")].0.contains(CY));
+        north.does(&format!("group add {FIRE} {BO} --as {CY}")).fails("--as");
+        north.does(&format!("group add {FIRE} {BO} --as {ANA}")).ok();
+        assert_eq!(north.members(FIRE), [CY, BO]);
+        north.does(&format!("group move {FIRE} --owner {CY}")).fails("XCAP cannot move");
+        north.does(&format!("group history {FIRE}")).fails("store");
+        north.does(&format!("group delete {FIRE} --yes")).ok();
+    }
+}

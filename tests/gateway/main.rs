@@ -31,6 +31,7 @@ mod library;
 mod limits;
 mod listeners;
 mod logs;
+mod peer_cards;
 mod probe;
 mod reload;
 mod sip;

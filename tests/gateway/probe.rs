@@ -29,7 +29,7 @@ fn each_broken_step_is_named_with_its_fix() {
 
     south.reload(|south| south.route(&north, ""));
     let report = north.run(&["probe", "south"]).ok();
-    assert_eq!((report.matches("\n  ok ").count(), report.contains("warning")), (11, false), "{report}");
+    assert_eq!((report.matches("\n  ok ").count(), report.contains("warning")), (13, false), "{report}");
 
     south.reload(|south| {
         south.write(

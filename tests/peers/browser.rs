@@ -6,6 +6,28 @@ use crate::support::*;
 
 /// The page's DOM once its script has run. It also leaves a screenshot under `target/tmp`.
 fn render(provider: &Provider, query: &str, screenshot: &str) -> String {
+    let dom = open(
+        provider,
+        &format!("http://127.0.0.1:{}/{query}", provider.admin().port),
+        "1240,960",
+        screenshot,
+    );
+    dom.split("<script").next().unwrap().split("</style>").nth(1).unwrap().into()
+}
+
+/// What is cut off or broken in the middle at a width. A frame gives it, as no window is as narrow as a phone.
+fn flaws_at(provider: &Provider, width: usize) -> String {
+    let page = provider.admin().get("").is(200).body.replace('&', "&amp;").replace('"', "&quot;");
+    provider.write(
+        "frame.html",
+        include_str!("frame.html").replace("WIDTH", &width.to_string()).replace("PAGE", &page),
+    );
+    let url = format!("file://{}", provider.path("frame.html").display());
+    let dom = open(provider, &url, &format!("{},2400", width.max(500)), &format!("status-{width}.png"));
+    between(&dom, "<output>", "</output>").into()
+}
+
+fn open(provider: &Provider, url: &str, size: &str, screenshot: &str) -> String {
     let mut command = Command::new("chromium");
     command.args([
         "--headless",
@@ -19,7 +41,7 @@ fn render(provider: &Provider, query: &str, screenshot: &str) -> String {
     command.args([
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         "--virtual-time-budget=3000",
-        "--window-size=1240,880",
+        &format!("--window-size={size}"),
         "--hide-scrollbars",
         "--dump-dom",
     ]);
@@ -27,8 +49,7 @@ fn render(provider: &Provider, query: &str, screenshot: &str) -> String {
     command
         .arg(format!("--user-data-dir={}", provider.path("chromium").display()))
         .arg(format!("--screenshot={}/{screenshot}", env!("CARGO_TARGET_TMPDIR")));
-    let dom = Ran::of(command.arg(format!("http://127.0.0.1:{}/{query}", provider.admin().port))).ok();
-    dom.split("<script").next().unwrap().split("</style>").nth(1).unwrap().into()
+    Ran::of(command.arg(url)).ok()
 }
 
 #[test]
@@ -64,8 +85,13 @@ fn the_page_shows_partners_regroups_and_a_route() {
         &format!("<td class=\"\">{police}</td>"),
         ": applied.",
         "It goes to partner south",
+        "waiting to be removed since 20",
+        "A mark says that",
     ] {
         assert!(dom.contains(text), "{text} is missing from {dom}");
+    }
+    for width in [390, 768, 1240] {
+        assert_eq!(flaws_at(&north, width), "none", "at {width} px");
     }
 }
 
@@ -84,6 +110,7 @@ fn users_text_stays_text() {
     assert!(
         !dom.contains("<img")
             && dom.contains("was rejected")
+            && dom.contains("in its place since 20")
             && dom.contains("&lt;/script&gt;&lt;img")
             && dom.contains("&lt;img src=x&gt; is not a group ID"),
         "{dom}"

@@ -21,6 +21,7 @@ mod deploy;
 mod failover;
 mod haproxy;
 mod kamailio;
+mod manual;
 mod nginx;
 mod oidc;
 mod openssl;

@@ -2,6 +2,7 @@
 //! Each of the two modules that include this one says what a provider is.
 
 mod calls;
+mod commands;
 mod membership;
 mod regroup;
 mod regroup_faults;

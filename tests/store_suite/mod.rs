@@ -3,7 +3,9 @@
 
 mod authorisation;
 mod cms;
+mod commands;
 mod durability;
+mod history;
 mod kept;
 mod keys;
 mod migration;
@@ -11,6 +13,7 @@ mod operators;
 #[path = "../regroup_suite/mod.rs"]
 mod regroups;
 mod rights;
+mod sheets;
 mod subscriptions;
 mod views;
 mod xcap;

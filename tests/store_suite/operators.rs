@@ -85,7 +85,13 @@ fn import_takes_other_encodings_and_the_gateway_sees_it_at_once() {
     north.user("cy").get(&fire).is(403);
 
     let imported = north.run(&["group", "import", "in", "--owner", CY]);
-    assert_eq!((imported.code, &*imported.err), (Some(0), "Checked 2 of 2 files\n"));
+    assert_eq!(
+        (imported.code, &*imported.err),
+        (
+            Some(0),
+            "warning: in/notes.txt is left out, as its name does not end in .xml\nChecked 2 of 2 files\n"
+        )
+    );
     assert_eq!(north.user("cy").get(&fire).body, document("fire", "UTF-8"));
     assert_eq!(north.user("cy").get(&home(CY, "legacy.XML")).body, document("legacy", "UTF-8"));
 }

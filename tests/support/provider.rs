@@ -198,6 +198,21 @@ impl Provider {
         Ran::of(&mut self.command(words))
     }
 
+    /// Runs a command whose words have no spaces.
+    pub fn does(&self, line: &str) -> Ran {
+        self.run(&line.split(' ').collect::<Vec<_>>())
+    }
+
+    pub fn members(&self, id: &str) -> Vec<String> {
+        let shown = self.json(&["group", "show", id, "--json"]);
+        shown["members"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|member| member["uri"].as_str().unwrap().into())
+            .collect()
+    }
+
     pub fn json(&self, words: &[&str]) -> Value {
         serde_json::from_str(&self.run(words).ok()).unwrap()
     }

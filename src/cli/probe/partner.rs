@@ -9,8 +9,9 @@ use super::report::{Fault, Report};
 use crate::checks;
 use crate::config::Snapshot;
 use crate::gms::holder::partner::{call, describe};
+use crate::group::Pattern;
 use crate::hop::{Hop, SipTransport};
-use crate::identity::header::{self, CLIENT_CHAIN};
+use crate::identity::header::{self, CLIENT_CHAIN, TERMS, Terms};
 use crate::refusal::Refusal;
 use crate::routing::Partner;
 use crate::tls::{self, Flaw, Purpose};
@@ -80,10 +81,46 @@ async fn probe_root(prober: &mut Prober<'_>, partner: &Partner, root: &XcapRoot)
                 .warn("our users", format!("the asserts in its route file for us do not cover {pattern}"));
         }
     }
+    if let Some(terms) =
+        response.headers().get(TERMS).and_then(|value| serde_json::from_slice(value.as_bytes()).ok())
+    {
+        judge_terms(prober, partner, terms)?;
+    }
     match served {
         Some(served) => judge_calls(prober, partner, header::chain_in(response.headers()), served),
         None => Ok(()),
     }
+}
+
+/// Reads work with these mistakes, and the first regroup would not.
+fn judge_terms(
+    prober: &mut Prober<'_>,
+    partner: &Partner,
+    Terms { psi, partner_psi, may_regroup }: Terms,
+) -> Result<(), Fault> {
+    let ours = &prober.snapshot.provider.psi;
+    if psi != partner.psi {
+        let found = format!("its GMS is {psi}, and our route file says {}", partner.psi);
+        return Err(Fault::new("its psi", found, format!("set psi = \"{psi}\" in our route file")));
+    } else if partner_psi != *ours {
+        let found = format!("its route file for us says {partner_psi}");
+        return Err(Fault::new(
+            "our psi",
+            found,
+            format!("the partner must set psi = \"{ours}\" in its file for us"),
+        ));
+    }
+    prober.report.pass("psi", "each side knows the other's GMS");
+    let Some(granted) = may_regroup else { return Ok(()) };
+    let requestors = &prober.snapshot.policy.may_regroup;
+    let is_ours = |pattern: &&Pattern| {
+        requestors.iter().len() == 0 || requestors.patterns().any(|own| own.overlaps(pattern))
+    };
+    match granted.iter().filter(is_ours).map(ToString::to_string).collect::<Vec<_>>().join(", ").as_str() {
+        "" => prober.report.warn("regrouping", "may_regroup in its file for us has none of our dispatchers, so we cannot pull its groups into a temporary group"),
+        users => prober.report.pass("regrouping", format!("{users} may pull its groups into a temporary group")),
+    }
+    Ok(())
 }
 
 fn judge_answer(snapshot: &Snapshot, response: &Response<Bytes>) -> Result<(), Fault> {

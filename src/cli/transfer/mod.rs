@@ -1,13 +1,15 @@
 //! `group import` and `group export`: documents as folders of XML files. A group is at `DIR/OWNER/NAME`.
 
+mod cells;
 mod configurations;
+mod outcome;
+pub mod sheet;
 
 use std::collections::{HashMap, HashSet};
 use std::fs;
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use percent_encoding::percent_decode_str;
@@ -15,11 +17,12 @@ use tokio_util::task::TaskTracker;
 
 use super::output::{Printable, count, say};
 use crate::config::Snapshot;
-use crate::gms::{Gms, audit, regroup, stranded};
+use crate::gms::{Gms, regroup, stranded};
 use crate::group::id::IdError;
 use crate::group::{Address, Checks, Group, GroupId, HomePath, Identity, rights};
 use crate::mcptt::place::Kind;
-use crate::store::{Change, Contents, Document, Record, Store, StoreError, StoredConfiguration};
+use crate::store::{Change, Contents, Document, Record, Store, StoredConfiguration};
+use outcome::{Outcome, Progress, Replacement};
 
 const MAX_FOLDER_DEPTH: usize = 16;
 /// In an export, the IDs of its stranded groups, one to a line. They must not keep the rest from being imported.
@@ -27,14 +30,21 @@ const STRANDED: &str = ".stranded";
 
 #[derive(clap::Args)]
 pub struct Import {
-    /// The folder to read, with its subfolders; or one file
+    /// A CSV file, an XML file, or a folder of XML files with its subfolders
+    #[arg(value_name = "PATH")]
     dir: PathBuf,
-    /// The owner of files whose folder is not named after one
+    /// The owner of new groups for which the sheet, or the name of the folder, gives none
     #[arg(long, value_name = "USER", value_parser = owner)]
     owner: Option<String>,
-    /// Check every file and say what would happen, but change nothing
+    /// Check everything and say what would be added and removed, but change nothing
     #[arg(long)]
     dry_run: bool,
+    /// The encoding of a sheet that is not in Unicode, such as windows-1250 [default: windows-1252]
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
 }
 
 impl Import {
@@ -58,7 +68,7 @@ pub async fn export(snapshot: &Snapshot, store: &Store, dir: &Path) -> Result<()
         dir.display()
     );
     fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
-    let Contents { records, configurations } = store.contents().await?;
+    let Contents { records, configurations, .. } = store.contents().await?;
     let documents: Vec<_> = records.into_iter().filter_map(Record::into_document).collect();
     for document in &documents {
         write(
@@ -113,15 +123,19 @@ fn file_name(text: &str) -> String {
 }
 
 pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> Result<()> {
+    if sheet::is_one(&arguments.dir) {
+        return sheet::import(snapshot, store, arguments).await;
+    }
     ensure!(!snapshot.holds_groups() || snapshot.cms.is_some(), HELD_ELSEWHERE);
     let mut files = Vec::new();
     find_files(&arguments.dir, MAX_FOLDER_DEPTH, &mut files)
         .with_context(|| format!("cannot read {}", arguments.dir.display()))?;
     ensure!(!files.is_empty(), "there are no XML files in {}", arguments.dir.display());
 
-    let Contents { records, configurations } = store.contents().await?;
+    let Contents { records, configurations, .. } = store.contents().await?;
     let (mut plan, mut beside) = (Plan::new(records), configurations::Plan::new(configurations));
-    let mut progress = Progress::new(files.len());
+    warn_of_idle_owner(&files, arguments.user().as_ref());
+    let progress = Progress::new(files.len(), "file");
     let stranded = fs::read_to_string(arguments.dir.join(STRANDED)).unwrap_or_default();
     let stranded: HashSet<GroupId> = stranded.lines().filter_map(|line| line.trim().parse().ok()).collect();
     let (mut bad, mut left_out) = (0, HashSet::new());
@@ -137,62 +151,48 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
                 return plan.add(file, path, group);
             }
             ensure!(stranded.contains(id), "{id} does not belong to this provider; see provider.groups");
-            progress.clear();
-            eprintln!(
-                "warning: {id} was exported as stranded and is still not in provider.groups, so it is left out"
-            );
+            progress.say(format_args!("warning: {id} was exported as stranded and is still not in provider.groups, so it is left out"));
             left_out.insert(id.clone());
             Ok(())
         };
         let planned = take();
         if let Err(cause) = planned {
-            progress.clear();
-            report(file, &cause);
+            progress.say(complaint(file, &cause));
             bad += 1;
         }
         progress.advance();
     }
+    progress.finish();
     plan.untie_from(&mut left_out)?;
     let left_out = left_out.len();
     let loose = plan.loose_ties(&Gms::new(Some(store.clone()), TaskTracker::new()), snapshot).await;
     for (file, cause) in loose.into_iter().chain(beside.second_preselections()) {
-        report(file, &cause);
+        eprintln!("{}", Printable(&complaint(file, &cause)));
         bad += 1;
     }
     ensure!(bad == 0, "{bad} of {} cannot be imported, so nothing was", count(files.len(), "file"));
 
-    let entries = plan
-        .changes
-        .iter()
-        .map(audit::Entry::of)
-        .chain(beside.changes.iter().map(audit::Entry::of_configuration));
-    let entries: Vec<_> = entries.map(|entry| audit::Entry { action: "import", ..entry }).collect();
-    let replaced = entries.iter().filter(|entry| entry.old_etag.is_some()).count();
-    let summary = format!(
-        "{}: {} new, {replaced} replaced, {} unchanged",
-        counted(files.len() - left_out - beside.files(), beside.files()),
-        entries.len() - replaced,
-        files.len() - left_out - entries.len()
-    );
-    if arguments.dry_run {
-        say!("Would import {summary}. This was a dry run.");
-        return Ok(());
-    }
-    match store.commit_all(plan.changes, beside.changes).await {
-        Err(StoreError::Raced) => {
-            bail!("one of the documents was changed during the import, so nothing was imported; run it again")
-        }
-        other => other?,
-    }
-    audit::record(snapshot, audit::By::Operator, entries).await;
-    // If this fails, the gateway does it when it next starts.
-    let _ = regroup::placement::record_missing(store, snapshot).await;
-    say!("Imported {summary}");
-    Ok(())
+    let what = counted(files.len() - left_out - beside.files(), beside.files());
+    let outcome = Outcome {
+        what,
+        total: files.len() - left_out,
+        groups: plan.into_changes(),
+        configurations: beside.changes,
+    };
+    outcome.commit(snapshot, store, arguments).await
 }
 
-fn report(file: &Path, cause: &anyhow::Error) {
-    eprintln!("{}", Printable(&format!("{}: {cause:#}", file.display())));
+fn complaint(file: &Path, cause: &anyhow::Error) -> String {
+    format!("{}: {cause:#}", file.display())
+}
+
+fn warn_of_idle_owner(files: &[PathBuf], given: Option<&Identity>) {
+    let owners: Option<Vec<_>> = files.iter().map(|file| owner_of(file)).collect();
+    if owners.zip(given).is_some_and(|(owners, given)| owners.iter().any(|owner| owner != given)) {
+        eprintln!(
+            "warning: --owner has no effect, as each file's folder names its owner; to change a group's owner, run `group move`"
+        );
+    }
 }
 
 /// Every `*.xml`, and in an owner's folder every file, as a document's name need not end so.
@@ -216,6 +216,17 @@ fn find_files(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()>
             || folder_name(&entry).is_some_and(|name| name.starts_with("sip:"))
         {
             files.push(entry);
+        } else {
+            // Notepad adds the ending, and Explorer hides it.
+            ensure!(
+                !name.to_lowercase().ends_with(".xml.txt"),
+                "{} would be left out; take the .txt off its name",
+                entry.display()
+            );
+            eprintln!(
+                "warning: {} is left out, as its name does not end in .xml",
+                Printable(&entry.to_string_lossy())
+            );
         }
     }
     Ok(())
@@ -285,9 +296,7 @@ struct Plan {
 impl Plan {
     fn new(records: Vec<Record>) -> Self {
         let mut stored = HashMap::new();
-        for record in
-            records.into_iter().filter(|record| !matches!(record, Record::Placements(_) | Record::Key(_)))
-        {
+        for record in records.into_iter().filter(|record| record.kind().holds_id()) {
             stored.extend(
                 record.document().map(|document| (Address::Home(document.path.clone()), record.clone())),
             );
@@ -307,13 +316,19 @@ impl Plan {
             (None, None) => None,
             (None, Some(other)) => bail!("its owner and name are those of the stored group {}", other.id()),
             (Some(Record::Document(old)), _) if old.path != path => {
-                bail!("{id} is already stored as {:?} of {}", old.path.name, old.path.owner)
+                bail!(
+                    "{id} is already stored as {:?} of {}; `group move` changes its owner",
+                    old.path.name,
+                    old.path.owner
+                )
             }
-            (Some(Record::Document(old)), _) if old.group.bytes() == new.bytes() => return Ok(()),
             (Some(Record::Document(old)), _) => Some(old),
             (Some(_), _) => bail!("{id} is reserved by a regroup; see `regroup list`"),
         };
-        if let Some(Err(ban)) = old.map(|old| rights::permit(Some(&old.group), Some(&new))) {
+        let new = if let Some(old) = old { new.with_marks_of(Some(&old.group))? } else { new };
+        if old.is_some_and(|old| old.group.bytes() == new.bytes()) {
+            return Ok(());
+        } else if let Some(Err(ban)) = old.map(|old| rights::permit(Some(&old.group), Some(&new))) {
             bail!("it cannot replace the stored group: {ban}");
         }
         let new = match old {
@@ -322,6 +337,11 @@ impl Plan {
         };
         self.changes.push(Change::put(old.map(|old| old.version()), Record::Document(new)));
         Ok(())
+    }
+
+    fn into_changes(self) -> Vec<Replacement> {
+        let before = |change: &Change| self.stored.get(&Address::Id(change.id.clone()))?.document().cloned();
+        self.changes.into_iter().map(|change| Replacement { old: before(&change), change }).collect()
     }
 
     /// Keeps out the regroups that the groups which are `left_out` take part in.
@@ -378,40 +398,5 @@ impl Plan {
         }
         loose.sort_by_key(|(file, _)| *file);
         loose
-    }
-}
-
-/// A count on standard error: in place on a terminal, and now and then in a log.
-struct Progress {
-    done: usize,
-    total: usize,
-    shown: Instant,
-    in_place: bool,
-}
-
-impl Progress {
-    fn new(total: usize) -> Self {
-        Self { done: 0, total, shown: Instant::now(), in_place: std::io::stderr().is_terminal() }
-    }
-
-    fn advance(&mut self) {
-        self.done += 1;
-        let is_last = self.done == self.total;
-        if is_last || self.shown.elapsed() > Duration::from_millis(if self.in_place { 100 } else { 1000 }) {
-            self.clear();
-            eprint!(
-                "Checked {} of {}{}",
-                self.done,
-                count(self.total, "file"),
-                if self.in_place && !is_last { "" } else { "\n" }
-            );
-            self.shown = Instant::now();
-        }
-    }
-
-    fn clear(&self) {
-        if self.in_place {
-            eprint!("\r\x1b[K");
-        }
     }
 }

@@ -125,38 +125,36 @@ impl Stored {
             let bytes = input_bytes + current.as_ref().map_or(0, |document| document.group.bytes().len());
             let (decide, seen) = (decide.clone(), current.clone());
             let mut beside = None;
-            let (change, created) = match (offload(bytes, move || decide(seen.as_deref())).await??, &current)
-            {
-                (Decision::Write { new, created }, _) => {
-                    (Change::put(current.as_ref().map(|old| old.version()), new), created)
-                }
-                (Decision::Delete, Some(old)) => (Change::remove(old.id(), old.version()), false),
-                (Decision::Dissolve, Some(old)) => {
-                    let intent;
-                    (intent, beside) = dissolving(&self.store, &actor.snapshot, &old.group).await?;
-                    (Change::put(Some(old.version()), Record::Pending(intent)), false)
-                }
-                _ => {
-                    return Ok(Updated {
-                        id: current.as_ref().map(|kept| kept.id().clone()),
-                        record: current.map(Record::Document),
-                        created: false,
-                    });
-                }
-            };
+            let (mut change, created) =
+                match (offload(bytes, move || decide(seen.as_deref())).await??, &current) {
+                    (Decision::Write { new, created }, _) => {
+                        (Change::put(current.as_ref().map(|old| old.version()), new), created)
+                    }
+                    (Decision::Delete, Some(old)) => (Change::remove(old.id(), old.version()), false),
+                    (Decision::Dissolve, Some(old)) => {
+                        let intent;
+                        (intent, beside) = dissolving(&self.store, &actor.snapshot, &old.group).await?;
+                        (Change::put(Some(old.version()), Record::Pending(intent)), false)
+                    }
+                    _ => {
+                        return Ok(Updated {
+                            id: current.as_ref().map(|kept| kept.id().clone()),
+                            record: current.map(Record::Document),
+                            created: false,
+                        });
+                    }
+                };
             if current.is_none() && !actor.snapshot.routes.is_ours(&change.id) {
                 naming::require_free(&self.store, None, &actor.snapshot, &change.id.clone().into()).await?;
             }
+            let sender = audit::By::Sender(&actor.sender);
+            let entry =
+                audit::Entry::noting(&mut change, current.as_ref().map(|old| &old.group), sender, None);
             let committing = self.store.commit([change.clone()].into_iter().chain(beside).collect());
             match by(deadline.map(|deadline| deadline.max(Instant::now()) + COMMIT_GRACE), committing).await?
             {
                 Ok(()) => {
-                    audit::record(
-                        &actor.snapshot,
-                        audit::By::Sender(&actor.sender),
-                        [audit::Entry::of(&change)],
-                    )
-                    .await;
+                    audit::record(&actor.snapshot, sender, [entry]).await;
                     return Ok(Updated { id: Some(change.id), record: change.new, created });
                 }
                 Err(StoreError::Raced)

@@ -18,7 +18,7 @@ use crate::group::{Address, Group, GroupId, HomePath, WrittenId};
 use crate::offload::offload;
 use crate::refusal::{Outcome, Refusal};
 use crate::store::{
-    Change, Document, Pending, Placement, Placements, Record, Removal, Site, Stage, Store, StoreError,
+    Change, Document, Placement, Placements, Record, Removal, Site, Stage, Store, StoreError,
 };
 use crate::xcap::{Conflict, ETag};
 
@@ -141,8 +141,10 @@ impl Formation<'_> {
                 .await;
         let objections: Vec<_> = answers.into_iter().filter_map(Result::err).collect();
         let document = Document::new(path, group);
+        let mut formed = Change::put(Some(intent.version()), Record::Document(document.clone()));
+        let entry = audit::Entry::noting(&mut formed, None, audit::By::Sender(sender), Some("form"));
         let stored = if objections.is_empty() {
-            self.store_formed(&intent, &document, marks.clone()).await
+            self.store_formed(formed, &document, marks.clone()).await
         } else {
             Err(refusal(&objections))
         };
@@ -162,12 +164,6 @@ impl Formation<'_> {
                 return Err(failure);
             }
         }
-        let entry = audit::Entry {
-            group: intent.id.to_string(),
-            action: "form",
-            old_etag: None,
-            new_etag: Some(document.etag.clone()),
-        };
         audit::record(snapshot, audit::By::Sender(sender), [entry]).await;
         tracing::info!(group = %intent.id, requestor = %sender.identity, "temporary group formed");
         Ok(document)
@@ -185,15 +181,15 @@ impl Formation<'_> {
 
     async fn store_formed(
         &self,
-        intent: &Pending,
+        formed: Change,
         document: &Arc<Document>,
         marks: Vec<Placement>,
     ) -> Result<(), Refusal> {
         let changes = vec![
-            Change::put(Some(intent.version()), Record::Document(document.clone())),
+            formed,
             Change::put(
                 None,
-                Record::Placements(Placements { id: intent.id.clone(), etag: ETag::fresh(), marks }),
+                Record::Placements(Placements { id: document.id().clone(), etag: ETag::fresh(), marks }),
             ),
         ];
         match self.store.commit(changes).await {

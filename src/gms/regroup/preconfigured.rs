@@ -80,7 +80,7 @@ pub async fn create(
             Err(StoreError::Raced) => continue,
             outcome => outcome?,
         }
-        audit::record(snapshot, audit::By::Sender(sender), [entry(&id.id, "regroup")]).await;
+        audit::record(snapshot, audit::By::Sender(sender), [audit::Entry::new(&id.id, "regroup")]).await;
         return Ok(());
     }
     Err(StoreError::Raced.into())
@@ -102,12 +102,8 @@ pub async fn remove(
         Err(StoreError::Raced) => return Ok(false),
         outcome => outcome?,
     }
-    audit::record(snapshot, by, [entry(id, "unregroup")]).await;
+    audit::record(snapshot, by, [audit::Entry::new(id, "unregroup")]).await;
     Ok(true)
-}
-
-fn entry(id: &GroupId, action: &'static str) -> audit::Entry {
-    audit::Entry { group: id.to_string(), action, old_etag: None, new_etag: None }
 }
 
 async fn within_limits(

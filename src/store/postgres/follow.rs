@@ -16,7 +16,7 @@ use crate::group::GroupId;
 use crate::mcptt::place::Owner;
 use crate::store::cache::Cache;
 use crate::store::sql::Statement;
-use crate::store::{Event, StoreError, bindings};
+use crate::store::{Event, StoreError, bindings, configurations};
 
 const POLL: Duration = Duration::from_millis(50);
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -27,7 +27,7 @@ const KEPT: Duration = Duration::from_mins(1);
 const MOST_CHANGES: u16 = 1000;
 
 /// The moment of this statement, with each group that has changed since the moment `$1`, or with none.
-/// A change of a record that is about no group has its table and its owner in place of an ID.
+/// A move, or a change of a record that is about no group, has its table and its owner in place of an ID.
 const CHANGES: &str = "
     SELECT txid_current_snapshot()::text, id, (SELECT etag FROM documents WHERE id = changed.id),
         EXISTS (SELECT FROM marks WHERE id = changed.id)
@@ -117,7 +117,9 @@ impl Follower {
         if let Some((table, owner)) = id.and_then(|id| id.split_once(' ')) {
             self.cache.announce(match (table, owner.parse()) {
                 (bindings::TABLE, Ok(user)) => Event::Bindings(user),
-                _ => Event::Configuration(Owner::stored(owner)),
+                (configurations::TABLE, _) => Event::Configuration(Owner::stored(owner)),
+                // A group has moved, and its subscribers may know it by its old address.
+                _ => Event::Unknown,
             });
         } else if let Some(id) = id.and_then(|id| id.parse().ok()) {
             self.cache.hear(&id, etag);

@@ -25,7 +25,7 @@ pub(super) use follow::announcement;
 use super::cache::Cache;
 use super::format::{self, Found};
 use super::sql::{self, Parameter, Rows, Statement};
-use super::{Access, Backend, Change, Row, Select, StoreError};
+use super::{Access, Backend, Change, Retention, Row, Select, StoreError};
 use crate::throttle::Throttle;
 use connect::Connector;
 use follow::Follower;
@@ -48,6 +48,7 @@ pub struct Postgres {
     writers: Semaphore,
     schema: Schema,
     cache: Arc<Cache>,
+    retention: Retention,
     stop: CancellationToken,
 }
 
@@ -72,7 +73,7 @@ pub async fn read_all(settings: &PostgresSettings) -> Result<Vec<Row>, StoreErro
         let sql = match schema::examine(&*client).await? {
             Found::Nothing => return Ok(Vec::new()),
             Found::Format1 => format::ALL_OF_1,
-            Found::Current => Select::All.statement().0,
+            Found::Current => Select::Backup.statement().0,
         };
         client.query(sql, &[]).await?.iter().map(read_row).collect()
     };
@@ -106,6 +107,7 @@ impl Postgres {
         settings: &PostgresSettings,
         access: Access,
         cache: Arc<Cache>,
+        retention: Retention,
     ) -> Result<Self, StoreError> {
         let connector = Connector::new(settings)?;
         let pool =
@@ -132,7 +134,7 @@ impl Postgres {
         let writers = Semaphore::new(
             settings.connections.saturating_sub(FOR_READS).max(settings.connections.div_ceil(2)),
         );
-        Ok(Self { pool, writers, schema, cache, stop })
+        Ok(Self { pool, writers, schema, cache, retention, stop })
     }
 
     async fn run<T>(
@@ -245,8 +247,11 @@ impl Backend for Postgres {
             let _turn = self.writers.acquire().await;
             self.run(async |client| {
                 let doubt = self.cache.doubt(&changes);
-                let statements: Vec<_> =
-                    changes.iter().flat_map(Change::statements).chain(sql::required(beside)).collect();
+                let statements: Vec<_> = changes
+                    .iter()
+                    .flat_map(|change| change.statements(self.retention))
+                    .chain(sql::required(beside))
+                    .collect();
                 let outcome = commit(client, &statements).await.map(|_| self.cache.apply(&changes));
                 if matches!(outcome, Ok(()) | Err(StoreError::Raced)) {
                     doubt.dispel();

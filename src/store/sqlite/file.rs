@@ -19,6 +19,8 @@ const BUSY_TIMEOUT: Duration = Duration::from_mins(1);
 
 const DURABLE: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 67108864";
 
+const ANNOUNCEMENTS: &str = "CREATE TABLE IF NOT EXISTS announcements AS SELECT 0 AS number;";
+
 /// What a file that is only read may be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Source {
@@ -37,6 +39,8 @@ pub fn open(path: &Path, access: Access) -> Result<(Connection, Option<File>), S
     // Before anything is set, so that a file that is not ours to change stays as it is.
     let found = examine(&connection, path)?;
     connection.execute_batch(DURABLE).map_err(|error| at(path, error))?;
+    // What an operator purges must not stay behind in free pages.
+    connection.pragma_update(None, "secure_delete", access == Access::Command)?;
     if found != Found::Current {
         upgrade(&mut connection, path, access)?;
     }
@@ -99,14 +103,15 @@ fn upgrade(connection: &mut Connection, path: &Path, access: Access) -> Result<(
     let _lock =
         (found == Found::Format1 && access == Access::Command).then(|| lock(path, IN_USE)).transpose()?;
     let header = format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}");
-    transaction.execute_batch(&(found.upgrade() + &header)).and_then(|()| transaction.commit()).map_err(
-        |error| {
+    transaction
+        .execute_batch(&(found.upgrade() + ANNOUNCEMENTS + &header))
+        .and_then(|()| transaction.commit())
+        .map_err(|error| {
             at(
                 path,
                 format_args!("cannot bring the store to format {FORMAT}, and nothing was changed: {error}"),
             )
-        },
-    )?;
+        })?;
     found.log_upgrade();
     Ok(())
 }

@@ -19,7 +19,7 @@ pub use file::{Source, is_current};
 use super::cache::{Cache, LEASE};
 use super::format::{self, Found};
 use super::sql::{self, Parameter, Statement};
-use super::{Access, Backend, Change, Row, Select, StoreError};
+use super::{Access, Backend, Change, Retention, Row, Select, StoreError};
 use writer::Work;
 
 const READERS: usize = 4;
@@ -39,13 +39,18 @@ struct Readers {
 }
 
 impl Sqlite {
-    pub async fn open(path: PathBuf, access: Access, cache: Arc<Cache>) -> Result<Self, StoreError> {
+    pub async fn open(
+        path: PathBuf,
+        access: Access,
+        cache: Arc<Cache>,
+        retention: Retention,
+    ) -> Result<Self, StoreError> {
         blocking(move || {
             let (connection, lock) = file::open(&path, access)?;
             // One from the start, so that reads go on when file descriptors have run out.
             let idle = Mutex::new(vec![file::connect(&path)?]);
             let is_closed = Arc::<AtomicBool>::default();
-            let writer = Some(writer::spawn(connection, cache, is_closed.clone())?);
+            let writer = Some(writer::spawn(connection, cache, retention, is_closed.clone())?);
             Ok(Self {
                 readers: Arc::new(Readers { path, idle }),
                 turns: Arc::new(Semaphore::new(READERS)),
@@ -130,6 +135,11 @@ impl Drop for Sqlite {
     }
 }
 
+/// A server looks at everything again after any commit of another process.
+pub fn announcement() -> Statement<'static> {
+    ("UPDATE announcements SET number = number + 1", Vec::new())
+}
+
 /// Every row of a file, which is neither migrated nor changed in any other way.
 pub async fn read_all(path: PathBuf, source: Source) -> Result<Vec<Row>, StoreError> {
     blocking(move || {
@@ -138,7 +148,7 @@ pub async fn read_all(path: PathBuf, source: Source) -> Result<Vec<Row>, StoreEr
         Ok(match file::examine(&moment, &path)? {
             Found::Nothing => Vec::new(),
             Found::Format1 => rows(&moment, (format::ALL_OF_1, Vec::new()))?,
-            Found::Current => rows(&moment, Select::All.statement())?,
+            Found::Current => rows(&moment, Select::Backup.statement())?,
         })
     })
     .await

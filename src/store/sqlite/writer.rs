@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use crate::store::cache::{Cache, LEASE};
 use crate::store::sql::{Rows, Statement};
-use crate::store::{Change, StoreError};
+use crate::store::{Change, Retention, StoreError};
 
 const MAX_BATCH: usize = 512;
 
@@ -33,11 +33,18 @@ pub enum Work {
 pub fn spawn(
     connection: Connection,
     cache: Arc<Cache>,
+    retention: Retention,
     is_closed: Arc<AtomicBool>,
 ) -> Result<(mpsc::Sender<Write>, JoinHandle<()>), StoreError> {
     let (sender, queue) = mpsc::channel();
-    let mut writer =
-        Writer { connection, cache, data_version: 0, last_look: Instant::now(), is_failing: false };
+    let mut writer = Writer {
+        connection,
+        cache,
+        retention,
+        data_version: 0,
+        last_look: Instant::now(),
+        is_failing: false,
+    };
     writer.look_for_others()?;
     let thread =
         std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&queue, &is_closed));
@@ -47,6 +54,7 @@ pub fn spawn(
 struct Writer {
     connection: Connection,
     cache: Arc<Cache>,
+    retention: Retention,
     /// SQLite changes this number when another connection commits.
     data_version: i64,
     last_look: Instant,
@@ -110,7 +118,8 @@ impl Writer {
         for write in batch {
             let result = match &write.work {
                 Work::Changes(changes, beside) => {
-                    let statements: Vec<_> = changes.iter().flat_map(Change::statements).collect();
+                    let statements: Vec<_> =
+                        changes.iter().flat_map(|change| change.statements(self.retention)).collect();
                     execute_all(&mut transaction, &[&statements, beside])
                 }
                 Work::Statements(statements) => execute_all(&mut transaction, &[statements]),

@@ -114,7 +114,7 @@ impl Fronted<'_> {
 }
 
 async fn audit_mark(actor: &Actor, id: &GroupId, old_etag: Option<ETag>, new_etag: Option<ETag>) {
-    let entry = audit::Entry { group: id.to_string(), action: "update", old_etag, new_etag };
+    let entry = audit::Entry { old_etag, new_etag, ..audit::Entry::new(id, "update") };
     audit::record(&actor.snapshot, audit::By::Sender(&actor.sender), [entry]).await;
 }
 

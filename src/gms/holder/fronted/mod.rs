@@ -204,8 +204,11 @@ async fn audit(request: &Request, response: &Response<Bytes>) {
         .headers
         .get(IF_MATCH)
         .and_then(|tag| ETag::parse(tag.to_str().ok().filter(|tag| *tag != "*")?));
-    let entry =
-        audit::Entry { group: group.into(), action, old_etag, new_etag: ETag::of(response.headers()) };
+    let entry = audit::Entry {
+        old_etag,
+        new_etag: ETag::of(response.headers()),
+        ..audit::Entry::new(&group, action)
+    };
     audit::record(
         &request.snapshot,
         request.sender.as_ref().map_or(audit::By::Unknown, audit::By::Sender),

@@ -1,0 +1,212 @@
+//! `group list` and `group show`.
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+
+use super::Target;
+use super::edit::absence;
+use crate::cli::output::{Printable, print_table, say};
+use crate::config::Snapshot;
+use crate::gms::holder::partner::describe;
+use crate::gms::operator::{Found, Operator};
+use crate::group::summary::Summary;
+use crate::group::{Group, GroupId, Identity};
+use crate::store::{Document, Record, Select, Store};
+use crate::xcap::ETag;
+
+#[derive(clap::Args)]
+pub struct Show {
+    #[command(flatten)]
+    target: Target,
+    /// Print the document
+    #[arg(long, conflicts_with = "json")]
+    xml: bool,
+    /// Show what this user gets. A partner's group can be read only so
+    #[arg(long = "as", value_name = "USER")]
+    user: Option<Identity>,
+}
+
+/// Its field names are part of the interface. Only of a stored group do we know the owner, the name and the time.
+#[derive(Serialize)]
+struct Report<'a> {
+    owner: Option<&'a Identity>,
+    name: Option<&'a str>,
+    etag: Option<&'a str>,
+    modified: Option<String>,
+    #[serde(flatten)]
+    summary: Summary,
+}
+
+#[derive(Serialize)]
+struct Details<'a> {
+    #[serde(flatten)]
+    report: Report<'a>,
+    /// The members who see the list. `None` if we have only one user's view.
+    list_seen_by: Option<Vec<&'a Identity>>,
+    /// Why a call server could not use it.
+    warnings: Vec<String>,
+}
+
+impl<'a> Report<'a> {
+    fn of(group: &Group, etag: Option<&'a ETag>, stored: Option<&'a Document>) -> Result<Self> {
+        Ok(Self {
+            owner: stored.map(|document| &document.path.owner),
+            name: stored.map(|document| &*document.path.name),
+            etag: etag.map(ETag::as_str),
+            modified: stored.map(|document| document.modified.to_string()),
+            summary: Summary::of(group)?,
+        })
+    }
+}
+
+pub async fn list(snapshot: &Snapshot, store: &Store, member: Option<&Identity>, json: bool) -> Result<()> {
+    if snapshot.holds_groups() {
+        eprintln!("note: XCAP cannot list the groups of the fronted GMS, so these are only the store's");
+    }
+    let records = store.records(Select::All).await?;
+    let documents = records
+        .iter()
+        .filter_map(Record::document)
+        .filter(|it| member.is_none_or(|user| it.group.has_member(user)));
+    let reports =
+        documents.map(|it| Report::of(&it.group, Some(&it.etag), Some(it))).collect::<Result<Vec<_>>>()?;
+    if json {
+        say!("{}", serde_json::to_string_pretty(&reports)?);
+        return Ok(());
+    }
+    let row = |Report { owner, name, summary, .. }: Report<'_>| {
+        [
+            summary.id.to_string(),
+            summary.members.len().to_string(),
+            summary.state(),
+            owner.map(ToString::to_string).unwrap_or_default(),
+            name.unwrap_or_default().into(),
+            summary.display_name.unwrap_or_default(),
+        ]
+    };
+    print_table(["GROUP", "MEMBERS", "STATE", "OWNER", "DOCUMENT", "NAME"], reports.into_iter().map(row))
+}
+
+impl Show {
+    pub async fn run(self, operator: &Operator) -> Result<()> {
+        let found = self.read(operator).await?;
+        let group = found.group();
+        if self.xml {
+            return Ok(std::io::Write::write_all(&mut std::io::stdout(), group.bytes())?);
+        }
+        let report = Report::of(
+            group,
+            found.etag(),
+            if let Found::Stored(document) = &found { Some(document) } else { None },
+        )?;
+        let whole = self.user.is_none().then_some(group);
+        let warnings = whole.map(|group| obstacles(group, &report.summary)).unwrap_or_default();
+        let details = Details { report, list_seen_by: whole.map(Group::members_who_see_list), warnings };
+        if self.target.json {
+            say!("{}", serde_json::to_string_pretty(&details)?);
+            return Ok(());
+        }
+        show(&details, group)
+    }
+
+    async fn read(&self, operator: &Operator) -> Result<Found> {
+        let id = &self.target.id;
+        let Some(user) = &self.user else {
+            let is_within_reach =
+                operator.snapshot.routes.is_ours(&id.id) || !operator.snapshot.fronts_groups();
+            let found = if is_within_reach { operator.find(id).await? } else { None };
+            return found.ok_or_else(|| absence(&operator.snapshot, &id.id));
+        };
+        let failed = || format!("{user} cannot read {}", id.id);
+        let response = operator.read_as(user, id).await.with_context(failed)?;
+        ensure!(response.status().is_success(), "{}: its GMS answered {}", failed(), describe(&response));
+        let text = crate::text::decode_xml(response.body()).map_err(anyhow::Error::msg)?;
+        let group =
+            Group::foreign(text, operator.snapshot.limits.xml).context("the answer is not a group")?;
+        Ok(Found::Fronted(group.into(), ETag::of(response.headers())))
+    }
+}
+
+/// What would keep a call server from using a group.
+fn obstacles(group: &Group, summary: &Summary) -> Vec<String> {
+    let (is_for_mcptt, is_temporary) =
+        (summary.services.iter().any(|name| name == "MCPTT"), !summary.constituents.is_empty());
+    let action = if summary.prearranged { "allow-initiate-conference" } else { "join-handling" };
+    let is_barred =
+        !summary.members.is_empty() && !group.members().any(|member| group.may_be_called_by(member));
+    let found = [
+        (summary.disabled, "it is disabled; `group set --enable` changes that".into()),
+        (summary.services.is_empty(), "its supported-services do not name MCPTT".into()),
+        (summary.members.is_empty() && !is_temporary, "it has no members; `group add` adds some".into()),
+        (
+            is_barred && (is_for_mcptt || summary.services.is_empty()),
+            format!("no rule grants any member {action}"),
+        ),
+    ];
+    found
+        .into_iter()
+        .filter(|(holds, _)| *holds)
+        .map(|(_, why): (_, String)| format!("a call server could not use this group: {why}"))
+        .collect()
+}
+
+/// Who sees the list, in words.
+fn readers(members: &[&Identity], group: &Group) -> String {
+    let names: Vec<_> = members.iter().map(|member| member.as_str()).collect();
+    let among_members = match members.len() {
+        0 => "no member but these".into(),
+        all if all == group.members_beyond(None).len() => "every member".into(),
+        _ => names.join(", "),
+    };
+    format!("its owner, administrators and MC servers, and {among_members}")
+}
+
+fn show(Details { report, list_seen_by, warnings }: &Details<'_>, group: &Group) -> Result<()> {
+    let Report { owner, name, etag, modified, summary } = report;
+    let document = [
+        name.map(Into::into),
+        etag.map(|etag| format!("ETag {etag}")),
+        modified.as_ref().map(|time| format!("modified {time}")),
+    ];
+    let ids = |ids: &[GroupId]| ids.iter().map(GroupId::to_string).collect::<Vec<_>>().join(", ");
+    let scale = if summary.lower_priority_wins { "a lower number wins" } else { "a higher number wins" };
+    let facts = [
+        ("Group", summary.id.to_string()),
+        ("Name", summary.display_name.clone().unwrap_or_default()),
+        ("State", summary.state()),
+        ("Kind", if summary.prearranged { "prearranged" } else { "chat" }.into()),
+        ("Services", summary.services.join(", ")),
+        (
+            "Priority",
+            summary
+                .priority
+                .map_or("lowest (none stated)".into(), |priority| format!("{priority} ({scale})")),
+        ),
+        ("Combines", ids(&summary.constituents)),
+        ("Part of", ids(&summary.regrouped_into)),
+        ("Owner", owner.map(ToString::to_string).unwrap_or_default()),
+        ("Document", document.into_iter().flatten().collect::<Vec<String>>().join(", ")),
+        ("Members", summary.members.len().to_string()),
+        ("Sees list", list_seen_by.as_ref().map(|members| readers(members, group)).unwrap_or_default()),
+    ];
+    for (label, value) in facts.iter().filter(|(_, value)| !value.is_empty()) {
+        say!("{label:<9} {}", Printable(value));
+    }
+    for warning in warnings {
+        say!("Warning   {warning}");
+    }
+    if summary.members.is_empty() {
+        return Ok(());
+    }
+    say!("");
+    let rows = summary.members.iter().map(|member| {
+        let priority = member.priority.map(|priority| priority.to_string()).unwrap_or_default();
+        [
+            member.uri.clone(),
+            priority,
+            if member.required { "yes" } else { "" }.into(),
+            member.display_name.clone().unwrap_or_default(),
+        ]
+    });
+    print_table(["MEMBER", "PRIORITY", "REQUIRED", "NAME"], rows)
+}
