@@ -36,7 +36,8 @@ pub fn decode_xml(bytes: &[u8]) -> Result<String, String> {
     })
 }
 
-fn detect(bytes: &[u8]) -> Option<(&'static Encoding, &[u8])> {
+/// The encoding that a file shows by its first bytes, and its text without a byte-order mark.
+pub fn detect(bytes: &[u8]) -> Option<(&'static Encoding, &[u8])> {
     match bytes {
         [1..=127, 0, ..] => Some((UTF_16LE, bytes)),
         [0, 1..=127, ..] => Some((UTF_16BE, bytes)),

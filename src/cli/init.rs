@@ -19,7 +19,7 @@ use crate::tls::Authority;
 
 /// The key periods, of a year each, for which the gateway's own keys are written.
 const KEY_PERIODS: u64 = 3;
-const TAKEN_NAMES: [&str; 5] = ["ca", "idms", "kms", "mcptt", "seal"];
+const TAKEN_NAMES: [&str; 6] = ["south-ca", "ca", "idms", "kms", "mcptt", "seal"];
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -176,7 +176,7 @@ async fn run(Cli { config, command }: Cli) -> Result<()> {
         Command::Serve => serve::run(&config).await,
         Command::Check => check::check(&config).await,
         Command::Route { id } => check::route(&config, &id),
-        Command::Peer(command) => peer::run(&config, command),
+        Command::Peer(command) => peer::run(&config, command).await,
         Command::Probe(arguments) => probe::run(&config, &arguments).await,
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Man { dir } => manual::man(Cli::command(), dir.as_deref()),

@@ -57,7 +57,9 @@ impl<D, P> Edit<'_, D, P> {
 
     fn checks(&self) -> Checks {
         let checks = self.request.snapshot.checks();
-        Checks { limits: checks.limits.with_room_for(self.guest_bytes()), ..checks }
+        // An earlier version may be of 2016 though it has no name of that generation.
+        let was_2016 = self.actor.sender.command == Some(crate::identity::Command::Revert);
+        Checks { limits: checks.limits.with_room_for(self.guest_bytes()), was_2016, ..checks }
     }
 
     fn check_conditions(&self) -> Result<(), Refusal> {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use roxmltree::Node;
 
 use super::calling::SessionType;
-use super::markup::{either_generation, entries, list_service, names_of};
+use super::markup::{either_generation, entries, list_service};
 use super::ns::{GROUP_INFO, LIST_SERVICE, POLICY, RESOURCE_LISTS};
 use super::{Identity, WrittenId, rules, validate, value};
 use crate::xcap::Conflict;
@@ -90,6 +90,17 @@ impl Amendment {
             (Some(priority), Some(element)) => {
                 child.splices.set_text(element, &(u8::MAX - priority).to_string());
             }
+            (Some(priority), None)
+                if validate::is_of_2016(service)
+                    && xml::child(service, GROUP_INFO, "on-network-group-priority").is_none() =>
+            {
+                last.push(element(
+                    service,
+                    (GROUP_INFO, "group-priority"),
+                    "",
+                    &(u8::MAX - priority).to_string(),
+                ));
+            }
             (priority, _) => last.extend(child.named(
                 (GROUP_INFO, "on-network-group-priority"),
                 priority.map(|it| it.to_string()).as_deref(),
@@ -130,7 +141,7 @@ impl Amendment {
         let removals: std::collections::BTreeSet<_> = self.removals.iter().collect();
         let id_in = |name| xml::attribute(name, "uri")?.trim().parse::<Identity>().ok();
         for entry in entries(service) {
-            if names_of(entry).filter_map(id_in).any(|id| removals.contains(&id)) {
+            if id_in(entry).is_some_and(|id| removals.contains(&id)) {
                 splices.remove(entry);
             } else if let Some(member) = id_in(entry).and_then(|id| absent.remove(&id)) {
                 let (name, priority) = member.details(entry, splices);

@@ -31,7 +31,10 @@ pub const GROUPS: Usage<Writing<Group, HomePath>> = Usage {
         selector: HomePath::selector,
         authorise,
         validate: |text, _, before, checks| {
-            Group::checked(text, Checks { was_2016: before.is_some_and(Group::is_of_2016), ..checks })
+            Group::checked(
+                text,
+                Checks { was_2016: checks.was_2016 || before.is_some_and(Group::is_of_2016), ..checks },
+            )
         },
         permit: rights::permit,
         text: Group::text,

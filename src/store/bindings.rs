@@ -20,7 +20,7 @@ macro_rules! bindings {
     };
 }
 
-const TAGGED: &str = bindings!("WHERE etag = $1");
+const TAGGED: &str = bindings!("WHERE impu = $1 AND etag = $2");
 const OF_USER: &str = bindings!("WHERE owner = $1");
 const AT_ADDRESS: &str = bindings!("WHERE impu = $1 LIMIT 16");
 const OF_CLIENT: &str = bindings!("WHERE impu = $1 AND client = $2");
@@ -33,9 +33,10 @@ const PAGE: &str = bindings!(
 );
 const COUNT: &str = "SELECT '', '', '', '', '', count(*), '' FROM bindings WHERE expires > $1";
 const INSERT: &str = "INSERT INTO bindings VALUES ($1, $2, $3, $4, $5, $6, $7)";
-const DELETE: &str = "DELETE FROM bindings WHERE etag = $1";
-const SWEEP: &str =
-    "DELETE FROM bindings WHERE etag IN (SELECT etag FROM bindings WHERE expires < $1 LIMIT 200)";
+/// It leaves the indexes by user and by address alone, so that a refresh writes as few pages among many bindings as among few.
+const RENEW: &str = "UPDATE bindings SET etag = $1, expires = $2, content = $3 WHERE owner = $4 AND client = $5 AND etag = $6";
+const DELETE: &str = "DELETE FROM bindings WHERE owner = $1 AND client = $2 AND etag = $3";
+const SWEEP: &str = "DELETE FROM bindings WHERE expires < $1 AND (owner, client) IN (SELECT owner, client FROM bindings WHERE expires < $1 LIMIT 200)";
 
 /// `P` is what shows that it was rightly made. Its field names are part of the store's format.
 #[derive(Clone, Serialize, Deserialize)]
@@ -71,9 +72,10 @@ impl Store {
 
     pub async fn binding_tagged<P: DeserializeOwned>(
         &self,
+        impu: &Identity,
         tag: &str,
     ) -> Result<Option<Binding<P>>, StoreError> {
-        Ok(self.bindings((TAGGED, vec![text(tag)])).await?.pop())
+        Ok(self.bindings((TAGGED, vec![text(impu.as_str()), text(tag)])).await?.pop())
     }
 
     pub async fn bindings_of<P: DeserializeOwned>(
@@ -131,23 +133,32 @@ impl Store {
         old: &[&Binding<P>],
         new: Option<&Binding<P>>,
     ) -> Result<(), StoreError> {
-        let mut statements: Vec<_> = old.iter().map(|old| (DELETE, vec![text(&old.tag)])).collect();
+        let is_renewed = |old: &Binding<P>| {
+            new.is_some_and(|new| {
+                (&old.user, &old.client, &old.impu, old.slot) == (&new.user, &new.client, &new.impu, new.slot)
+            })
+        };
+        let key = |old: &Binding<P>| [text(old.user.as_str()), old.client.to_string().into(), text(&old.tag)];
+        let mut statements: Vec<_> =
+            old.iter().filter(|old| !is_renewed(old)).map(|old| (DELETE, key(old).into())).collect();
         statements.extend(new.map(|new| {
             let [slot, expires] = [new.slot.into(), new.expires.0].map(Parameter::Integer);
-            let (client, content) =
-                (new.client.to_string().into(), serde_json::json!(new).to_string().into());
-            (
-                INSERT,
-                vec![
-                    text(&new.tag),
-                    text(new.user.as_str()),
-                    client,
-                    slot,
-                    text(new.impu.as_str()),
-                    expires,
-                    content,
-                ],
-            )
+            let (tag, content) = (text(&new.tag), serde_json::json!(new).to_string().into());
+            match old.iter().find(|old| is_renewed(old)) {
+                Some(old) => (RENEW, [tag, expires, content].into_iter().chain(key(old)).collect()),
+                None => (
+                    INSERT,
+                    vec![
+                        tag,
+                        text(new.user.as_str()),
+                        new.client.to_string().into(),
+                        slot,
+                        text(new.impu.as_str()),
+                        expires,
+                        content,
+                    ],
+                ),
+            }
         }));
         self.backend.commit(Vec::new(), statements).await?;
         let mut users: Vec<_> = old.iter().copied().chain(new).map(|binding| &binding.user).collect();

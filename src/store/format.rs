@@ -59,7 +59,7 @@ const TABLES: &str = "
     CREATE TABLE used_messages (digest TEXT NOT NULL PRIMARY KEY, until BIGINT NOT NULL);
     CREATE INDEX used_messages_until ON used_messages (until);
     CREATE TABLE bindings (
-        etag TEXT NOT NULL PRIMARY KEY,
+        etag TEXT NOT NULL,
         owner TEXT NOT NULL,
         client TEXT NOT NULL,
         slot BIGINT NOT NULL,
@@ -67,7 +67,7 @@ const TABLES: &str = "
         expires BIGINT NOT NULL,
         content TEXT NOT NULL,
         UNIQUE (owner, slot),
-        UNIQUE (owner, client),
+        PRIMARY KEY (owner, client),
         UNIQUE (impu, client)
     );
     CREATE INDEX bindings_expires ON bindings (expires);

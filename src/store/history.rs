@@ -185,6 +185,7 @@ impl Store {
     /// Forgets all but a group's current document, and says whether there was anything to forget.
     pub async fn purge_history(&self, id: &GroupId) -> Result<bool, StoreError> {
         let statements = [PURGE, PURGE_NOTE].map(|sql| (sql, vec![text(id.as_str())]));
-        Ok(self.backend.execute(statements.into()).await?.contains(&true))
+        let has_forgotten = self.backend.execute(statements.into()).await?.contains(&true);
+        self.backend.scrub().await.map(|()| has_forgotten)
     }
 }

@@ -107,6 +107,10 @@ trait Backend: Send + Sync {
     ) -> BoxFuture<'_, Result<(), StoreError>>;
     /// Runs statements in one transaction, and says of each whether it has changed a row.
     fn execute(&self, statements: Vec<Statement<'static>>) -> BoxFuture<'_, Result<Vec<bool>, StoreError>>;
+    /// Overwrites what has been deleted, as far as it can.
+    fn scrub(&self) -> BoxFuture<'_, Result<(), StoreError>> {
+        Box::pin(std::future::ready(Ok(())))
+    }
     /// Ends what it does in the background.
     fn close(&self);
 }

@@ -43,19 +43,34 @@ fn cards_that_came_by_mail_link_two_providers_and_regrouping_must_be_granted() {
         south.write("routes/north.toml", south.read("routes/north.toml").replace("sip:gms@", "sip:gsm@"));
     });
     assert!(north.does("probe south").out.contains("the partner must set psi"));
+    let revoked = north.read("certs/south-ca.crt") + &south.ca.revoke(&south.cert);
+    north.write("certs/south-ca.crt", &revoked);
+    add(&north, &card(&south), "--yes --replace").ok();
+    assert!(
+        north.read("certs/south-ca.crt") == revoked
+            && north.read("routes/south.toml").contains("south-ca.crt")
+    );
+    north.write("certs/south-ca.crt", south.ca.pem());
     let probed = south.does("probe north");
     assert!(probed.code == Some(1) && probed.out.contains("our route file says sip:gsm@"), "{probed:?}");
 }
 
 #[test]
 fn a_card_that_claims_what_is_anothers_is_refused_and_writes_nothing() {
-    let [north, south, east] = ["north", "south", "east"].map(Provider::new);
+    let [mut north, south, east] = ["north", "south", "east"].map(Provider::new);
     north.route(&east, "");
+    north.set(
+        "[upstream]",
+        "xcap_root = 'http://127.0.0.1:1'\nholds_groups = true\nreads_as = 'sip:reader@core.example'",
+    );
     let (good, users, groups) = (card(&south), "asserts = [", "groups = [");
     for (old, new, cause) in [
         (users, "asserts = ['sip:chief@north.example', ", "our own"),
         (users, "asserts = ['sip:*@*.example', ", "our own"),
         (users, "asserts = ['*', ", "our own"),
+        (users, "asserts = ['sip:*@core.example', ", "our own"),
+        (users, "gms_uri = 'sip:gms@north.example'\nasserts = [", "our own"),
+        ("gms.south.example", "gms.north.example", "our own"),
         (users, "asserts = ['sip:d*@EAST.example', ", "partner east"),
         (groups, "groups = ['sip:fire*@north.example', ", "claims the groups"),
         (groups, "groups = ['sip:police@east.example', ", "partner east"),
@@ -69,6 +84,9 @@ fn a_card_that_claims_what_is_anothers_is_refused_and_writes_nothing() {
     ] {
         add(&north, &good.replacen(old, new, 1), "--yes").fails(cause);
     }
+    north.replace("[provider]", "'sip:*@north.example'", "'*'");
+    add(&north, &good.replace(groups, "groups = ['sip:*@north.example', "), "--yes")
+        .fails("claims the groups");
     add(&north, &card(&north), "--yes").fails("our own card");
     assert!(!north.path("certs").exists() && north.path("routes").read_dir().unwrap().count() == 2);
     north.does("peer card").fails("--ca");

@@ -9,7 +9,7 @@ fn render(provider: &Provider, query: &str, screenshot: &str) -> String {
     let dom = open(
         provider,
         &format!("http://127.0.0.1:{}/{query}", provider.admin().port),
-        "1240,960",
+        "1240,1020",
         screenshot,
     );
     dom.split("<script").next().unwrap().split("</style>").nth(1).unwrap().into()

@@ -48,6 +48,9 @@ fn each_version_says_who_came_and_went_and_comes_back_even_after_a_deletion() {
     north.does(&format!("group purge {FIRE}")).fails("--yes");
     north.does(&format!("group purge {FIRE} --yes")).ok();
     assert_eq!(history(&north).len(), 1);
+    for file in ["data/groups.db", "data/groups.db-wal"] {
+        assert!(!String::from_utf8_lossy(&std::fs::read(north.path(file)).unwrap_or_default()).contains(BO));
+    }
     north.does("backup purged.db").ok();
     assert!(!String::from_utf8_lossy(&std::fs::read(north.path("purged.db")).unwrap()).contains(BO));
 }
@@ -81,4 +84,18 @@ fn history_is_bounded_in_versions_and_in_bytes() {
         (0..6).for_each(|_| _ = north.touch(&fire));
         assert_eq!(history(&north).len(), kept, "{keys}");
     }
+}
+
+#[test]
+fn a_version_of_2016_comes_back_and_an_id_for_video_takes_no_entry_with_it() {
+    let north = Provider::new("north").started();
+    let member = format!(
+        "<entry uri='{CY}'><gi:user-priority>1000</gi:user-priority><gi:mcvideo-mcvideo-id uri='{BO}'/></entry>"
+    );
+    let fire = north.create("fire", &[&member, BO], "<gi:disabled/>");
+    north.does(&format!("group remove {FIRE} {BO}")).fails("for video");
+    north.does(&format!("group set {FIRE} --enable")).ok();
+    let last = north.user("ana").get(&fire).etag();
+    north.does(&format!("group remove {FIRE} {CY}")).ok();
+    north.does(&format!("group revert {FIRE} {last}")).ok();
 }

@@ -16,6 +16,7 @@ fn every_usual_way_of_saving_a_sheet_gives_the_same_group() {
         "Group,Name,Owner,Member,Member name,Priority\n{FIRE},Räddning,{ANA},{CY},\"Cy; \"\"C\"\"\",7\n{FIRE},,,{BO},,\n"
     );
     import(&north, &plain, "").ok();
+    assert!(import(&north, &plain, "--encoding windows-1250").ok().contains("1 unchanged"));
     let shown = north.json(&["group", "show", FIRE, "--json"]);
     assert_eq!(
         (&shown["display_name"], &shown["members"][0]["display_name"], &shown["members"][0]["priority"]),
@@ -66,6 +67,15 @@ fn every_bad_row_is_numbered_and_nothing_changes() {
     ];
     let said = import(&north, rows.join("\n"), "").fails("8 of 9 rows");
     assert!((5..=12).all(|row| said.contains(&format!("row {row}: "))), "{said}");
+    for sheet in [
+        "Member name\nG,\"Ana\nG,\"Bo\"",
+        "Member name\nG,\"Ana\nG,Bo\"",
+        "Member,,\nG,sip:a@h,sip:b@h,",
+        "Name,Member\nG,Fire",
+    ] {
+        import(&north, format!("Group,{}", sheet.replace('G', FIRE)), &format!("--owner {ANA}"))
+            .fails("1 of 1 row");
+    }
     import(&north, "PK\x03\x04", "").fails("save it as CSV");
     import(&north, "a,b\n1,2", "").fails("header Group");
     import(&north, format!("Group,Name\n{FIRE},\"open\n{FLOOD},x"), "").fails("row 2");
@@ -77,6 +87,7 @@ fn an_import_keeps_what_the_sheet_lacks_and_an_export_changes_nothing() {
     let north = Provider::new("north").started();
     let fire = north.create("fire", &[CY, ANA], &format!("<!-- kept -->{}", chat()));
     north.create("empty", &[], "");
+    north.create("odd", &["<entry uri='sip:a@h'><display-name xmlns='urn:ietf:params:xml:ns:resource-lists'>O&#x92;Neil</display-name></entry>"], "");
     north.run(&["group", "add", FIRE, CY, "--name", "=1+1", "--priority", "3"]).ok();
     north.run(&["group", "set", FIRE, "--name", "'@Å,\"b\""]).ok();
     north.does("group export --csv out.csv").ok();
@@ -86,7 +97,7 @@ fn an_import_keeps_what_the_sheet_lacks_and_an_export_changes_nothing() {
         sheet.starts_with('\u{feff}') && sheet.contains(",'=1+1,3\r\n") && sheet.contains("\"''@Å"),
         "{sheet}"
     );
-    assert!(north.does("group import out.csv").ok().contains("2 unchanged"));
+    assert!(north.does("group import out.csv").ok().contains("3 unchanged"));
 
     let (before, sheet) = (north.user("ana").get(&fire), format!("Member,Group\n{CY},{FIRE}\n{BO},{FIRE}"));
     let planned = import(&north, &sheet, "--dry-run").ok();

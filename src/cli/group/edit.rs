@@ -278,12 +278,20 @@ impl Remove {
     pub async fn run(self, operator: Operator) -> Result<()> {
         let amendment = Amendment { removals: self.users, ..Amendment::default() };
         // A mistyped name must not pass for a removal.
-        let vet = |group: &Group| match amendment.removals.iter().find(|user| !group.has_member(user)) {
-            Some(user) => bail!(
-                "{user} is not a member of {}, so nothing was changed; `group show` lists its members",
-                group.id()
-            ),
-            None => Ok(()),
+        let vet = |group: &Group| {
+            if let Some(user) = amendment.removals.iter().find(|user| !group.has_member(user)) {
+                bail!(
+                    "{user} is not a member of {}, so nothing was changed; `group show` lists its members",
+                    group.id()
+                );
+            }
+            let after = Group::stored(amendment.apply(group.text())?)?;
+            if let Some(user) = amendment.removals.iter().find(|user| after.has_member(user)) {
+                bail!(
+                    "{user} is another member's ID for video or data, so nothing was changed; remove that member too"
+                );
+            }
+            Ok(())
         };
         self.writing.amend(operator, vet, &amendment).await
     }

@@ -1,6 +1,7 @@
 //! `peer add`: from a partner's card to its route file. Nothing on a card is believed that is somebody else's.
 
 use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -9,8 +10,10 @@ use toml::{Table, Value};
 use super::card::{self, Card, Certificates};
 use crate::cli::output::{Printable, confirm, say};
 use crate::config::{self, Snapshot};
-use crate::group::Pattern;
-use crate::routing::{Owner, Partner};
+use crate::group::{GroupId, Pattern, PatternSet};
+use crate::identity::PeerKind;
+use crate::routing::{Owner, Partner, Route};
+use crate::store::Store;
 use crate::tls::{self, Authority};
 use crate::xcap::XcapRoot;
 
@@ -35,13 +38,15 @@ pub struct Arguments {
     yes: bool,
 }
 
-pub fn run(config: &Path, snapshot: &Snapshot, arguments: &Arguments) -> Result<()> {
+pub async fn run(config: &Path, snapshot: &Snapshot, arguments: &Arguments) -> Result<()> {
     let file = arguments.file.display();
     let bytes = fs::read(&arguments.file).with_context(|| format!("cannot read {file}"))?;
-    let card =
-        Card::read(&bytes).with_context(|| format!("{file} is not a card as `peer card` prints it"))?;
+    let card = Card::read(&bytes).with_context(|| {
+        format!("{file} is not a card as `peer card` prints it, with no other text around it")
+    })?;
     let authorities =
         card::certificates_in(card.ca.as_bytes()).with_context(|| format!("the ca in {file}"))?;
+    ensure!(!Authority::new(authorities.clone()).is_placeholder(), "the ca in {file} is a placeholder");
     let name = arguments.name.as_ref().unwrap_or(&card.name);
     let is_plain = name.starts_with(|c: char| c.is_ascii_alphanumeric())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
@@ -49,7 +54,8 @@ pub fn run(config: &Path, snapshot: &Snapshot, arguments: &Arguments) -> Result<
         is_plain && name.len() <= 100,
         "{name:?} cannot name a file; choose a name of letters, digits and '-' with --name"
     );
-    vet(&card, name, snapshot, arguments)
+    let stored = claimed_from_store(&card, snapshot).await?;
+    vet(&card, name, snapshot, &stored, arguments)
         .with_context(|| format!("{file} is refused, and nothing was changed"))?;
 
     let known = snapshot.partners.get(name.as_str()).filter(|partner| !is_example(partner));
@@ -64,23 +70,36 @@ pub fn run(config: &Path, snapshot: &Snapshot, arguments: &Arguments) -> Result<
     let earlier = known.map(|_| {
         anyhow::Ok(crate::text::decode(&fs::read(&route_file)?).map_err(|cause| anyhow!(cause))?.parse()?)
     });
-    let mut route = route(earlier.transpose()?.unwrap_or_default(), &card, snapshot, arguments)?;
-    describe(name, &route, &card, &authorities)?;
+    let earlier: Table = earlier.transpose()?.unwrap_or_default();
+    let mut route = route(earlier.clone(), &card, snapshot, arguments)?;
+    describe(name, [&earlier, &route], &card, &authorities)?;
     confirm(
         arguments.yes,
         "Is the fingerprint the one that the partner reads out, and is the rest as you have agreed?",
     )?;
 
-    let ca_file = ca_file(config, name, &authorities);
+    let in_use = earlier.get("ca").and_then(Value::as_str).map(|path| route_file.with_file_name(path));
+    let ca_file = ca_file(config, name, in_use, &authorities);
     let is_beside = fs::canonicalize(snapshot.provider.routes.join("..")).ok()
         == fs::canonicalize(config.with_file_name(".")).ok();
-    let from_route = if is_beside {
+    let from_route = if let Some(same) =
+        earlier.get("ca").and_then(Value::as_str).filter(|path| route_file.with_file_name(path) == ca_file)
+    {
+        same.into()
+    } else if is_beside {
         Path::new("../certs").join(ca_file.file_name().unwrap_or_default())
     } else {
         std::path::absolute(&ca_file)?
     };
     route.insert("ca".into(), from_route.to_string_lossy().as_ref().into());
-    install(config, &[(&ca_file, card::pem(&authorities)), (&route_file, route.to_string())])?;
+    // A file that has these certificates already may have revocation lists too.
+    let is_there = fs::read(&ca_file)
+        .is_ok_and(|bytes| card::certificates_in(&bytes).is_ok_and(|found| found == authorities));
+    let files = (!is_there)
+        .then(|| (&ca_file, card::pem(&authorities)))
+        .into_iter()
+        .chain([(&route_file, route.to_string())]);
+    install(config, &files.collect::<Vec<_>>())?;
     say!(
         "Wrote {} and {}. Once {name} has added our card too, run `xcap-gateway probe {name}`.",
         route_file.display(),
@@ -89,11 +108,33 @@ pub fn run(config: &Path, snapshot: &Snapshot, arguments: &Arguments) -> Result<
     Ok(())
 }
 
+/// Only where we own every ID do the routes not say which are in use.
+async fn claimed_from_store(card: &Card, snapshot: &Snapshot) -> Result<Vec<GroupId>> {
+    let Some(settings) =
+        snapshot.startup.store.as_ref().filter(|_| snapshot.provider.groups.contains(&Pattern::Any))
+    else {
+        return Ok(Vec::new());
+    };
+    let (Some(store), claims) =
+        (Store::open_as_it_is(settings).await?, PatternSet::from_iter(card.groups.clone()))
+    else {
+        return Ok(Vec::new());
+    };
+    Ok(store.ids(|id| claims.contains(id) && snapshot.routes.is_ours(id)).await?)
+}
+
 fn is_example(partner: &Partner) -> bool {
     partner.link.settings().authority.as_ref().is_some_and(Authority::is_placeholder)
 }
 
-fn vet(card: &Card, name: &str, snapshot: &Snapshot, arguments: &Arguments) -> Result<()> {
+/// `stored` are the IDs of our groups that the card would take from us.
+fn vet(
+    card: &Card,
+    name: &str,
+    snapshot: &Snapshot,
+    stored: &[GroupId],
+    arguments: &Arguments,
+) -> Result<()> {
     ensure!(card.psi != snapshot.provider.psi, "it claims our own psi, {}; is it our own card?", card.psi);
     let root: XcapRoot = card.xcap_root.parse().map_err(|cause| anyhow!("its xcap_root: {cause}"))?;
     ensure!(
@@ -101,10 +142,8 @@ fn vet(card: &Card, name: &str, snapshot: &Snapshot, arguments: &Arguments) -> R
         "its xcap_root is plain HTTP, over which anybody could pose as the partner"
     );
 
-    let ours = card::our_users(snapshot).into_iter().chain(snapshot.policy.admins.patterns().cloned());
-    let servers = snapshot.calls.iter().map(|calls| &calls.psi).chain([&snapshot.provider.psi]);
     let mut users: Vec<_> =
-        ours.chain(servers.map(Into::into)).map(|pattern| (pattern, "our own".to_owned())).collect();
+        ours(snapshot).into_iter().map(|pattern| (pattern, "our own".to_owned())).collect();
     for other in snapshot.partners.values().filter(|other| *other.name != *name) {
         let theirs = other
             .asserts
@@ -114,19 +153,24 @@ fn vet(card: &Card, name: &str, snapshot: &Snapshot, arguments: &Arguments) -> R
         users.extend(theirs.map(|pattern| (pattern, format!("partner {}'s", other.name))));
     }
     let claims = card.asserts.iter().cloned().chain(card.calls_psi.iter().chain([&card.psi]).map(Into::into));
-    for claim in claims.chain(card.call_servers.iter().flatten().cloned()) {
+    let at_kms = card.gms_uri.iter().filter_map(|uri| uri.parse().ok());
+    for claim in claims.chain(at_kms).chain(card.call_servers.iter().flatten().cloned()) {
         if let Some((pattern, whose)) = users.iter().find(|(pattern, _)| pattern.overlaps(&claim)) {
             bail!("it claims to speak for {claim}, and {pattern} are {whose} users");
         }
     }
-    // A default route is meant to give way to a new partner.
-    let is_anothers = |owner: &Owner| !matches!(owner, Owner::Partner(partner) if *partner.name == *name);
-    for (pattern, route) in snapshot
-        .routes
-        .iter()
-        .filter(|(pattern, route)| *pattern != Pattern::Any && is_anothers(&route.owner))
-    {
-        if let Some(claim) = card.groups.iter().find(|claim| claim.overlaps(pattern)) {
+    for claim in &card.groups {
+        let is_in_our_domain = || ours(snapshot).iter().any(|user| user.overlaps(claim));
+        let is_taken = |(pattern, route): &&(Pattern, Route)| match (&route.owner, pattern) {
+            (Owner::Partner(partner), _) if *partner.name == *name => false,
+            // A default route is meant to give way to a new partner.
+            (Owner::Partner(_), Pattern::Any) => false,
+            (Owner::Us, Pattern::Any) => {
+                is_in_our_domain() || stored.iter().any(|id| claim.overlaps(&Pattern::Exact(id.clone())))
+            }
+            _ => claim.overlaps(pattern),
+        };
+        if let Some((pattern, route)) = snapshot.routes.iter().find(is_taken) {
             bail!(
                 "it claims the groups {claim}, and {pattern} belong to {}, at {}:{}",
                 route.owner,
@@ -135,14 +179,17 @@ fn vet(card: &Card, name: &str, snapshot: &Snapshot, arguments: &Arguments) -> R
             );
         }
     }
-    if let Some(peer) = snapshot
-        .trust
-        .peers
-        .iter()
-        .find(|peer| *peer.name != *name && peer.cert_name.eq_ignore_ascii_case(&card.cert_name))
-    {
+    let mut others =
+        snapshot.trust.peers.iter().filter(|peer| peer.kind == PeerKind::Trusted || *peer.name != *name);
+    if let Some(peer) = others.find(|peer| peer.cert_name.eq_ignore_ascii_case(&card.cert_name)) {
         bail!("its cert_name is that of {}", peer.name);
     }
+    let mut own_names = snapshot.tls.iter().flat_map(|tls| tls.client.names());
+    ensure!(!own_names.any(|own| own.eq_ignore_ascii_case(&card.cert_name)), "its cert_name is our own");
+    ensure!(
+        root.is_on_loopback() || card.xcap_root != snapshot.provider.xcap_root.to_string(),
+        "its xcap_root is our own"
+    );
     ensure!(
         !card.name.eq_ignore_ascii_case(&snapshot.provider.name),
         "it has our provider.name, so each request would look like a loop; one of the two must change it"
@@ -153,6 +200,31 @@ fn vet(card: &Card, name: &str, snapshot: &Snapshot, arguments: &Arguments) -> R
         bail!("--may-regroup {stray} names none of its users, who are {}", listed(&card.asserts));
     }
     Ok(())
+}
+
+/// Our users, and every identity that our configuration gives a right or a role.
+fn ours(snapshot: &Snapshot) -> Vec<Pattern> {
+    let Snapshot { provider, policy, fronted, sip, calls, cms, authorisation, keys, .. } = snapshot;
+    let servers = [
+        Some(&provider.psi),
+        fronted.as_ref().map(|fronted| &fronted.reads_as),
+        sip.as_ref().map(|sip| &sip.proxy_psi),
+        calls.as_ref().map(|calls| &calls.psi),
+        calls.as_ref().map(|calls| &calls.server.identity),
+        cms.as_ref().and_then(|cms| cms.psi.as_ref()),
+        authorisation.as_ref().map(|authorisation| &authorisation.psi),
+    ];
+    // A wildcard for everybody names nobody of ours.
+    let privileged = policy
+        .admins
+        .patterns()
+        .chain(policy.may_regroup.patterns().filter(|pattern| **pattern != Pattern::Any));
+    let named = servers
+        .into_iter()
+        .flatten()
+        .map(Into::into)
+        .chain(keys.iter().filter_map(|keys| keys.gms_uri.parse().ok()));
+    card::our_users(snapshot).into_iter().chain(privileged.cloned()).chain(named).collect()
 }
 
 fn listed(patterns: &[Pattern]) -> String {
@@ -179,7 +251,12 @@ fn route(mut earlier: Table, card: &Card, snapshot: &Snapshot, arguments: &Argum
     Ok(earlier)
 }
 
-fn describe(name: &str, route: &Table, card: &Card, authorities: &Certificates) -> Result<()> {
+fn describe(
+    name: &str,
+    [earlier, route]: [&Table; 2],
+    card: &Card,
+    authorities: &Certificates,
+) -> Result<()> {
     let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
     let fact = |key| {
         route.get(key).map(|value| {
@@ -223,26 +300,33 @@ fn describe(name: &str, route: &Table, card: &Card, authorities: &Certificates) 
         }
     }
     for certificate in authorities {
-        say!(
-            "  {:<22}{}\n  with the SHA-256 fingerprint\n    {}",
-            "from the CA",
-            Printable(&tls::issuer(certificate)),
-            card::fingerprint(certificate)
-        );
+        say!("  {:<22}{}", "from the CA", Printable(&tls::issuer(certificate)));
+    }
+    say!("  with the SHA-256 fingerprint\n    {}", card::fingerprint(authorities));
+    let stated = Table::try_from(card)?;
+    for (key, old) in earlier.iter().filter(|(key, _)| *key != "ca") {
+        if route.get(key) != Some(old) {
+            say!("Changes: {key}, which was {}", Printable(&old.to_string()));
+        } else if !stated.contains_key(key) || key == "may_regroup" {
+            say!("Stays from our earlier file: {key} = {}", Printable(&old.to_string()));
+        }
     }
     Ok(())
 }
 
 /// A file that something else may rely on is never overwritten.
-fn ca_file(config: &Path, name: &str, authorities: &Certificates) -> PathBuf {
+fn ca_file(config: &Path, name: &str, in_use: Option<PathBuf>, authorities: &Certificates) -> PathBuf {
     let is_free = |path: &PathBuf| match fs::read(path) {
         Ok(bytes) => card::certificates_in(&bytes)
             .is_ok_and(|found| found == *authorities || Authority::new(found).is_placeholder()),
         Err(_) => true,
     };
     let path = |suffix: String| config.with_file_name(format!("certs/{name}-ca{suffix}.crt"));
-    (1..=u32::MAX)
-        .map(|number| path(if number == 1 { String::new() } else { format!("-{number}") }))
+    in_use
+        .into_iter()
+        .chain(
+            (1..=u32::MAX).map(|number| path(if number == 1 { String::new() } else { format!("-{number}") })),
+        )
         .find(is_free)
         .unwrap_or_default()
 }
@@ -280,7 +364,16 @@ fn replace(path: &Path, content: &[u8]) -> Result<()> {
     let draft = path.with_file_name(format!(".{}.new", std::process::id()));
     let written = fs::create_dir_all(path.parent().unwrap_or(path))
         .and_then(|()| fs::write(&draft, content))
-        .and_then(|()| fs::File::open(&draft)?.sync_all());
+        .and_then(|()| {
+            // Neither file is secret, and the service's user must read both, whatever root's umask is.
+            let old = path.metadata().ok();
+            fs::set_permissions(
+                &draft,
+                old.as_ref().map_or(fs::Permissions::from_mode(0o644), fs::Metadata::permissions),
+            )?;
+            let _ = old.map(|old| chown(&draft, Some(old.uid()), Some(old.gid())));
+            fs::File::open(&draft)?.sync_all()
+        });
     written
         .and_then(|()| fs::rename(&draft, path))
         .with_context(|| format!("cannot write {}", path.display()))

@@ -76,9 +76,7 @@ pub fn print(config: &Path, snapshot: &Snapshot, ca: Option<&Path>) -> Result<()
         "# The card of a provider. To take it as a partner, run: xcap-gateway peer add FILE\n{}",
         toml::to_string(&card)?.trim_end()
     );
-    for certificate in &authorities {
-        eprintln!("Our CA's fingerprint, to read out by telephone:\n  {}", fingerprint(certificate));
-    }
+    eprintln!("Our CA's fingerprint, to read out by telephone:\n  {}", fingerprint(&authorities));
     if provider.xcap_root.is_on_loopback() {
         eprintln!(
             "warning: provider.xcap_root is {}, which only a partner on this machine can reach",
@@ -156,9 +154,16 @@ pub fn pem(certificates: &Certificates) -> String {
     certificates.iter().map(block).collect()
 }
 
-/// SHA-256, as `openssl x509 -fingerprint -sha256` writes it.
-pub fn fingerprint(certificate: &CertificateDer<'_>) -> String {
-    Sha256::digest(certificate).iter().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(":")
+/// One SHA-256 of them all, so that none can be slipped in. Of one, it is what `openssl x509 -fingerprint -sha256` writes.
+pub fn fingerprint(certificates: &Certificates) -> String {
+    certificates
+        .iter()
+        .fold(Sha256::new(), Sha256::chain_update)
+        .finalize()
+        .iter()
+        .map(|byte| format!("{byte:02X}"))
+        .collect::<Vec<_>>()
+        .join(":")
 }
 
 impl Card {

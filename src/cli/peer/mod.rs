@@ -23,10 +23,10 @@ pub enum Command {
     Add(add::Arguments),
 }
 
-pub fn run(config: &Path, command: Command) -> Result<()> {
+pub async fn run(config: &Path, command: Command) -> Result<()> {
     let (snapshot, _) = super::load(config)?;
     match command {
         Command::Card { ca } => card::print(config, &snapshot, ca.as_deref()),
-        Command::Add(arguments) => add::run(config, &snapshot, &arguments),
+        Command::Add(arguments) => add::run(config, &snapshot, &arguments).await,
     }
 }

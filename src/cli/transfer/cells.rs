@@ -1,13 +1,20 @@
 //! CSV as spreadsheets save it and people type it: from bytes to the rows under a header.
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use encoding_rs::{Encoding, WINDOWS_1252};
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use serde::{Deserialize, Serialize};
 
 use crate::xcap::xml::Excerpt;
 
-const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
+const SEPARATORS: [u8; 4] = *b",;\t|";
 /// So many rows may stand above the header.
 const TITLE_ROWS: usize = 50;
+const ROW_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Column {
@@ -19,16 +26,18 @@ pub enum Column {
     Priority,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Row {
     /// As a spreadsheet numbers it.
     pub number: usize,
     cells: Vec<String>,
+    /// Whether a quotation mark in it closes no cell, or is never closed.
+    has_stray_quote: bool,
 }
 
 pub struct Sheet {
     /// What each cell of the header stands for.
     columns: Vec<Option<Column>>,
-    pub rows: Vec<Row>,
     /// What the reader should know about how it was read.
     pub notes: Vec<String>,
 }
@@ -64,18 +73,19 @@ impl Column {
 }
 
 impl Sheet {
-    /// `legacy` names the encoding of a file that is not in Unicode.
-    pub fn read(bytes: &[u8], legacy: Option<&str>) -> Result<Self> {
-        let is_workbook = bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0");
-        ensure!(!is_workbook, "it is a workbook; in your spreadsheet program, save it as CSV");
-        let (text, note) = decode(bytes, legacy)?;
-        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    /// Its header, and its rows one at a time. `legacy` names the encoding of a file that is not in Unicode.
+    pub fn open(
+        file: &Path,
+        legacy: Option<&str>,
+    ) -> Result<(Self, impl Iterator<Item = io::Result<Row>> + use<>)> {
+        let (encoding, note) = encoding_of(file, legacy)?;
+        let mut candidates = Vec::new();
+        for separator in SEPARATORS {
+            let top = Rows::of(file, encoding, separator)?.take(TITLE_ROWS).map_while(Result::ok);
+            candidates.extend(top.map(|row| (separator, row.columns(), row)));
+        }
         // A title may have a cell that says "Group" too, so the row with the most headers wins.
-        let headers = SEPARATORS.iter().flat_map(|separator| {
-            let rows = rows(&tidied(&text, *separator).0, *separator).take(TITLE_ROWS).collect::<Vec<_>>();
-            rows.into_iter().map(|row| (*separator, row.columns(), row))
-        });
-        let headers = headers.filter(|(_, columns, _)| columns.contains(&Some(Column::Group)));
+        let headers = candidates.into_iter().filter(|(_, columns, _)| columns.contains(&Some(Column::Group)));
         let (separator, columns, header) = headers
             .min_by_key(|(_, columns, row)| (std::cmp::Reverse(columns.iter().flatten().count()), row.number))
             .context("no row has the header Group; the headers are Group, Name, Owner, Member, Member name and Priority")?;
@@ -85,25 +95,20 @@ impl Sheet {
         {
             bail!("row {}: two columns are headed {}", header.number, twice.header());
         }
-        let (text, is_cut_short) = tidied(&text, separator);
-        let is_data = |row: &Row| {
-            row.number > header.number
-                && row.cells.iter().any(|cell| !cell.is_empty())
-                && row.columns() != columns
-        };
-        let rows: Vec<_> = rows(&text, separator).filter(is_data).collect();
-        ensure!(
-            !is_cut_short,
-            "row {}: a quotation mark is opened and never closed",
-            rows.last().map_or(header.number, |row| row.number)
-        );
         let unknown =
             header.cells.iter().zip(&columns).filter(|(cell, column)| !cell.is_empty() && column.is_none());
         let notes = note
             .into_iter()
             .chain(unknown.map(|(cell, _)| format!("the column {} is not used", Excerpt(cell))))
             .collect();
-        Ok(Self { columns, rows, notes })
+        let (start, repeated) = (header.number, columns.clone());
+        let is_data = move |row: &Row| {
+            row.number > start && row.cells.iter().any(|cell| !cell.is_empty()) && row.columns() != repeated
+        };
+        let rows =
+            Rows::of(file, encoding, separator)?.filter(move |row| row.as_ref().map_or(true, &is_data));
+        let width = header.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
+        Ok((Self { columns: columns.into_iter().take(width).collect(), notes }, rows))
     }
 
     pub fn has(&self, column: Column) -> bool {
@@ -116,9 +121,26 @@ impl Sheet {
         Some(row.cells.get(index).map_or("", |cell| unguarded(cell)))
     }
 
-    /// Whether a row has text beyond the header, as when a name has a separator in it.
-    pub fn overflows(&self, row: &Row) -> bool {
-        row.cells.iter().skip(self.columns.len()).any(|cell| !cell.is_empty())
+    /// Refuses a row whose cells may not be under the headers that were meant.
+    pub fn vet(&self, row: &Row) -> Result<()> {
+        ensure!(
+            !row.has_stray_quote,
+            "a quotation mark in it is not closed at the end of its cell; inside a quoted cell, write it twice"
+        );
+        ensure!(
+            !row.cells.iter().any(|cell| cell.contains('\u{fffd}')),
+            "it has bytes that are not valid in the file's encoding; save the file as UTF-8"
+        );
+        ensure!(
+            row.cells.iter().skip(self.columns.len()).all(String::is_empty),
+            "it has more cells than the header; put a name that has a separator in it in quotation marks"
+        );
+        let member = self.columns.iter().position(|column| *column == Some(Column::Member));
+        ensure!(
+            member.is_none_or(|index| index < row.cells.len()),
+            "it ends before its Member, as if the file were cut short"
+        );
+        Ok(())
     }
 }
 
@@ -128,63 +150,112 @@ impl Row {
     }
 }
 
-fn decode(bytes: &[u8], legacy: Option<&str>) -> Result<(String, Option<String>)> {
+/// With a note if it is a guess.
+fn encoding_of(file: &Path, legacy: Option<&str>) -> Result<(&'static Encoding, Option<String>)> {
     let named = legacy.map(|name| {
         Encoding::for_label_no_replacement(name.as_bytes())
             .with_context(|| format!("the encoding {name:?} is unknown"))
     });
-    let is_unicode = Encoding::for_bom(bytes).is_some() || bytes.contains(&0);
-    match (crate::text::decode(bytes), named.transpose()?) {
-        (Ok(text), None) => Ok((text, None)),
-        (decoded, _) if is_unicode => Ok((decoded.map_err(|cause| anyhow!(cause))?, None)),
-        (_, named) => {
-            let encoding = named.unwrap_or(WINDOWS_1252);
-            let text = crate::text::decode_as(encoding, bytes).map_err(|cause| anyhow!(cause))?;
-            let sample = text
-                .split(|c: char| SEPARATORS.contains(&c) || c.is_control())
-                .find(|cell| !cell.is_ascii())
-                .unwrap_or_default();
+    let (named, mut reader) = (named.transpose()?, BufReader::new(File::open(file)?));
+    let head = reader.fill_buf()?;
+    let is_workbook = head.starts_with(b"PK\x03\x04") || head.starts_with(b"\xd0\xcf\x11\xe0");
+    ensure!(!is_workbook, "it is a workbook; in your spreadsheet program, save it as CSV");
+    if let Some((encoding, _)) = crate::text::detect(head) {
+        return Ok((encoding, None));
+    }
+    for word in
+        reader.split(b' ').filter_map(|word| word.map(|word| (!word.is_ascii()).then_some(word)).transpose())
+    {
+        let word = word?;
+        if let Some(odd) = word
+            .split(|byte| SEPARATORS.contains(byte) || byte.is_ascii_control())
+            .find(|part| str::from_utf8(part).is_err())
+        {
+            let sample = WINDOWS_1252.decode(odd).0;
             let note = format!(
                 "it is not UTF-8, so it is read as windows-1252; if {} is wrong, name the encoding with --encoding",
-                Excerpt(sample)
+                Excerpt(&sample)
             );
-            Ok((text, named.is_none().then_some(note)))
+            return Ok((named.unwrap_or(WINDOWS_1252), named.is_none().then_some(note)));
         }
     }
+    Ok((UTF_8, None))
 }
 
-/// The text without the spaces that people type before a quoted cell, and whether it ends inside one.
-fn tidied(text: &str, separator: char) -> (String, bool) {
-    let (mut result, mut blank_from, mut is_quoted) = (String::with_capacity(text.len()), Some(0), false);
-    let mut chars = text.chars().peekable();
-    while let Some(c) = chars.next() {
-        match (c, is_quoted) {
-            ('"', true) if chars.next_if_eq(&'"').is_some() => result.push('"'),
-            ('"', true) => is_quoted = false,
-            ('"', false) if let Some(start) = blank_from.take() => {
-                result.truncate(start);
-                is_quoted = true;
+/// The rows of a file. The usual readers pass over empty lines, which a spreadsheet counts, and over a stray
+/// quotation mark, which joins two rows and so drops a member.
+struct Rows {
+    text: std::iter::Peekable<io::Bytes<BufReader<Box<dyn Read>>>>,
+    separator: u8,
+    number: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Quote {
+    None,
+    Open,
+    Closed,
+}
+
+impl Rows {
+    fn of(file: &Path, encoding: &'static Encoding, separator: u8) -> io::Result<Self> {
+        let decoded: Box<dyn Read> =
+            Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(File::open(file)?));
+        Ok(Self { text: BufReader::new(decoded).bytes().peekable(), separator, number: 0 })
+    }
+
+    fn take_if(&mut self, wanted: u8) -> bool {
+        self.text.next_if(|byte| byte.as_ref().is_ok_and(|byte| *byte == wanted)).is_some()
+    }
+
+    /// Reads the next cell into a row, and says whether that row goes on.
+    fn cell(&mut self, row: &mut Row) -> io::Result<bool> {
+        let trimmed = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim_matches(is_blank).to_owned();
+        let (mut cell, mut after, mut quote) = (Vec::new(), Vec::new(), Quote::None);
+        let goes_on = loop {
+            let Some(byte) = self.text.next().transpose()?.filter(|_| cell.len() + after.len() < ROW_BYTES)
+            else {
+                break false;
+            };
+            match (byte, quote) {
+                (b'"', Quote::Open) if !self.take_if(b'"') => quote = Quote::Closed,
+                (_, Quote::Open) => cell.push(byte),
+                (b'\r', _) => {
+                    self.take_if(b'\n');
+                    break false;
+                }
+                (b'\n', _) => break false,
+                _ if byte == self.separator => break true,
+                (b'"', Quote::None) if trimmed(&cell).is_empty() => quote = Quote::Open,
+                (_, Quote::None) => cell.push(byte),
+                (_, Quote::Closed) => after.push(byte),
             }
-            (_, false) if c == separator || c == '\n' => blank_from = Some(result.len() + 1),
-            (_, false) if !c.is_whitespace() => blank_from = None,
-            _ => {}
-        }
-        result.push(c);
+        };
+        let cell = trimmed(&cell);
+        let has_row_inside = cell
+            .split(['\r', '\n'])
+            .skip(1)
+            .any(|line| line.contains(char::from(self.separator)) && line.contains(':'));
+        row.has_stray_quote |= quote == Quote::Open || has_row_inside || !trimmed(&after).is_empty();
+        row.cells.push(cell);
+        Ok(goes_on)
     }
-    (result, is_quoted)
 }
 
-fn rows(text: &str, separator: char) -> impl Iterator<Item = Row> {
-    let mut reader = csv::ReaderBuilder::new();
-    reader.has_headers(false).flexible(true).delimiter(separator.try_into().unwrap_or(b','));
-    let mut number = 0;
-    reader.from_reader(text.as_bytes()).into_records().map_while(Result::ok).map(move |record| {
-        // The reader passes over empty lines, which a spreadsheet counts.
-        let start =
-            record.position().and_then(|position| usize::try_from(position.byte()).ok()).unwrap_or_default();
-        number += 1 + text.bytes().skip(start).take_while(|byte| *byte == b'\n').count();
-        Row { number, cells: record.iter().map(|cell| cell.trim_matches(is_blank).into()).collect() }
-    })
+impl Iterator for Rows {
+    type Item = io::Result<Row>;
+
+    fn next(&mut self) -> Option<io::Result<Row>> {
+        self.text.peek()?;
+        self.number += 1;
+        let mut row = Row { number: self.number, cells: Vec::new(), has_stray_quote: false };
+        loop {
+            match self.cell(&mut row) {
+                Ok(true) => {}
+                outcome => return Some(outcome.map(|_| row)),
+            }
+        }
+    }
 }
 
 fn is_blank(c: char) -> bool {

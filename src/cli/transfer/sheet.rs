@@ -90,18 +90,26 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
         !snapshot.holds_groups(),
         "upstream.holds_groups is set, and XCAP cannot change several groups all or nothing; use `group create` and `group add`"
     );
-    let bytes = fs::read(&arguments.dir).with_context(|| format!("cannot read {file}"))?;
-    let sheet = Sheet::read(&bytes, arguments.encoding.as_deref()).with_context(|| file.to_string())?;
-    ensure!(!sheet.rows.is_empty(), "{file} has no row under its header");
+    let (sheet, rows) =
+        Sheet::open(&arguments.dir, arguments.encoding.as_deref()).with_context(|| file.to_string())?;
+    let rows = rows.collect::<Result<Vec<_>, _>>()?;
+    ensure!(!rows.is_empty(), "{file} has no row under its header");
     for note in &sheet.notes {
         eprintln!("note: {file}: {}", Printable(note));
     }
     let mut stored = Stored::of(store.records(Select::All).await?);
     let (mut groups, mut faults) = (BTreeMap::new(), Vec::new());
-    for row in &sheet.rows {
+    for row in &rows {
         faults.extend(take_row(&sheet, row, &stored, &mut groups).err().map(|cause| (row.number, cause)));
     }
     let (progress, total, mut changes) = (Progress::new(groups.len(), "group"), groups.len(), Vec::new());
+    if arguments.owner.is_some()
+        && groups.values().all(|wanted| wanted.owner.is_some() || stored.document(&wanted.id.id).is_some())
+    {
+        eprintln!(
+            "warning: --owner has no effect, as every group has an owner; to change one, edit the sheet or run `group move`"
+        );
+    }
     for wanted in groups.into_values() {
         let row = wanted.row;
         match wanted.plan(&sheet, &mut stored, snapshot, arguments.user().as_ref()) {
@@ -120,7 +128,7 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
         faults.is_empty(),
         "{} of {} cannot be imported, so nothing was",
         faults.len(),
-        count(sheet.rows.len(), "row")
+        count(rows.len(), "row")
     );
     Outcome { what: count(total, "group"), total, groups: changes, configurations: Vec::new() }
         .commit(snapshot, store, arguments)
@@ -128,21 +136,17 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
 }
 
 fn take_row(sheet: &Sheet, row: &Row, stored: &Stored, groups: &mut BTreeMap<GroupId, Wanted>) -> Result<()> {
-    ensure!(
-        !sheet.overflows(row),
-        "it has more cells than the header; put a name that has a separator in it in quotation marks"
-    );
+    sheet.vet(row)?;
     let id = id_in::<WrittenId>(sheet, row, Column::Group)?
         .context("its Group is empty; fill that in on every row")?;
-    let name_in = |column| {
-        sheet
-            .cell(row, column)
-            .map(|text| plain_text(&cells::one_line(text)))
-            .transpose()
-            .map_err(|cause| anyhow!(cause))
-    };
+    let name_in = |column| sheet.cell(row, column).map(cells::one_line);
     let (name, member_name) =
-        (name_in(Column::Name)?.filter(|name| !name.is_empty()), name_in(Column::MemberName)?);
+        (name_in(Column::Name).filter(|name| !name.is_empty()), name_in(Column::MemberName));
+    // XCAP takes the controls above ASCII, so an export may have them.
+    for name in name.iter().chain(&member_name) {
+        plain_text(&name.replace(|c| ('\u{7f}'..='\u{9f}').contains(&c), ""))
+            .map_err(|cause| anyhow!(cause))?;
+    }
     let most = if stored.document(&id.id).is_some_and(|document| document.group.is_of_2016()) {
         u16::MAX
     } else {

@@ -79,7 +79,9 @@ impl<'a> Publication<'a> {
 
     pub async fn serve(self) -> Result<Reply, Reply> {
         let tagged = match self.tag {
-            Some(tag) => self.store.binding_tagged(tag).await?.and_then(|binding| self.usable(binding)),
+            Some(tag) => {
+                self.store.binding_tagged(&self.impu, tag).await?.and_then(|binding| self.usable(binding))
+            }
             None => None,
         };
         let opened = Box::pin(self.open(tagged.as_ref())).await?;

@@ -27,7 +27,7 @@ const ANNOUNCE: &str = "
     CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON configurations FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce_owner();
     CREATE TRIGGER announce_move AFTER UPDATE ON documents FOR EACH ROW WHEN (OLD.owner <> NEW.owner OR OLD.name <> NEW.name)
         EXECUTE FUNCTION xcap_gateway_announce_owner();
-    CREATE TRIGGER announce AFTER INSERT OR DELETE ON bindings FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce_owner();";
+    CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON bindings FOR EACH ROW EXECUTE FUNCTION xcap_gateway_announce_owner();";
 
 /// What nodes need to share the kept subscriptions.
 const NODES: &str = "

@@ -39,8 +39,8 @@ pub fn open(path: &Path, access: Access) -> Result<(Connection, Option<File>), S
     // Before anything is set, so that a file that is not ours to change stays as it is.
     let found = examine(&connection, path)?;
     connection.execute_batch(DURABLE).map_err(|error| at(path, error))?;
-    // What an operator purges must not stay behind in free pages.
-    connection.pragma_update(None, "secure_delete", access == Access::Command)?;
+    // What an operator purges must not stay behind in pages that an earlier write has freed.
+    connection.pragma_update(None, "secure_delete", true)?;
     if found != Found::Current {
         upgrade(&mut connection, path, access)?;
     }

@@ -105,6 +105,21 @@ impl Backend for Sqlite {
         Box::pin(self.write(Work::Statements(sql::optional(statements))))
     }
 
+    fn scrub(&self) -> BoxFuture<'_, Result<(), StoreError>> {
+        Box::pin(async {
+            let is_busy = self
+                .read(|connection| {
+                    connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))
+                })
+                .await?;
+            if is_busy {
+                Err(StoreError::Unavailable("the store is too busy to empty its -wal file; try again".into()))
+            } else {
+                Ok(())
+            }
+        })
+    }
+
     fn close(&self) {
         self.is_closed.store(true, Ordering::Relaxed);
     }
