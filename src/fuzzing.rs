@@ -233,6 +233,14 @@ pub fn mcptt(data: &[u8]) {
     assert!(checked(0).is_err() || checked(1).is_err());
 }
 
+pub fn hello(data: &[u8]) {
+    use crate::tls::hello::{Offer, is_partial};
+    // What follows the first record changes nothing.
+    if !is_partial(data) && data.first() == Some(&22) {
+        assert_eq!(Offer::read(data), Offer::read(&[data, b"more"].concat()));
+    }
+}
+
 pub fn mikey(data: &[u8]) {
     if let Ok(message) = Message::parse(data) {
         // No part of a message can be left out, and nothing can follow it.
@@ -282,6 +290,7 @@ mod tests {
             ("view", super::view),
             ("response", super::response),
             ("sip", super::sip),
+            ("hello", super::hello),
             ("mikey", super::mikey),
             ("hiding", super::hiding),
             ("mcptt", super::mcptt),

@@ -5,6 +5,8 @@ use crate::report::{at_most, compare};
 use crate::rig::{self, LOAD_CORE, MEASURED_CORE, Rival};
 use crate::support::*;
 
+const ASSERT: &str = r#"http-request set-header X-3GPP-Asserted-Identity '"sip:user0@north.example"'"#;
+
 /// North, with a route to an nginx that answers for south with the returned document.
 pub fn north_and_origin() -> (Provider, Provider, Rival, String) {
     let (north, south) = (rig::provider(), Provider::new("south"));
@@ -59,17 +61,12 @@ pub fn run() {
         ((rig::start(&mut north), north.port), (rig::start(&mut crowded), crowded.port));
     let rivals = [
         Rival::nginx(&north, MEASURED_CORE, include_str!("nginx-proxy.conf"), origin.port),
-        Rival::haproxy(
-            &north,
-            r#"http-request set-header X-3GPP-Asserted-Identity '"sip:user0@north.example"'"#,
-            origin.port,
-        ),
+        Rival::haproxy(&north, ASSERT, origin.port),
         Rival::haproxy(&north, include_str!("haproxy-jwt.cfg"), origin.port),
     ];
     let [nginx, haproxy, haproxy_jwt] = rivals.each_ref().map(|rival| (rival.pid(), rival.port));
 
     let (one, many) = (requests(&north, 1), requests(&north, 10_000));
-    let (path, token) = (by_id(&rig::group_id(0, "south")), north.token("user0"));
     let cases = [
         Case::new("xcap-gateway, token checked", gateway, &one, &document),
         Case::new("xcap-gateway, 10,000 tokens and group IDs", gateway, &many, &document),
@@ -77,10 +74,8 @@ pub fn run() {
         Case::new("nginx, no token check", nginx, &one, &document),
         Case::new("HAProxy, no token check", haproxy, &one, &document),
         Case::new("HAProxy with jwt_verify", haproxy_jwt, &one, &document),
-        Case::http2("xcap-gateway, HTTP/2, token checked", gateway, &path, &token, &document),
-        Case::http2("HAProxy, HTTP/2, no token check", haproxy, &path, &token, &document),
     ];
-    let [ours, tokens, patterns, nginx, haproxy, jwt, ..] = compare(&cases);
+    let [ours, tokens, patterns, nginx, haproxy, jwt] = compare(&cases);
     at_most(
         "CPU over the better of nginx and HAProxy",
         ours.cpu_over(&nginx).max(ours.cpu_over(&haproxy)),
@@ -109,7 +104,7 @@ pub fn stale() {
     let (mut north, _south, _origin, document) = north_and_origin();
     let (mut keeping, mut released) = (north.sibling(), north.sibling());
     keeping.write("routes/south.toml", north.read("routes/south.toml") + "stale_for = '1h'");
-    let baseline = std::env::var("BENCH_BASELINE").unwrap_or_else(|_| gateway_binary());
+    let baseline = rig::baseline();
     let (off, on) = ((rig::start(&mut north), north.port), (rig::start(&mut keeping), keeping.port));
     let before = (rig::start_binary(&mut released, &baseline), released.port);
     let (one, many) = (requests(&north, 1), requests(&north, 10_000));
@@ -123,4 +118,49 @@ pub fn stale() {
     at_most("CPU over the baseline", off.cpu_over(&before), 1.0);
     at_most("CPU with stale_for over without", on.cpu_over(&off), 1.1);
     at_most("The same for 10,000 readers", many_on.cpu_over(&many_off), 1.1);
+}
+
+pub fn http2() {
+    let (mut north, _south, origin, document) = north_and_origin();
+    let config = include_str!("nginx.conf")
+        .replace(" ssl backlog", " ssl http2 backlog")
+        .replace("SERVER", include_str!("nginx-proxy.conf"));
+    let rivals = [
+        Rival::nginx_with(&north, MEASURED_CORE, &config, origin.port),
+        Rival::haproxy(&north, ASSERT, origin.port),
+    ];
+    let [nginx, haproxy] = rivals.each_ref().map(|rival| (rival.pid(), rival.port));
+    let servers =
+        [("xcap-gateway", (rig::start(&mut north), north.port)), ("nginx", nginx), ("HAProxy", haproxy)];
+    let (path, token) = (by_id(&rig::group_id(0, "south")), north.token("user0"));
+    for streams in [1, 8] {
+        let case = |(name, server)| {
+            Case::http2(&format!("{name}, {} connections", 64 / streams), server, &path, &token, &document)
+                .with_streams(streams)
+        };
+        let [ours, nginx, haproxy] = compare(&servers.map(case));
+        at_most(
+            "CPU over the better of nginx and HAProxy",
+            ours.cpu_over(&nginx).max(ours.cpu_over(&haproxy)),
+            0.75,
+        );
+    }
+}
+
+/// Each has both cores, which it shares with the load and the origin.
+pub fn two_threads() {
+    let (mut north, _south, origin, document) = north_and_origin();
+    let config = include_str!("nginx.conf")
+        .replace("master_process off;", "worker_processes 2;")
+        .replace(" ssl backlog", " ssl reuseport backlog")
+        .replace("SERVER", include_str!("nginx-proxy.conf"));
+    let nginx = Rival::nginx_with(&north, "0,1", &config, origin.port);
+    let (gateway, one) =
+        ((rig::start_on(&mut north, &gateway_binary(), "0,1"), north.port), requests(&north, 1));
+    let [ours, nginx] = compare(&[
+        Case::new("xcap-gateway, two threads", gateway, &one, &document),
+        Case::new("nginx, two workers", (nginx.pid(), nginx.port), &one, &document),
+    ]);
+    at_most("CPU over nginx", ours.cpu_over(&nginx), 1.0);
+    println!("- requests a second over nginx: {:.2}", ours.over(&nginx, |sample| sample.per_second));
 }

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use tempfile::NamedTempFile;
 
@@ -22,7 +23,8 @@ pub struct Case {
 
 enum Load {
     Wrk(NamedTempFile),
-    H2load { token: String, body_bytes: usize },
+    H2load { token: String, body_bytes: usize, streams: usize },
+    Connecting { client: Client, path: String, expected: String },
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -57,7 +59,7 @@ impl Case {
 
     /// HTTP/2 over TLS from 64 connections. h2load shows no bodies, so only their length is checked.
     pub fn http2(name: &str, (pid, port): (u32, u16), path: &str, token: &str, expected: &str) -> Self {
-        let load = Load::H2load { token: token.into(), body_bytes: expected.len() };
+        let load = Load::H2load { token: token.into(), body_bytes: expected.len(), streams: 1 };
         Self {
             name: name.into(),
             pid,
@@ -65,6 +67,19 @@ impl Case {
             connections: 64,
             load,
         }
+    }
+
+    /// A new TLS connection for each read, eight at a time.
+    pub fn connecting(name: &str, pid: u32, client: Client, path: &str, expected: &str) -> Self {
+        let load = Load::Connecting { client, path: path.into(), expected: expected.into() };
+        Self { name: name.into(), pid, url: String::new(), connections: 8, load }
+    }
+
+    /// As many requests at a time, over fewer connections of HTTP/2.
+    pub fn with_streams(mut self, count: usize) -> Self {
+        let Load::H2load { streams, .. } = &mut self.load else { panic!("only HTTP/2 has streams") };
+        (*streams, self.connections) = (count, self.connections / count);
+        self
     }
 
     pub fn with_connections(self, connections: usize) -> Self {
@@ -79,7 +94,8 @@ impl Case {
         let before = cpu_seconds(self.pid);
         let (requests, per_second, p99_millis) = match &self.load {
             Load::Wrk(file) => self.wrk(file, seconds),
-            Load::H2load { token, body_bytes } => self.h2load(token, *body_bytes, seconds),
+            Load::H2load { token, body_bytes, streams } => self.h2load(token, *body_bytes, *streams, seconds),
+            Load::Connecting { client, path, expected } => self.connect(client, path, expected, seconds),
         };
         Sample {
             cpu_micros: (cpu_seconds(self.pid) - before) * 1e6 / requests,
@@ -113,10 +129,28 @@ impl Case {
         (requests, requests * 1e6 / (micros - PAUSE_MILLIS as f64 * 1e3), p99 / 1e3)
     }
 
-    fn h2load(&self, token: &str, body_bytes: usize, seconds: u32) -> (f64, f64, f64) {
+    fn connect(&self, client: &Client, path: &str, expected: &str, seconds: u32) -> (f64, f64, f64) {
+        let end = Instant::now() + Duration::from_secs(seconds.into());
+        let read = || {
+            let start = Instant::now();
+            assert_eq!(client.get(path).is(200).body, expected);
+            (start < end).then(|| start.elapsed().as_secs_f64() * 1e3)
+        };
+        let mut millis: Vec<f64> = std::thread::scope(|scope| {
+            let threads: Vec<_> = (0..self.connections)
+                .map(|_| scope.spawn(|| std::iter::from_fn(read).collect::<Vec<_>>()))
+                .collect();
+            threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+        });
+        millis.sort_by(f64::total_cmp);
+        (millis.len() as f64, millis.len() as f64 / f64::from(seconds), millis[millis.len() * 99 / 100])
+    }
+
+    fn h2load(&self, token: &str, body_bytes: usize, streams: usize, seconds: u32) -> (f64, f64, f64) {
         let (count, log) = (seconds as usize * 10_000, NamedTempFile::new().unwrap());
         let options = [
             format!("-n{count}"),
+            format!("-m{streams}"),
             format!("-c{}", self.connections),
             format!("-HAuthorization: Bearer {token}"),
             "--tls13-ciphers=TLS_AES_256_GCM_SHA384".into(),

@@ -16,21 +16,29 @@
 mod support;
 
 mod forward;
+mod handshakes;
 mod keys;
+mod large;
 mod load;
 mod memory;
+mod million;
 mod report;
 mod rig;
 mod roles;
 mod store;
 mod subscribers;
 
-const PARTS: [(&str, fn()); 10] = [
+const PARTS: [(&str, fn()); 15] = [
     ("forward", forward::run),
+    ("http2", forward::http2),
+    ("threads", forward::two_threads),
+    ("tls", handshakes::run),
     ("stale", forward::stale),
     ("read", store::read),
+    ("postgres", store::read_beside),
     ("write", store::write),
-    ("large", store::large),
+    ("large", large::run),
+    ("million", million::run),
     ("memory", memory::run),
     ("sip", subscribers::run),
     ("keys", keys::run),

@@ -1,6 +1,8 @@
 //! Memory: at rest, with idle connections, and over a long run.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use serde_json::json;
 
 use crate::load::Case;
 use crate::report::{at_most, setting};
@@ -41,11 +43,46 @@ pub fn run() {
     at_most("with idle connections, over nginx", ours / theirs, 1.0);
 }
 
-/// Forwarding, reads and writes in turn, with a reload each minute.
+/// Phones that log in, subscribe, hear of a change and leave again, each with a new token.
+fn come_and_go(north: &Provider, path: &str) {
+    let mut phone = Phone::tcp(north);
+    let (round, count) = (fastrand::u64(..), 500);
+    let dialogs: Vec<_> = (0..count)
+        .map(|number| {
+            let token =
+                north.signer.token(&north.id(&format!("user{number}")), &json!({"jti": round.to_string()}));
+            (phone.call_id, phone.to_tag) = (format!("{round}-{number}"), String::new());
+            phone.subscribe(&token, &[path]).is(200);
+            phone.notified().has(FIRE);
+            (phone.call_id.clone(), phone.to_tag.clone())
+        })
+        .collect();
+    let etag = north.touch(path);
+    (0..count).for_each(|_| _ = phone.notified().has(&etag));
+    phone.set("Expires", "0");
+    for (number, dialog) in dialogs.into_iter().enumerate() {
+        (phone.call_id, phone.to_tag) = dialog;
+        phone.refresh(None).is(200);
+        has_state(phone.notified(), "terminated");
+        let token = north.service_token(&format!("user{number}"));
+        north
+            .behind_core(&format!("sip:{number}@ims.example"))
+            .publish(&authorising(&token, &client_id(number), None))
+            .is(200);
+    }
+}
+
+/// Forwarding, reads, writes and SIP in turn, with a reload each minute.
 pub fn soak() {
     let (mut north, _south, _origin, document) = forward::north_and_origin();
     store::fill(&north, 5000);
-    let gateway = (rig::start(&mut north), north.port);
+    north
+        .with_sip("keep_subscriptions = true\ntrusted_addresses = ['127.0.0.1']")
+        .with_authorisation()
+        .set("[cms]", "");
+    let gateway = (rig::start(north.add("[store]", "history = 5")), north.port);
+    let members: Vec<String> = (0..500).map(|number| north.id(&format!("user{number}"))).collect();
+    let fire = north.create("fire", &members.iter().map(String::as_str).collect::<Vec<_>>(), "");
     let local = rig::document(&rig::group_id(0, "north"), &rig::members()).replace(FIRST_ID, "######");
     let cases = [
         Case::new("forwarding", gateway, &forward::requests(&north, 10_000), &document),
@@ -54,10 +91,15 @@ pub fn soak() {
     ];
     let mut minute = || {
         north.reload(|north| north.signal(rustix::process::Signal::HUP));
-        cases.iter().map(|case| case.run(20).megabytes).fold(0.0, f64::max)
+        let peak = cases.iter().map(|case| case.run(18).megabytes).fold(0.0, f64::max);
+        come_and_go(&north, &fire);
+        let peak = peak.max(megabytes(gateway.0));
+        eprintln!("{peak:.1} MB");
+        peak
     };
-    let peaks: Vec<f64> = (0..setting("BENCH_SOAK_MINUTES", 10)).map(|_| minute()).collect();
-    println!("MB in each minute: {peaks:.1?}\n");
+    let end = Instant::now() + Duration::from_mins(setting("BENCH_SOAK_MINUTES", 10).into());
+    let peaks: Vec<f64> = std::iter::from_fn(|| (Instant::now() < end).then(&mut minute)).collect();
+    println!("MB in each round: {peaks:.1?}\n");
     let (first, second) = peaks.split_at(peaks.len() / 2);
     let [first, second] = [first, second].map(|half| half.iter().copied().fold(0.0, f64::max));
     at_most("the second half's peak over the first's", second / first, 1.05);

@@ -5,7 +5,7 @@ use std::fs;
 use std::process::Command;
 
 use jsonwebtoken::Algorithm;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 
 use crate::support::*;
 
@@ -44,8 +44,12 @@ pub fn start(provider: &mut Provider) -> u32 {
 }
 
 pub fn start_binary(provider: &mut Provider, binary: &str) -> u32 {
+    start_on(provider, binary, MEASURED_CORE)
+}
+
+pub fn start_on(provider: &mut Provider, binary: &str, cores: &str) -> u32 {
     provider.with_admin();
-    let mut command = on_core(MEASURED_CORE, binary);
+    let mut command = on_core(cores, binary);
     command.arg("serve").current_dir(provider.path(""));
     provider.launch(command).process.as_ref().unwrap().0.id()
 }
@@ -78,10 +82,13 @@ pub struct Rival {
 
 impl Rival {
     pub fn nginx(home: &Provider, core: &str, server: &str, origin_port: u16) -> Self {
-        let config = include_str!("nginx.conf").replace("SERVER", server);
+        Self::nginx_with(home, core, &include_str!("nginx.conf").replace("SERVER", server), origin_port)
+    }
+
+    pub fn nginx_with(home: &Provider, core: &str, config: &str, origin_port: u16) -> Self {
         Self::start(
             home,
-            &config,
+            config,
             origin_port,
             on_core(core, "nginx").args(["-e", "stderr", "-p"]).arg(home.path("")).arg("-c"),
         )
@@ -112,6 +119,15 @@ impl Rival {
     }
 }
 
+impl Drop for Rival {
+    /// The workers of an nginx would outlive their master.
+    fn drop(&mut self) {
+        for pid in family(self.pid()).into_iter().rev().filter_map(|pid| Pid::from_raw(pid.cast_signed())) {
+            let _ = kill_process(pid, Signal::KILL);
+        }
+    }
+}
+
 /// A process and its children.
 pub fn family(pid: u32) -> Vec<u32> {
     let is_child = |other: &u32| stat(*other).get(1) == Some(&pid.to_string());
@@ -137,7 +153,17 @@ pub fn cpu_seconds(pid: u32) -> f64 {
 
 /// Resident memory.
 pub fn megabytes(pid: u32) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find(|line| line.starts_with("VmRSS")).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+    memory(pid, "VmRSS").unwrap()
+}
+
+/// A field of `/proc/PID/status` in MB, unless the process has ended.
+pub fn memory(pid: u32, field: &str) -> Option<f64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let line = status.lines().find(|line| line.starts_with(field))?;
+    Some(line.split_whitespace().nth(1)?.parse::<f64>().ok()? * 1024.0 / 1e6)
+}
+
+/// The binary of the release that `BENCH_BASELINE` names, or else our own.
+pub fn baseline() -> String {
+    std::env::var("BENCH_BASELINE").unwrap_or_else(|_| gateway_binary())
 }

@@ -1,9 +1,7 @@
-//! The bundled store: reads beside nginx, writes beside Kamailio, and large groups.
-
-use std::time::Instant;
+//! The bundled store: reads beside nginx, and writes beside Kamailio.
 
 use crate::load::{Case, request};
-use crate::report::{at_least, at_most, compare, median};
+use crate::report::{at_least, at_most, compare};
 use crate::rig::{self, FIRST_ID, MEASURED_CORE, Rival};
 use crate::support::*;
 
@@ -94,34 +92,36 @@ pub fn write() {
         kamailio("Kamailio: plain HTTP", &servers[0]),
         kamailio("Kamailio, its database switched to WAL", &servers[1]),
     ];
-    let [ours, _, kamailio, with_wal] = compare(&cases.map(|case| case.with_connections(16)));
+    let [ours, to_one, kamailio, with_wal] = compare(&cases.map(|case| case.with_connections(16)));
     at_least("durable PUTs a second over Kamailio's", ours.over(&kamailio, |sample| sample.per_second), 5.0);
+    at_least("to one group over to many", to_one.over(&ours, |sample| sample.per_second), 0.5);
     println!("- over Kamailio's with WAL: {:.2}", ours.over(&with_wal, |sample| sample.per_second));
 }
 
-pub fn large() {
-    let mut north = rig::provider();
-    rig::start(&mut north);
-    let millis = |request: &dyn Fn() -> Message| {
-        median((0..7).map(|_| {
-            let start = Instant::now();
-            assert!(request().status() < 300);
-            start.elapsed().as_secs_f64() * 1e3
-        }))
+/// The same reads from PostgreSQL, which shares a core with the load, and from the release that `BENCH_BASELINE` names.
+pub fn read_beside() {
+    let (database, [mut sqlite, mut postgres, mut released]) =
+        (Postgres::start(), [(); 3].map(|()| rig::provider()));
+    postgres.set("[store]", &database.new_store());
+    let (id, members) = (rig::group_id(0, "north"), rig::members());
+    let expected = rig::document(&id, &members).replace(FIRST_ID, "######");
+    let case = |(name, north, binary): (&str, &mut Provider, String)| {
+        let gateway = (rig::start_binary(north, &binary), north.port);
+        for id in (0..1000).map(|number| rig::group_id(number, "north")) {
+            north.user("ana").put(&home(ANA, &id), &rig::document(&id, &members)).is(201);
+        }
+        Case::new(name, gateway, &reads(north, "ana", 1000), &expected)
     };
-    println!("| Members | PUT ms | GET ms | A member's GET ms | One entry's PUT ms |\n|--:|--:|--:|--:|--:|");
-    for count in [5000, 10_000, 25_000, 50_000] {
-        let (name, members) =
-            (format!("of{count}"), (0..count).map(|n| north.id(&format!("user{n}"))).collect::<Vec<_>>());
-        let members: Vec<&str> = members.iter().map(String::as_str).collect();
-        let (path, document) = (north.create(&name, &members, ""), group(&north.id(&name), &members, ""));
-        let (ana, member) = (north.user("ana"), north.user("user7"));
-        let times = [
-            millis(&|| ana.put(&path, &document)),
-            millis(&|| ana.get(&path)),
-            millis(&|| member.get(&path)),
-            millis(&|| ana.put_element(&entry(&path, CY), &format!("<entry uri='{CY}'/>"))),
-        ];
-        println!("| {count} | {} |", times.map(|time| format!("{time:.0}")).join(" | "));
-    }
+    let stores = [
+        ("SQLite", &mut sqlite, gateway_binary()),
+        ("PostgreSQL", &mut postgres, gateway_binary()),
+        ("the baseline", &mut released, rig::baseline()),
+    ];
+    let [sqlite, postgres, released] = compare(&stores.map(case));
+    at_least(
+        "reads a second on PostgreSQL over SQLite",
+        postgres.over(&sqlite, |sample| sample.per_second),
+        0.7,
+    );
+    at_most("CPU over the baseline", sqlite.cpu_over(&released), 1.0);
 }

@@ -17,6 +17,9 @@ pub struct Printable<'a>(pub &'a str);
 
 impl fmt::Display for Printable<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.bytes().all(|byte| (b' '..=b'~').contains(&byte)) {
+            return f.pad(self.0);
+        }
         let shown = |c: char| {
             if c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
                 c.escape_default().to_string()
@@ -33,22 +36,41 @@ pub fn print_table<const N: usize>(
     heading: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> Result<()> {
-    let rows: Vec<[String; N]> = std::iter::once(heading.map(Into::into))
-        .chain(rows)
-        .map(|row| row.map(|cell| Printable(&cell).to_string()))
-        .collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell| cell.chars().count().min(80))
-            .max()
-            .unwrap_or(0)
-    });
-    for row in &rows {
+    let rows: Vec<_> = rows.into_iter().collect();
+    print_long_table(heading, || rows.iter().cloned().map(Ok))
+}
+
+/// Likewise, for rows that are not in memory. It goes through them twice.
+pub fn print_long_table<const N: usize, R: Iterator<Item = Result<[String; N]>>>(
+    heading: [&str; N],
+    rows: impl Fn() -> R,
+) -> Result<()> {
+    let rows = || {
+        std::iter::once(Ok(heading.map(Into::into)))
+            .chain(rows())
+            .map(|row| anyhow::Ok(row?.map(|cell| Printable(&cell).to_string())))
+    };
+    let mut widths = [0; N];
+    for row in rows() {
+        widths.iter_mut().zip(row?).for_each(|(width, cell)| *width = cell.chars().count().clamp(*width, 80));
+    }
+    for row in rows() {
         let cells: Vec<String> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+            row?.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
         say!("{}", cells.join("  ").trim_end());
     }
+    Ok(())
+}
+
+/// Prints a JSON array of values that are not in memory, and are written already.
+pub fn print_long_array(values: impl Iterator<Item = Result<String>>) -> Result<()> {
+    let mut values = values.peekable();
+    say!("[");
+    while let Some(value) = values.next() {
+        let comma = if values.peek().is_some() { "," } else { "" };
+        say!("  {}{comma}", value?.replace('\n', "\n  "));
+    }
+    say!("]");
     Ok(())
 }
 

@@ -251,8 +251,7 @@ async fn release(snapshot: &Snapshot, store: &Store, group: &GroupId, temporary:
             _ => None,
         };
         if let Some(mut change) = unmarking {
-            let old = record.as_ref().and_then(Record::document).map(|old| &old.group);
-            entries.push(audit::Entry::noting(&mut change, old, audit::By::Operator, Some("release")));
+            entries.push(audit::Entry::noting(&mut change, audit::By::Operator, Some("release")));
             changes.push(change);
         }
         if let Some(Record::Pending(pending)) = store.record(temporary).await? {

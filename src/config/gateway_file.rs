@@ -18,8 +18,7 @@ use super::{
 use crate::group::PatternSet;
 use crate::identity::{Issuers, Peers, Trust};
 use crate::journal::{Format, Sink};
-
-use crate::tls;
+use crate::tls::Acceptor;
 
 pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
     let provider_table = root.table(root.require("provider"));
@@ -76,7 +75,8 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         provider_table.map(|table| Database::read(&table, &home)).unwrap_or_default();
     root.tables("trusted").iter().filter_map(trust::trusted).for_each(|peer| peers.insert(peer));
     let peers = Arc::new(peers);
-    let tls = own.and_then(|own| listener_tls(own, &peers).map_err(|cause| root.error("tls", cause)).ok());
+    let tls = own
+        .and_then(|own| listener_tls(own, &peers, previous).map_err(|cause| root.error("tls", cause)).ok());
 
     let provider = provider?;
     let trust = Trust {
@@ -146,12 +146,17 @@ fn policy(table: &Table<'_>) -> (Policy, PatternSet) {
 fn listener_tls(
     Own { server: credentials, client, .. }: Own,
     peers: &Arc<Peers>,
+    previous: Option<&Snapshot>,
 ) -> Result<ListenerTls, rustls::Error> {
     const PROTOCOLS: &[&str] = &["h2", "http/1.1", "http/1.0"];
+    let earlier = previous
+        .and_then(|previous| previous.tls.as_ref())
+        .filter(|earlier| earlier.credentials == credentials);
     Ok(ListenerTls {
-        for_anyone: tls::server_config(&credentials, None, PROTOCOLS)?,
-        for_peers: tls::server_config(&credentials, Some(peers.clone()), PROTOCOLS)?,
-        for_sip: tls::server_config(&credentials, None, &[])?,
+        for_anyone: Acceptor::new(&credentials, None, PROTOCOLS, earlier.map(|earlier| &earlier.for_anyone))?,
+        // A resumed handshake would not meet the new filter.
+        for_peers: Acceptor::new(&credentials, Some(peers.clone()), PROTOCOLS, None)?,
+        for_sip: Acceptor::new(&credentials, None, &[], earlier.map(|earlier| &earlier.for_sip))?,
         credentials,
         client,
     })

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use http::HeaderValue;
 use ipnet::IpNet;
-use rustls::ServerConfig;
 use tokio_rustls::TlsConnector;
 
 use super::roles::{AuthorisationSettings, CallSettings, CmsSettings};
@@ -21,7 +20,7 @@ use crate::journal::{Format, Sink};
 use crate::keys::KeySettings;
 use crate::routing::{Owner, Partner, Routes};
 use crate::store::StoreSettings;
-use crate::tls::Credentials;
+use crate::tls::{Acceptor, Credentials};
 use crate::upstream::Link;
 use crate::xcap::XcapRoot;
 
@@ -110,9 +109,9 @@ pub struct ListenerTls {
     pub credentials: Credentials,
     /// What we usually show as a client.
     pub client: Credentials,
-    pub for_anyone: Arc<ServerConfig>,
-    pub for_peers: Arc<ServerConfig>,
-    pub for_sip: Arc<ServerConfig>,
+    pub for_anyone: Acceptor,
+    pub for_peers: Acceptor,
+    pub for_sip: Acceptor,
 }
 
 /// The settings that are read once, when the process starts.

@@ -138,7 +138,10 @@ fn finish(exchange: &mut Exchange, outcome: Outcome) -> Response<Full<Bytes>> {
     let refusal = outcome.as_ref().err().map(Refusal::label);
     let (mut head, mut body) = outcome.unwrap_or_else(|refusal| refusal.to_response()).into_parts();
     head.version = Version::HTTP_11;
-    head.headers.insert(REQUEST_ID, exchange.id.clone());
+    let mut id = exchange.id.clone();
+    // It never comes twice, so it must not push the headers that do out of HTTP/2's table.
+    id.set_sensitive(true);
+    head.headers.insert(REQUEST_ID, id);
     // The connection ends after such an answer, and a client that is not told would lose its next request.
     if exchange.has_unread_body && exchange.head.version < Version::HTTP_2 {
         head.headers.insert(CONNECTION, HeaderValue::from_static("close"));

@@ -21,7 +21,7 @@ pub struct Entry {
 }
 
 /// Who has come and who has gone.
-#[derive(Debug, Default, serde::Serialize)]
+#[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Turnover {
     pub added: Vec<Identity>,
     pub removed: Vec<Identity>,
@@ -64,14 +64,11 @@ impl Entry {
         }
     }
 
-    /// The entry for a change of the `old` group, which also gets the same as its note for the history.
+    /// The entry for a change of a group, which also gets the same as its note for the history.
     /// Without an `action`, the change says which it is.
-    pub fn noting(
-        change: &mut Change,
-        old: Option<&Group>,
-        by: By<'_>,
-        action: Option<&'static str>,
-    ) -> Self {
+    pub fn noting(change: &mut Change, by: By<'_>, action: Option<&'static str>) -> Self {
+        let [old, new] = change.groups();
+        let (members, existed) = (Turnover::between(old, new), old.is_some());
         let action = action.or(by.action()).unwrap_or(match (old, &change.new) {
             (_, None) => "delete",
             (_, Some(Record::Pending(_))) => "dissolve",
@@ -79,8 +76,8 @@ impl Entry {
             _ => "update",
         });
         let new = change.new.as_ref().and_then(Record::document).cloned();
-        let (members, (who, peer)) = (Turnover::between(old, new.as_ref().map(|new| &new.group)), by.names());
-        let (added, removed) = (old.map(|_| members.added.clone()), members.removed.clone());
+        let (who, peer) = by.names();
+        let (added, removed) = (existed.then(|| members.added.clone()), members.removed.clone());
         change.note =
             Some(Note { action: action.into(), by: who, peer: peer.map(Into::into), added, removed });
         Self {

@@ -7,7 +7,7 @@ use crate::group::{GROUPS, Identity};
 use crate::mcptt::configuration::usage;
 use crate::mcptt::place::{Folder, Kind};
 use crate::refusal::Refusal;
-use crate::store::{Select, Store};
+use crate::store::Store;
 use crate::xcap::ETag;
 use crate::xcap::listing::{self, CAPS, DIRECTORY, Entry};
 
@@ -40,17 +40,11 @@ pub async fn directory(
         size,
     };
     if actor.sender.scopes.groups {
-        let documents = store.documents(Select::TagsOf(user.clone())).await?;
-        let entries: Vec<Entry> = documents
+        let entries: Vec<_> = store
+            .directory(user)
+            .await?
             .iter()
-            .map(|document| {
-                entry(
-                    document.path.selector(),
-                    &document.etag,
-                    document.modified,
-                    document.group.bytes().len(),
-                )
-            })
+            .map(|it| entry(it.path.selector(), &it.etag, it.modified, it.bytes))
             .collect();
         text = Some(listing::directory(
             theirs,

@@ -38,8 +38,7 @@ impl<D, P> Edit<'_, D, P> {
     /// The document after the request, or `None` if it is deleted.
     pub fn apply(&self) -> Result<Option<Revision<D>>, Refusal> {
         self.authorise()?;
-        let edited = if self.request.method == Method::PUT { Some(self.put()?) } else { self.delete()? };
-        let revision = edited.map(|edited| self.validate(edited)).transpose()?;
+        let revision = if self.request.method == Method::PUT { Some(self.put()?) } else { self.delete()? };
         (self.usage.rules.permit)(
             self.current.map(|(old, _)| old),
             revision.as_ref().map(|new| &new.content),
@@ -73,7 +72,7 @@ impl<D, P> Edit<'_, D, P> {
         }
     }
 
-    fn put(&self) -> Result<Edited, Refusal> {
+    fn put(&self) -> Result<Revision<D>, Refusal> {
         let Request { selector, headers, body, .. } = self.request;
         let expected = selector.as_ref().map_or(self.usage.media_type, NodeSelector::media_type);
         let media_type = MediaType::of(headers);
@@ -83,7 +82,10 @@ impl<D, P> Edit<'_, D, P> {
         self.check_conditions()?;
         media_type.parameter("charset").map(xml::require_utf8).transpose()?;
         let body = xml::decode(body)?;
-        match (self.text(), selector) {
+        if let Some(revision) = self.shortcut(Some(&body)) {
+            return Ok(revision);
+        }
+        let edited = match (self.text(), selector) {
             (None, None) if !self.may_create => Err(Refusal::forbidden("the sender may not create groups")),
             (old, None) => Ok(Edited { text: body.into_owned(), created: old.is_none() }),
             (None, Some(_)) => {
@@ -96,20 +98,35 @@ impl<D, P> Edit<'_, D, P> {
             }
             (Some(old), Some(selector)) => edit::put(old, selector, &body, self.checks().limits)
                 .map_err(|error| self.explain(error, selector)),
-        }
+        };
+        Ok(self.validate(edited?)?)
     }
 
-    fn delete(&self) -> Result<Option<Edited>, Refusal> {
+    fn shortcut(&self, body: Option<&str>) -> Option<Revision<D>> {
+        let (old, selector) = self.current.map(|(old, _)| old).zip(self.request.selector.as_ref())?;
+        let (content, created) = (self.usage.rules.shortcut)(old, selector, body, self.checks())?;
+        self.has_room_for((self.usage.rules.text)(&content)).then_some(Revision { content, created })
+    }
+
+    fn has_room_for(&self, text: &str) -> bool {
+        text.len() <= self.request.snapshot.limits.body_bytes + self.guest_bytes()
+            || text.len() <= self.text().map_or(0, str::len)
+    }
+
+    fn delete(&self) -> Result<Option<Revision<D>>, Refusal> {
         let old = self.text().ok_or(Refusal::NO_DOCUMENT)?;
         self.check_conditions()?;
         let Some(selector) = &self.request.selector else { return Ok(None) };
+        if let Some(revision) = self.shortcut(None) {
+            return Ok(Some(revision));
+        }
         let text = edit::delete(old, selector).map_err(|error| self.explain(error, selector))?;
-        Ok(Some(Edited { text, created: false }))
+        Ok(Some(self.validate(Edited { text, created: false })?))
     }
 
     fn validate(&self, Edited { text, created }: Edited) -> Result<Revision<D>, Conflict> {
         let limit = self.request.snapshot.limits.body_bytes;
-        if text.len() > (limit + self.guest_bytes()).max(self.text().map_or(0, str::len)) {
+        if !self.has_room_for(&text) {
             return Err(Conflict::Constraint(format!("the document would be larger than {limit} bytes")));
         }
         Ok(Revision {

@@ -103,7 +103,16 @@ async fn show(
     if request.method == Method::POST {
         conditions.check(etag)?;
     }
-    let shown = Shown { content: group.render(&view), media_type: GROUPS.media_type, etag };
+    let abridged = request
+        .selector
+        .as_ref()
+        .filter(|_| view == View::WHOLE)
+        .and_then(|selector| group.abridged_for(selector));
+    let shown = Shown {
+        content: abridged.unwrap_or_else(|| group.render(&view)),
+        media_type: GROUPS.media_type,
+        etag,
+    };
     let mut response = shown.respond(request.selector.take(), &conditions).await?;
     if !matches!(request.address, Some(Address::Id(_))) {
         // For the access log, which cannot tell the group from this address.

@@ -27,6 +27,32 @@ impl Members {
         Self(members.into())
     }
 
+    /// The range of the last entry.
+    pub fn last_entry(&self) -> Option<Range<usize>> {
+        self.0.iter().map(|(_, entry)| entry).max_by_key(|entry| entry.start).cloned()
+    }
+
+    /// These members, when the entry at `old` has become a text of `length` bytes that has the members `new`.
+    /// Their ranges count from `origin`.
+    pub fn spliced(&self, old: &Range<usize>, length: usize, new: &Self, origin: usize) -> Self {
+        let moved =
+            |entry: &Range<usize>, from: usize, to: usize| entry.start - from + to..entry.end - from + to;
+        let mut members = Vec::with_capacity(self.0.len() + new.0.len());
+        members.extend(self.0.iter().filter(|(_, entry)| entry != old).map(|(member, entry)| {
+            (
+                member.clone(),
+                if entry.start < old.end { entry.clone() } else { moved(entry, old.end, old.start + length) },
+            )
+        }));
+        for (member, entry) in &new.0 {
+            let entry = moved(entry, origin, old.start);
+            let place =
+                members.partition_point(|(other, range)| (other, range.start) < (member, entry.start));
+            members.insert(place, (member.clone(), entry));
+        }
+        Self(members.into())
+    }
+
     /// Roughly the bytes of memory that they take.
     pub fn footprint(&self) -> usize {
         self.0.iter().map(|(id, _)| id.as_str().len() + 56).sum()
@@ -38,13 +64,20 @@ impl Members {
 
     /// Those that `other` does not have, in order and once each.
     pub fn beyond(&self, other: Option<&Self>) -> Vec<Identity> {
-        let mut theirs = other.into_iter().flat_map(Self::iter).peekable();
-        let is_only_ours = |member: &&Identity| {
-            while theirs.next_if(|next| next < member).is_some() {}
-            theirs.peek() != Some(member)
-        };
-        let mut found: Vec<_> = self.iter().filter(is_only_ours).cloned().collect();
-        found.dedup();
+        let (mut theirs, mut found) = (other.into_iter().flat_map(Self::iter).peekable(), Vec::new());
+        let mut previous = None;
+        for member in self.iter() {
+            // Two versions of a large group share nearly all of their members, which then need not be read.
+            if theirs.next_if(|next| std::ptr::eq(next.as_str(), member.as_str())).is_none()
+                && previous != Some(member)
+            {
+                while theirs.next_if(|next| *next < member).is_some() {}
+                if theirs.next_if_eq(&member).is_none() {
+                    found.push(member.clone());
+                }
+            }
+            previous = Some(member);
+        }
         found
     }
 

@@ -54,7 +54,7 @@ impl<'a> Mentions<'a> {
     /// The members in `text`, each once. It stops at two, as no reader is both.
     pub fn members_in(&self, text: &str) -> Vec<&'a Identity> {
         let mut found = Vec::new();
-        if !text.contains([':', '@', '%']) && text.bytes().filter(u8::is_ascii_digit).count() < BARE_DIGITS {
+        if !could_name_anybody(text) {
             return found;
         }
         let (index, text) = (self.index.get_or_init(|| self.make_index()), plain(text));
@@ -88,6 +88,10 @@ impl<'a> Mentions<'a> {
         }
         index
     }
+}
+
+pub fn could_name_anybody(text: &str) -> bool {
+    text.contains([':', '@', '%']) || text.bytes().filter(u8::is_ascii_digit).count() >= BARE_DIGITS
 }
 
 /// Whether text has the form of somebody's ID, a member's or not.

@@ -27,6 +27,7 @@ use crate::xcap::xml;
 
 /// A member has an ID in each of three services.
 const ALIASES: usize = 3;
+const MOST_SEARCHED: usize = 64;
 
 pub(super) fn find(
     service: Node<'_, '_>,
@@ -51,6 +52,8 @@ pub(super) fn find(
         widened: HashMap::default(),
         marks: service.children().filter(|child| markup::is_mark(*child)).map(|mark| mark.range()).collect(),
         cuts: Vec::new(),
+        list: xml::child(service, LIST_SERVICE, "list").and_then(xml::content).unwrap_or_default(),
+        searched: Some(Vec::new()),
     };
     let document = service.document();
     finder.remarks(document.root());
@@ -60,7 +63,7 @@ pub(super) fn find(
     );
     finder.rules_for_others();
     finder.cuts.sort_by_key(|cut| (cut.range.start, Reverse(cut.range.end)));
-    Redactions { cuts: finder.cuts.into(), public_entries }
+    Redactions::new(finder.cuts, public_entries, finder.searched.map(Into::into))
 }
 
 fn identity_in(element: Node<'_, '_>, attribute: &str) -> Option<Identity> {
@@ -96,6 +99,9 @@ struct Finder<'a, 'i> {
     /// In document order.
     marks: Vec<Range<usize>>,
     cuts: Vec<Cut>,
+    /// The content of the list.
+    list: Range<usize>,
+    searched: Option<Vec<Box<str>>>,
 }
 
 impl<'a, 'i> Finder<'a, 'i> {
@@ -269,6 +275,7 @@ impl<'a, 'i> Finder<'a, 'i> {
             namespace.filter(|namespace| !ns::ALL.contains(namespace) && *namespace != NS_XML_URI)
             && (!self.is_in_mark(&range) || is_declared_above(namespace))
         {
+            self.note_search(namespace, &range);
             let named = self
                 .in_namespaces
                 .entry(namespace)
@@ -281,7 +288,15 @@ impl<'a, 'i> Finder<'a, 'i> {
     /// Cuts `range` for those who may not know the members in `text`.
     fn members(&mut self, text: &str, range: Range<usize>) {
         if !self.is_in_mark(&range) {
+            self.note_search(text, &range);
             self.cut_about(&self.mentions.members_in(text), range);
+        }
+    }
+
+    fn note_search(&mut self, text: &str, range: &Range<usize>) {
+        if self.searched.is_some() && mentions::could_name_anybody(text) {
+            self.searched.take_if(|texts| texts.len() == MOST_SEARCHED || self.list.contains(&range.start));
+            self.searched.iter_mut().for_each(|texts| texts.push(text.into()));
         }
     }
 
@@ -308,7 +323,10 @@ impl<'a, 'i> Finder<'a, 'i> {
         }
     }
 
-    fn cut(&mut self, range: Range<usize>, kind: Kind) {
+    fn cut(&mut self, range: Range<usize>, mut kind: Kind) {
+        if let Kind::About(names) | Kind::RuleFor(names) = &mut kind {
+            names.sort_unstable();
+        }
         let text = self.service.document().input_text().as_bytes();
         let start = *self.widened.entry(range.start).or_insert_with(|| indentation_start(text, range.start));
         self.cuts.push(Cut { range: start..range.end, kind });

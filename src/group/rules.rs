@@ -14,6 +14,12 @@ use crate::xcap::xml::{self, Excerpt};
 #[derive(Debug, Default)]
 pub struct Rules {
     all: Box<[Rule]>,
+    /// The rules that are only for some users, by each of those. So a reader meets its own rules, and not everybody's.
+    by_user: Box<[(Identity, usize)]>,
+    /// The other rules.
+    general: Box<[usize]>,
+    /// Some rule is for the members of the list, and so names each of them.
+    names_all: bool,
     /// A rule names somebody in a way that we cannot read, so nobody is known to be unnamed.
     has_unreadable_name: bool,
     /// The times at which a rule about the list begins or ends, sorted.
@@ -45,7 +51,8 @@ struct Rule {
 
 #[derive(Debug)]
 enum Condition {
-    Identity(Box<[Selection]>),
+    /// The users that it names one by one, sorted, and its other selections.
+    Identity(Box<[Identity]>, Box<[Selection]>),
     IsListMember,
     /// True for somebody whom no rule names.
     OtherIdentity,
@@ -101,7 +108,21 @@ impl Rules {
             });
         let mut turns: Box<[_]> = periods.flat_map(|period| [period.start, period.end]).collect();
         turns.sort_unstable();
+        let (mut by_user, mut general) = (Vec::new(), Vec::new());
+        for (index, rule) in rules.iter().enumerate() {
+            match rule.only_for() {
+                Some(users) => by_user.extend(users.map(|user| (user.clone(), index))),
+                None => general.push(index),
+            }
+        }
+        by_user.sort_unstable();
         Self {
+            by_user: by_user.into(),
+            general: general.into(),
+            names_all: rules
+                .iter()
+                .flat_map(|rule| &rule.conditions)
+                .any(|condition| matches!(condition, Condition::IsListMember)),
             all: rules,
             has_unreadable_name: selections(service).any(|selection| Selection::read(selection).is_none()),
             turns,
@@ -121,13 +142,35 @@ impl Rules {
 
     /// Whether any rule gives this member of the group a permission, now or at all times.
     pub fn grant(&self, permission: Permission, member: &Identity, when: When) -> bool {
+        let first = self.by_user.partition_point(|(user, _)| user < member);
+        let own =
+            self.by_user.iter().skip(first).take_while(|(user, _)| user == member).map(|(_, index)| index);
+        self.grant_among(
+            &own.chain(&self.general).filter_map(|index| self.all.get(*index)),
+            permission,
+            member,
+            when,
+        )
+    }
+
+    fn grant_among<'a>(
+        &self,
+        rules: &(impl Iterator<Item = &'a Rule> + Clone),
+        permission: Permission,
+        member: &Identity,
+        when: When,
+    ) -> bool {
         let names_member = |condition: &Condition| match condition {
-            Condition::Identity(selections) => selections.iter().any(|selection| selection.includes(member)),
+            Condition::Identity(users, selections) => {
+                users.binary_search(member).is_ok()
+                    || selections.iter().any(|selection| selection.includes(member))
+            }
             Condition::IsListMember => true,
             _ => false,
         };
-        let is_named =
-            std::cell::LazyCell::new(|| self.all.iter().flat_map(|rule| &rule.conditions).any(names_member));
+        let is_named = std::cell::LazyCell::new(|| {
+            self.names_all || rules.clone().flat_map(|rule| &rule.conditions).any(names_member)
+        });
         let holds = |condition: &Condition| match condition {
             Condition::OtherIdentity => !self.has_unreadable_name && !*is_named,
             Condition::Validity(periods) => {
@@ -135,7 +178,13 @@ impl Rules {
             }
             other => names_member(other),
         };
-        self.all.iter().any(|rule| rule.grants(permission) && rule.conditions.iter().all(holds))
+        rules.clone().any(|rule| rule.grants(permission) && rule.conditions.iter().all(holds))
+    }
+
+    /// The same, by going through every rule.
+    #[cfg(test)]
+    pub fn grant_plainly(&self, permission: Permission, member: &Identity, when: When) -> bool {
+        self.grant_among(&self.all.iter(), permission, member, when)
     }
 }
 
@@ -156,6 +205,16 @@ impl Rule {
         Self { conditions: conditions.collect(), grants }
     }
 
+    /// All whom it names, if it holds for nobody else and names them one by one.
+    fn only_for(&self) -> Option<impl Iterator<Item = &Identity>> {
+        let identities = self.conditions.iter().filter_map(|condition| {
+            if let Condition::Identity(users, others) = condition { Some((users, others)) } else { None }
+        });
+        let is_so =
+            identities.clone().next().is_some() && identities.clone().all(|(_, others)| others.is_empty());
+        is_so.then(|| identities.flat_map(|(users, _)| users))
+    }
+
     fn grants(&self, permission: Permission) -> bool {
         self.grants.get(permission as usize) == Some(&true)
     }
@@ -167,7 +226,15 @@ impl Condition {
             |name| xml::children(condition, POLICY, name).map(|time| value::date_time(&xml::text(time)));
         match (condition.tag_name().namespace(), condition.tag_name().name()) {
             (Some(POLICY), "identity") => {
-                Self::Identity(xml::elements(condition).filter_map(Selection::read).collect())
+                let (mut users, mut others) = (Vec::new(), Vec::new());
+                for selection in xml::elements(condition).filter_map(Selection::read) {
+                    match selection {
+                        Selection::One(user) => users.push(user),
+                        many @ Selection::Many { .. } => others.push(many),
+                    }
+                }
+                users.sort_unstable();
+                Self::Identity(users.into(), others.into())
             }
             (Some(POLICY), "validity") => Self::Validity(
                 times("from").zip(times("until")).filter_map(|(from, until)| Some(from?..until?)).collect(),

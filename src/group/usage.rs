@@ -3,7 +3,7 @@
 use super::rights::{self, Principal};
 use super::{AUID, Checks, Group, HomePath, ns};
 use crate::refusal::Refusal;
-use crate::xcap::selector::Namespaces;
+use crate::xcap::selector::{Namespaces, NodeSelector};
 use crate::xcap::{Conflict, Usage};
 
 /// How users write the documents of a usage, which are parsed into a `D` and kept at a path `P`.
@@ -14,12 +14,16 @@ pub struct Writing<D, P> {
     pub authorise: fn(&Principal<'_>, &P) -> Result<(), Refusal>,
     /// Reads the text of a new version, given the one before it.
     pub validate: fn(String, &P, Option<&D>, Checks) -> Result<D, Conflict>,
+    /// The next version and whether a node is new, if a PUT of a body or a DELETE can be made and checked in a quicker way.
+    pub shortcut: Shortcut<D>,
     /// Refuses a step from one version to the next that nobody may take. `None` is no document.
     pub permit: fn(Option<&D>, Option<&D>) -> Result<(), Refusal>,
     pub text: fn(&D) -> &str,
     /// How many bytes of a document others have put there. They count against no limit of its writer.
     pub guest_bytes: fn(&D) -> usize,
 }
+
+type Shortcut<D> = fn(&D, &NodeSelector, Option<&str>, Checks) -> Option<(D, bool)>;
 
 pub const GROUPS: Usage<Writing<Group, HomePath>> = Usage {
     auid: AUID,
@@ -36,6 +40,7 @@ pub const GROUPS: Usage<Writing<Group, HomePath>> = Usage {
                 Checks { was_2016: checks.was_2016 || before.is_some_and(Group::is_of_2016), ..checks },
             )
         },
+        shortcut: Group::with_entry_edited,
         permit: rights::permit,
         text: Group::text,
         guest_bytes: |group| group.regrouping().mark_bytes,

@@ -33,6 +33,7 @@ macro_rules! usage {
                 selector: Path::selector,
                 authorise,
                 validate: |text, path, _, checks| Configuration::checked(text, path, checks.limits),
+                shortcut: |_, _, _, _| None,
                 permit: |_, _| Ok(()),
                 text: |configuration| &configuration.text,
                 guest_bytes: |_| 0,

@@ -37,8 +37,12 @@ pub fn watch(sources: &Sources, hint: Arc<Notify>) -> Option<RecommendedWatcher>
             hint.notify_one();
         }
     };
-    // Reading a file is an event too, and must not cause the next reading.
-    let watcher = RecommendedWatcher::new(on_event, Config::default().with_event_kinds(EventKindMask::CORE));
+    // Reading a file is an event too, and must not cause the next reading. Where a file's closing after a write
+    // is told, we wait for that, as each write to a store or a log in one of these folders would wake us.
+    let unwanted =
+        if cfg!(target_os = "linux") { EventKindMask::MODIFY_DATA } else { EventKindMask::empty() };
+    let kinds = (EventKindMask::CORE | EventKindMask::ACCESS_CLOSE).difference(unwanted);
+    let watcher = RecommendedWatcher::new(on_event, Config::default().with_event_kinds(kinds));
     let mut watcher = watcher
         .inspect_err(|cause| tracing::warn!(%cause, "cannot watch files; edits are found by polling"))
         .ok()?;

@@ -33,6 +33,7 @@ pub struct Activity(Mutex<State>);
 #[derive(Debug)]
 struct State {
     requests: usize,
+    has_multiplexed: bool,
     /// When the last request was answered, or the connection accepted.
     answered: Instant,
     /// When the first byte of the next request came.
@@ -58,6 +59,7 @@ impl Activity {
     pub fn new(accepted: Instant) -> Arc<Self> {
         Arc::new(Self(Mutex::new(State {
             requests: 0,
+            has_multiplexed: false,
             answered: accepted,
             head_begun: None,
             caught_up: None,
@@ -67,9 +69,15 @@ impl Activity {
 
     pub fn begin(self: &Arc<Self>) -> Busy {
         let mut state = self.0.lock();
+        state.has_multiplexed |= state.requests > 0;
         state.requests += 1;
         state.head_begun = None;
         Busy(self.clone())
+    }
+
+    /// Whether it has ever had two requests at once.
+    pub fn has_multiplexed(&self) -> bool {
+        self.0.lock().has_multiplexed
     }
 
     /// Waits until the connection has expired or, for HTTP/1.1, come to rest.

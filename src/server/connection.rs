@@ -17,12 +17,12 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::AsyncWriteExt;
 
 use tokio::time::{Instant, timeout, timeout_at};
-use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
 use super::Site;
 use super::activity::{Activity, Lull, Timeouts, Watched};
+use super::cork::Corked;
 use crate::accept::{LINGER, linger};
 use crate::config::Listener;
 use crate::identity::{self, Caller};
@@ -98,9 +98,7 @@ async fn greet(
         return Some((Either::Right(stream), Caller::new::<&[u8]>(address, []), false, settings));
     }
     let tls = snapshot.tls.as_ref()?;
-    let acceptor = TlsAcceptor::from(
-        if listener.require_client_cert { &tls.for_peers } else { &tls.for_anyone }.clone(),
-    );
+    let acceptor = if listener.require_client_cert { &tls.for_peers } else { &tls.for_anyone };
     let handshake = timeout(allow(limits.handshake_timeout), acceptor.accept(stream));
     let stream = handshake
         .await
@@ -178,6 +176,7 @@ async fn serve_http2(stream: Stream, requests: Requests, settings: Settings) {
     builder
         .max_concurrent_streams(clamp(settings.http2_streams))
         .max_header_list_size(clamp(settings.head_bytes));
+    let stream = Corked::new(stream, activity.clone());
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), requests));
     tokio::select! {
         biased;

@@ -2,6 +2,7 @@
 
 mod activity;
 mod connection;
+mod cork;
 mod proxy;
 
 use std::io;

@@ -129,7 +129,7 @@ impl Store {
     /// It is also a lost race if a user would have two pre-selected profiles.
     pub async fn change_configuration(&self, change: ConfigurationChange) -> Result<(), StoreError> {
         let owner = change.path.owner.clone();
-        self.commit_all(Vec::new(), vec![change]).await?;
+        self.backend.commit(Vec::new(), vec![change.into_statement()]).await?;
         self.cache.announce(Event::Configuration(owner));
         Ok(())
     }

@@ -1,12 +1,13 @@
 //! The tables, and the way to them from each released format. Both databases run these statements.
 
-use super::StoreError;
+use super::sql::{self, Statement};
+use super::{Row, StoreError};
 
 /// The format that this release reads and writes.
 pub const FORMAT: i32 = 2;
 
 /// `group_ids` has every ID that a record of another table holds, so that no two can hold the same.
-/// The content of every record but a document is JSON.
+/// The content of every record but a document is JSON. It is the last column, as SQLite reads all that is before the one that it needs.
 const TABLES: &str = "
     CREATE TABLE group_ids (id TEXT NOT NULL PRIMARY KEY);
     CREATE TABLE documents (
@@ -17,12 +18,13 @@ const TABLES: &str = "
         etag TEXT NOT NULL,
         modified BIGINT NOT NULL,
         regrouping BIGINT NOT NULL,
-        content TEXT NOT NULL,
         epoch TEXT NOT NULL,
         note TEXT NOT NULL,
+        content TEXT NOT NULL,
         PRIMARY KEY (auid, owner, name)
     );
     CREATE INDEX documents_regrouping ON documents (id) WHERE regrouping = 1;
+    CREATE TABLE members (member TEXT NOT NULL, id TEXT NOT NULL, PRIMARY KEY (member, id)) /* ONLY A KEY */;
     CREATE TABLE versions (
         id TEXT NOT NULL,
         number BIGINT NOT NULL,
@@ -32,6 +34,8 @@ const TABLES: &str = "
         owner TEXT NOT NULL,
         name TEXT NOT NULL,
         modified BIGINT NOT NULL,
+        head BIGINT NOT NULL,
+        tail BIGINT NOT NULL,
         note TEXT NOT NULL,
         content TEXT NOT NULL,
         PRIMARY KEY (id, number)
@@ -83,7 +87,7 @@ const TABLES: &str = "
 const FROM_1: &str = "
     INSERT INTO group_ids SELECT id FROM groups;
     INSERT INTO documents
-        SELECT 'org.openmobilealliance.groups', owner, name, id, etag, modified, regrouping, content, '', ''
+        SELECT 'org.openmobilealliance.groups', owner, name, id, etag, modified, regrouping, '', '', content
         FROM groups WHERE owner IS NOT NULL;
     INSERT INTO intents SELECT id, etag, content FROM groups WHERE owner IS NULL;
     DROP TABLE groups;";
@@ -92,6 +96,15 @@ const FROM_1: &str = "
 pub const ALL_OF_1: &str = "
     SELECT CASE WHEN owner IS NULL THEN 'intents' ELSE 'documents' END, id, etag, owner, name, modified, content
     FROM groups";
+
+/// The documents that follow an ID. A migration reads them, since only we can tell who their members are.
+pub const PAGE: &str = "SELECT 'documents', id, etag, owner, name, modified, content FROM documents WHERE id > $1 ORDER BY id LIMIT 32";
+
+/// What enters the members of a migrated document. One that is damaged has none, and is reported when it is read.
+pub fn members_of(row: Row) -> Option<Statement<'static>> {
+    let document = row.decode().ok()?.into_document()?;
+    sql::joining(document.id(), &document.group.members_beyond(None))
+}
 
 /// Why a command does not migrate a store.
 pub const IN_USE: &str =

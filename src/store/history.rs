@@ -1,27 +1,24 @@
-//! Earlier versions of groups. The commit that replaces or deletes a version also copies it here.
+//! Earlier versions of groups. The commit that replaces or deletes a version also keeps it here.
 //!
 //! Each group's versions are numbered, and each has the sum of the sizes up to its own. So one
-//! statement drops what is beyond either limit.
+//! statement drops what is beyond either limit. A version is kept as its difference from the next one.
 
 use serde::{Deserialize, Serialize};
 
-use super::record::{Change, Kind, Record, Row};
+use super::record::{Change, Record, Row};
 use super::sql::{Parameter, Statement, text};
 use super::{Store, StoreError};
 use crate::clock::Timestamp;
-use crate::group::{GroupId, HomePath, Identity};
+use crate::group::{Group, GroupId, HomePath, Identity};
+use crate::xcap::xml;
 
 pub(super) const TABLE: &str = "versions";
 
-/// The current version, which is in `documents`, has the number 0 here.
 macro_rules! versions {
-    ($filter:literal, $current:literal) => {
+    ($filter:literal) => {
         concat!(
-            "SELECT 'versions', id, etag, owner, name, modified, content, CAST(number AS TEXT) || ' ' || note FROM versions ",
-            $filter,
-            " UNION ALL SELECT 'versions', id, etag, owner, name, modified, ",
-            $current,
-            ", '0 ' || note FROM documents ",
+            "SELECT 'versions', id, etag, owner, name, modified, content, ",
+            "CAST(number AS TEXT) || ' ' || CAST(head AS TEXT) || ' ' || CAST(tail AS TEXT) || ' ' || note FROM versions ",
             $filter
         )
     };
@@ -41,12 +38,19 @@ macro_rules! append {
     };
 }
 
-const OF_GROUP: &str = versions!("WHERE id = $1", "content");
-const KEEP: &str = append!(
-    "octet_length(content)",
-    ", etag, owner, name, modified, note, content FROM documents WHERE id = $1 AND etag = $2"
+/// The current version, which is in `documents`, has the number 0 here.
+const OF_GROUP: &str = concat!(
+    versions!("WHERE id = $1"),
+    " UNION ALL SELECT 'versions', id, etag, owner, name, modified, content, '0 0 0 ' || note FROM documents WHERE id = $1"
 );
-const ADD: &str = append!("CAST($2 AS BIGINT)", ", $3, $4, $5, CAST($6 AS BIGINT), $7, $8");
+const KEEP: &str = append!(
+    "CAST($2 AS BIGINT) + octet_length(note)",
+    ", etag, owner, name, modified, CAST($3 AS BIGINT), CAST($4 AS BIGINT), note, $5 FROM documents WHERE id = $1 AND etag = $6"
+);
+const ADD: &str = append!(
+    "CAST($2 AS BIGINT)",
+    ", $3, $4, $5, CAST($6 AS BIGINT), CAST($7 AS BIGINT), CAST($8 AS BIGINT), $9, $10"
+);
 /// The last version with a document stays, however large it is.
 const PRUNE: &str = "
     DELETE FROM versions WHERE id = $1 AND EXISTS (
@@ -90,7 +94,37 @@ pub struct PastVersion {
 pub struct PastDocument {
     pub etag: String,
     pub path: HomePath,
-    pub text: String,
+    text: Difference,
+}
+
+/// A text, as the first `head` bytes of another, then `middle`, then the last `tail` bytes of that other.
+#[derive(Debug, Clone, Default)]
+struct Difference {
+    head: usize,
+    middle: String,
+    tail: usize,
+}
+
+impl Difference {
+    fn of(text: &str, other: &str) -> Self {
+        const STRIDE: usize = 256;
+        let (ours, theirs) = (text.as_bytes(), other.as_bytes());
+        let equal_bytes = |pairs: &mut dyn Iterator<Item = (&[u8], &[u8])>| -> usize {
+            pairs.take_while(|(a, b)| a == b).map(|(a, _)| a.len()).sum()
+        };
+        let head = text.floor_char_boundary(equal_bytes(&mut ours.chunks(STRIDE).zip(theirs.chunks(STRIDE))));
+        let tail = equal_bytes(&mut ours.rchunks(STRIDE).zip(theirs.rchunks(STRIDE)))
+            .min(ours.len().min(theirs.len()) - head);
+        let end = text.ceil_char_boundary(text.len() - tail);
+        Self { head, middle: xml::slice(text, head..end).into(), tail: text.len() - end }
+    }
+
+    fn apply(&self, other: &str) -> Option<String> {
+        Some(
+            [other.get(..self.head)?, &self.middle, other.get(other.len().checked_sub(self.tail)?..)?]
+                .concat(),
+        )
+    }
 }
 
 impl Retention {
@@ -106,9 +140,7 @@ impl Retention {
 
     /// What must run before a change, so that the version that it ends is kept.
     pub(super) fn statements(self, change: &Change) -> Vec<Statement<'static>> {
-        let Some(old) = change.old.as_ref().filter(|old| old.kind == Kind::Document) else {
-            return Vec::new();
-        };
+        let Some(old) = change.old.as_ref().and_then(|old| old.document.as_ref()) else { return Vec::new() };
         let (id, is_deleted) =
             (|| text(change.id.as_str()), change.new.as_ref().and_then(Record::document).is_none());
         let kept = if is_deleted { self.versions } else { self.versions.saturating_sub(1) };
@@ -119,7 +151,22 @@ impl Retention {
             note: change.note.clone(),
             document: None,
         };
-        let keeping = (kept > 0).then(|| (KEEP, vec![id(), text(old.etag.as_str())]));
+        let keeping = (kept > 0).then(|| {
+            let [_, next] = change.groups();
+            let Difference { head, middle, tail } =
+                Difference::of(old.group.text(), next.map_or("", Group::text));
+            (
+                KEEP,
+                vec![
+                    id(),
+                    number(middle.len()),
+                    number(head),
+                    number(tail),
+                    middle.into(),
+                    text(old.etag.as_str()),
+                ],
+            )
+        });
         let pruning = (PRUNE, vec![id(), number(kept), number(self.bytes)]);
         keeping.into_iter().chain(is_deleted.then(|| deletion().into_statement())).chain([pruning]).collect()
     }
@@ -134,7 +181,8 @@ impl PastVersion {
         Row { id, etag, owner, name, modified, content, extra, .. }: Row,
     ) -> Result<Self, StoreError> {
         let read = || {
-            let (number, note) = extra.split_once(' ')?;
+            let [number, head, tail, note] = extra.splitn(4, ' ').collect::<Vec<_>>().try_into().ok()?;
+            let text = Difference { head: head.parse().ok()?, middle: content, tail: tail.parse().ok()? };
             let path =
                 owner.and_then(|owner| Some(HomePath { owner: owner.parse().ok()?, name: name?.into() }));
             Some(Self {
@@ -142,32 +190,43 @@ impl PastVersion {
                 number: number.parse().ok()?,
                 time: Timestamp(modified),
                 note: serde_json::from_str(note).ok(),
-                document: path.map(|path| PastDocument { etag, path, text: content }),
+                document: path.map(|path| PastDocument { etag, path, text }),
             })
         };
         read().ok_or_else(|| StoreError::Unavailable(format!("the history of {id} is damaged")))
     }
 
+    /// The text of the last of these versions, which are the newest of a group's history.
+    pub fn text_of_last(versions: &[Self]) -> Result<String, StoreError> {
+        let mut documents = versions.iter().filter_map(|version| version.document.as_ref());
+        let text = documents.try_fold(String::new(), |next, document| document.text.apply(&next));
+        text.ok_or_else(|| StoreError::Unavailable("the history is damaged".into()))
+    }
+
     /// Adds it after its group's last.
     pub(super) fn into_statement(self) -> Statement<'static> {
-        let (etag, owner, name, content) = self
+        let (etag, owner, name, Difference { head, middle, tail }) = self
             .document
-            .map(|it| (it.etag, it.path.owner.to_string(), it.path.name.into(), it.text))
+            .map(|it| (it.etag, it.path.owner.to_string(), it.path.name, it.text))
             .unwrap_or_default();
-        let (id, bytes, time) =
-            (text(self.id.as_str()), number(content.len()), Parameter::Integer(self.time.0));
-        let (etag, owner, name): (String, String, String) = (etag, owner, name);
+        let (id, time, note) = (
+            text(self.id.as_str()),
+            Parameter::Integer(self.time.0),
+            Retention::ALL.column(self.note.as_ref()),
+        );
         (
             ADD,
             vec![
                 id,
-                bytes,
+                number(middle.len()),
                 etag.into(),
                 owner.into(),
-                name.into(),
+                text(&name),
                 time,
-                Retention::ALL.column(self.note.as_ref()),
-                content.into(),
+                number(head),
+                number(tail),
+                note,
+                middle.into(),
             ],
         )
     }
@@ -187,5 +246,27 @@ impl Store {
         let statements = [PURGE, PURGE_NOTE].map(|sql| (sql, vec![text(id.as_str())]));
         let has_forgotten = self.backend.execute(statements.into()).await?.contains(&true);
         self.backend.scrub().await.map(|()| has_forgotten)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Difference;
+
+    #[test]
+    fn a_difference_gives_the_text_back_and_is_small_for_a_small_edit() {
+        let mut random = fastrand::Rng::with_seed(7);
+        let mut some = |most| {
+            (0..random.usize(..=most))
+                .map(|_| ["a", "ä", "å", "€"][random.usize(..=(most % 4))])
+                .collect::<String>()
+        };
+        for most in 0..600 {
+            let (head, tail) = (some(most), some(most));
+            let [text, other] = [some(3), some(3)].map(|middle| [&*head, &middle, &tail].concat());
+            let difference = Difference::of(&text, &other);
+            assert!(difference.middle.len() < 530);
+            assert_eq!(difference.apply(&other), Some(text));
+        }
     }
 }

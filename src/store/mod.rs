@@ -6,26 +6,29 @@
 //! One commit can change any number of records, of any kinds.
 
 mod bindings;
+mod bulk;
 mod cache;
 mod configurations;
 mod format;
 mod history;
 mod postgres;
 mod record;
+mod scratch;
 mod secrets;
 mod sql;
 mod sqlite;
 mod subscriptions;
+mod voucher;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
 use futures_util::future::BoxFuture;
 use tokio::sync::broadcast;
 
 pub use bindings::Binding;
+pub use bulk::{Batch, Item, scan_backup};
 pub use cache::Event;
 pub use configurations::{ConfigurationChange, StoredConfiguration};
 pub use history::{Note, PastVersion, Retention};
@@ -34,18 +37,23 @@ pub use record::{
     Change, Document, GroupKey, Intent, KeptRegroup, KeyTerms, Kind, Marks, Pending, Placement, Placements,
     Record, RegroupTerms, Removal, Site, Stage,
 };
+pub use scratch::Scratch;
 pub use sql::Select;
 pub use subscriptions::{KeptSubscription, LEASE, Node};
 
-use crate::group::{Address, GroupId};
+use crate::clock::Timestamp;
+use crate::group::{Address, GroupId, HomePath, Identity};
 use crate::offload::offload;
 use crate::refusal::Refusal;
 use crate::stale::StaleReads;
 use crate::xcap::ETag;
 use cache::Cache;
 use record::Row;
-use sql::Statement;
-use sqlite::Source;
+use sql::{Statement, Statements};
+use voucher::Voucher;
+
+/// How long a request waits for a database that is reached over the network.
+const PATIENCE: Duration = Duration::from_secs(4);
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct StoreSettings {
@@ -105,6 +113,8 @@ trait Backend: Send + Sync {
         changes: Vec<Change>,
         beside: Vec<Statement<'static>>,
     ) -> BoxFuture<'_, Result<(), StoreError>>;
+    /// Runs them all in one transaction, however long that takes.
+    fn commit_batch(&self, statements: Statements) -> BoxFuture<'_, Result<(), StoreError>>;
     /// Runs statements in one transaction, and says of each whether it has changed a row.
     fn execute(&self, statements: Vec<Statement<'static>>) -> BoxFuture<'_, Result<Vec<bool>, StoreError>>;
     /// Overwrites what has been deleted, as far as it can.
@@ -119,17 +129,19 @@ trait Backend: Send + Sync {
 pub struct Store {
     backend: Arc<dyn Backend>,
     cache: Arc<Cache>,
+    settings: Arc<StoreSettings>,
+    voucher: Voucher,
     is_shared: bool,
     stale_for: Option<Duration>,
     stale_reads: Arc<StaleReads>,
 }
 
-/// All that a backup has.
-pub struct Contents {
-    pub records: Vec<Record>,
-    pub configurations: Vec<StoredConfiguration>,
-    /// Each group's in their order. The current one is there for its note.
-    pub history: Vec<PastVersion>,
+/// What a directory says of a document.
+pub struct Listing {
+    pub path: HomePath,
+    pub etag: ETag,
+    pub modified: Timestamp,
+    pub bytes: usize,
 }
 
 /// A document for a reader.
@@ -155,7 +167,15 @@ impl Store {
         };
         let stale_for =
             if let Location::Postgres(database) = &settings.location { database.stale_for } else { None };
-        Ok(Self { backend, cache, is_shared, stale_for, stale_reads: Arc::default() })
+        Ok(Self {
+            backend,
+            cache,
+            settings: settings.clone().into(),
+            voucher: Voucher::default(),
+            is_shared,
+            stale_for,
+            stale_reads: Arc::default(),
+        })
     }
 
     /// Opens the store only if it exists and has today's format, so that nothing is created or changed.
@@ -165,20 +185,6 @@ impl Store {
             Location::Postgres(database) => postgres::is_current(database).await?,
         };
         Ok(if is_current { Some(Self::open(settings, Access::Command).await?) } else { None })
-    }
-
-    /// Every record of a store of any released format, which stays as it is.
-    pub async fn read_all(location: &Location) -> Result<Contents, StoreError> {
-        Contents::of(match location {
-            Location::Sqlite(path) => sqlite::read_all(path.clone(), Source::Live).await?,
-            Location::Postgres(database) => postgres::read_all(database).await?,
-        })
-        .await
-    }
-
-    /// Likewise, of a backup.
-    pub async fn read_backup(path: &Path) -> Result<Contents, StoreError> {
-        Contents::of(sqlite::read_all(path.to_owned(), Source::Backup).await?).await
     }
 
     /// Whether other nodes may be serving from it too.
@@ -211,7 +217,7 @@ impl Store {
         self.cache.is_down()
     }
 
-    pub fn down_since(&self) -> Option<crate::clock::Timestamp> {
+    pub fn down_since(&self) -> Option<Timestamp> {
         self.cache.down_since()
     }
 
@@ -235,7 +241,7 @@ impl Store {
 
     /// How long a request may wait for it in all, if it may fall silent.
     pub fn patience(&self) -> Option<Duration> {
-        self.is_shared.then_some(postgres::DEADLINE)
+        self.is_shared.then_some(PATIENCE)
     }
 
     /// Ends its background work.
@@ -254,6 +260,11 @@ impl Store {
         address: &Address,
         cached: Option<Arc<Document>>,
     ) -> Result<Option<Arc<Document>>, StoreError> {
+        if let Some(document) = cached.as_ref().filter(|_| self.is_shared)
+            && self.voucher.is_current(&self.backend, document).await?
+        {
+            return Ok(cached);
+        }
         Ok(self
             .fetch(|known| Select::Document(address.clone(), known), cached)
             .await?
@@ -285,11 +296,25 @@ impl Store {
 
     /// The records that match, all from one moment, in the order of their IDs.
     pub async fn records(&self, select: Select) -> Result<Vec<Record>, StoreError> {
-        Ok(Contents::of(self.backend.select(select).await?).await?.records)
+        let mut records = decode(self.backend.select(select).await?).await?;
+        records.sort_by(|a, b| a.id().cmp(b.id()));
+        Ok(records)
     }
 
-    pub async fn contents(&self) -> Result<Contents, StoreError> {
-        Contents::of(self.backend.select(Select::All).await?).await
+    /// An owner's groups, in the order of their IDs. It reads none of them.
+    pub async fn directory(&self, owner: &Identity) -> Result<Vec<Listing>, StoreError> {
+        let mut rows = self.backend.select(Select::TagsOf(owner.clone())).await?;
+        rows.sort_by(|a, b| a.id.cmp(&b.id));
+        let listing = |row: Row| {
+            let path = HomePath { owner: owner.clone(), name: row.name?.into() };
+            Some(Listing {
+                path,
+                etag: ETag::parse(&row.etag)?,
+                modified: Timestamp(row.modified),
+                bytes: row.content.parse().ok()?,
+            })
+        };
+        Ok(rows.into_iter().filter_map(listing).collect())
     }
 
     /// The documents that a select of tags lists, in the order of their IDs. Only those that are
@@ -332,38 +357,6 @@ impl Store {
         self.backend.commit(changes, Vec::new()).await
     }
 
-    /// Likewise, with changes of configuration documents.
-    pub async fn commit_all(
-        &self,
-        changes: Vec<Change>,
-        mut configurations: Vec<ConfigurationChange>,
-    ) -> Result<(), StoreError> {
-        // The indication may be moving from one profile to another.
-        configurations.sort_by_key(ConfigurationChange::preselects);
-        self.backend
-            .commit(changes, configurations.into_iter().map(ConfigurationChange::into_statement).collect())
-            .await
-    }
-
-    /// Writes the contents of another store, all or nothing.
-    pub async fn fill(
-        &self,
-        Contents { records, configurations, history }: Contents,
-    ) -> Result<(), StoreError> {
-        let (current, past): (Vec<_>, Vec<_>) = history.into_iter().partition(|version| version.number == 0);
-        let mut notes: HashMap<_, _> =
-            current.into_iter().filter_map(|version| Some((version.id, version.note?))).collect();
-        let creation = |record: Record| Change {
-            note: record.document().and_then(|document| notes.remove(document.id())),
-            ..Change::put(None, record)
-        };
-        let beside = configurations
-            .into_iter()
-            .map(|document| ConfigurationChange::put(None, document).into_statement());
-        let beside = beside.chain(past.into_iter().map(PastVersion::into_statement));
-        self.backend.commit(records.into_iter().map(creation).collect(), beside.collect()).await
-    }
-
     /// The result of a statement that counts.
     async fn number(&self, statement: Statement<'static>) -> Result<i64, StoreError> {
         Ok(self.backend.query(statement).await?.pop().map_or(0, |row| row.modified))
@@ -382,19 +375,6 @@ impl Store {
 
     pub fn cached_bytes(&self) -> u64 {
         self.cache.bytes()
-    }
-}
-
-impl Contents {
-    async fn of(mut rows: Vec<Row>) -> Result<Self, StoreError> {
-        let configurations = rows.extract_if(.., |row| row.table == configurations::TABLE);
-        let configurations = configurations.map(StoredConfiguration::decode).collect::<Result<_, _>>()?;
-        let history = rows.extract_if(.., |row| row.table == history::TABLE);
-        let mut history = history.map(PastVersion::decode).collect::<Result<Vec<_>, _>>()?;
-        history.sort_by_key(|version| version.number);
-        let mut records = decode(rows).await?;
-        records.sort_by(|a, b| a.id().cmp(b.id()));
-        Ok(Self { records, configurations, history })
     }
 }
 

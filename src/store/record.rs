@@ -171,6 +171,8 @@ pub enum Kind {
 pub struct Version {
     pub kind: Kind,
     pub etag: ETag,
+    /// If it is a document: itself, so that only the difference from the next need be written.
+    pub document: Option<Arc<Document>>,
 }
 
 /// Replaces the record of `id` if it is still the `old` one. `None` is no record.
@@ -196,7 +198,7 @@ impl Document {
 
     /// Likewise, with another owner or name.
     pub fn revised_at(&self, path: HomePath, group: Group) -> Arc<Self> {
-        let has_all = self.group.members().all(|member| group.has_member(member));
+        let has_all = self.group.members_beyond(Some(&group)).is_empty();
         let epoch = if has_all { self.epoch.clone() } else { fresh_epoch() };
         Arc::new(Self { path, etag: ETag::fresh(), modified: Timestamp::now(), group, epoch })
     }
@@ -205,8 +207,8 @@ impl Document {
         self.group.id()
     }
 
-    pub fn version(&self) -> Version {
-        Version { kind: Kind::Document, etag: self.etag.clone() }
+    pub fn version(self: &Arc<Self>) -> Version {
+        Version { kind: Kind::Document, etag: self.etag.clone(), document: Some(self.clone()) }
     }
 }
 
@@ -216,7 +218,7 @@ fn fresh_epoch() -> Box<str> {
 
 impl GroupKey {
     pub fn version(&self) -> Version {
-        Version { kind: Kind::Key, etag: self.etag.clone() }
+        Version { kind: Kind::Key, etag: self.etag.clone(), document: None }
     }
 }
 
@@ -232,7 +234,7 @@ impl Removal {
 
 impl Marks {
     pub fn version(&self) -> Version {
-        Version { kind: Kind::Marks, etag: self.etag.clone() }
+        Version { kind: Kind::Marks, etag: self.etag.clone(), document: None }
     }
 
     /// The change that gives the group `id`, which has the marks `old`, a `new` mark of one temporary group, or none.
@@ -264,7 +266,7 @@ impl Pending {
     }
 
     pub fn version(&self) -> Version {
-        Version { kind: Kind::Pending, etag: self.etag.clone() }
+        Version { kind: Kind::Pending, etag: self.etag.clone(), document: None }
     }
 }
 
@@ -303,7 +305,7 @@ impl Record {
     }
 
     pub fn version(&self) -> Version {
-        Version { kind: self.kind(), etag: self.etag().clone() }
+        Version { kind: self.kind(), etag: self.etag().clone(), document: self.document().cloned() }
     }
 
     pub fn document(&self) -> Option<&Arc<Document>> {
@@ -333,6 +335,15 @@ impl Change {
 
     pub fn remove(id: &GroupId, old: Version) -> Self {
         Self { id: id.clone(), old: Some(old), new: None, note: None }
+    }
+
+    /// The group before it and after it.
+    pub fn groups(&self) -> [Option<&Group>; 2] {
+        let (old, new) = (
+            self.old.as_ref().and_then(|old| old.document.as_ref()),
+            self.new.as_ref().and_then(Record::document),
+        );
+        [old, new].map(|document| Some(&document?.group))
     }
 
     /// Whether it changes what the ID names.

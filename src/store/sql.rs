@@ -4,6 +4,8 @@
 
 use std::borrow::Cow;
 
+use serde::{Deserialize, Serialize};
+
 use super::StoreError;
 use super::configurations::configurations;
 use super::history::{Retention, versions};
@@ -23,7 +25,7 @@ pub enum Select {
     Holding(GroupId, Option<ETag>),
     /// Every group, without its content.
     Tags,
-    /// The groups of one owner, without their content.
+    /// The groups of one owner, each with its size in place of its content.
     TagsOf(Identity),
     /// A page of the groups whose IDs follow this text, in order and without their content.
     TagsAfter(String),
@@ -35,12 +37,17 @@ pub enum Select {
     RegroupOf(GroupId),
     /// Temporary groups, marked groups, pending intents and preconfigured regroups.
     Regrouping,
-    /// With the configuration documents.
-    All,
-    /// With the history too.
+    /// Every group.
+    Groups,
+    /// The groups that have this member.
+    GroupsOf(Identity),
+    /// Those and the configuration documents.
+    Documents,
+    /// Every record, every configuration document and the history.
     Backup,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) enum Parameter<'a> {
     Text(Cow<'a, str>),
     Integer(i64),
@@ -48,8 +55,12 @@ pub(super) enum Parameter<'a> {
 
 pub(super) type Statement<'a> = (&'static str, Vec<Parameter<'a>>);
 
+/// More statements than fit in memory, a few at a time.
+pub(super) type Statements =
+    Box<dyn Iterator<Item = Result<Vec<(Statement<'static>, Rows)>, StoreError>> + Send>;
+
 /// Whether a statement that changes no row has lost a race, and so undoes those beside it.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) enum Rows {
     Required,
     Optional,
@@ -69,6 +80,15 @@ pub(super) fn optional(statements: Vec<Statement<'_>>) -> Vec<(Statement<'_>, Ro
 /// Statements that must each change a row.
 pub(super) fn required(statements: Vec<Statement<'_>>) -> Vec<(Statement<'_>, Rows)> {
     statements.into_iter().map(|statement| (statement, Rows::Required)).collect()
+}
+
+impl Parameter<'_> {
+    pub fn into_owned(self) -> Parameter<'static> {
+        match self {
+            Self::Text(text) => text.into_owned().into(),
+            Self::Integer(number) => Parameter::Integer(number),
+        }
+    }
 }
 
 impl From<String> for Parameter<'_> {
@@ -128,20 +148,6 @@ macro_rules! union {
     };
 }
 
-macro_rules! all {
-    () => {
-        union!(
-            documents!("content", ""),
-            notes!("intents", ""),
-            notes!("marks", ""),
-            notes!("placements", ""),
-            notes!("regroups", ""),
-            keys!(""),
-            configurations!("content", "")
-        )
-    };
-}
-
 impl Select {
     pub(super) fn statement(&self) -> Statement<'_> {
         fn tag(known: Option<&ETag>) -> Parameter<'_> {
@@ -171,7 +177,7 @@ impl Select {
             ),
             Self::Tags => (documents!("''", ""), Vec::new()),
             Self::TagsOf(owner) => (
-                documents!("''", "WHERE auid = $1 AND owner = $2"),
+                documents!("CAST(octet_length(content) AS TEXT)", "WHERE auid = $1 AND owner = $2"),
                 vec![borrowed(AUID), borrowed(owner.as_str())],
             ),
             Self::TagsAfter(id) => {
@@ -194,8 +200,27 @@ impl Select {
                 ),
                 Vec::new(),
             ),
-            Self::All => (all!(), Vec::new()),
-            Self::Backup => (union!(all!(), versions!("", "''")), Vec::new()),
+            Self::Groups => (documents!("content", ""), Vec::new()),
+            Self::GroupsOf(member) => (
+                documents!("content", "WHERE id IN (SELECT id FROM members WHERE member = $1)"),
+                vec![borrowed(member.as_str())],
+            ),
+            Self::Documents => {
+                (union!(documents!("content", ""), configurations!("content", "")), Vec::new())
+            }
+            Self::Backup => (
+                union!(
+                    "SELECT 'documents', id, etag, owner, name, modified, content, epoch || ' ' || note FROM documents",
+                    notes!("intents", ""),
+                    notes!("marks", ""),
+                    notes!("placements", ""),
+                    notes!("regroups", ""),
+                    keys!(""),
+                    configurations!("content", ""),
+                    versions!("")
+                ),
+                Vec::new(),
+            ),
         }
     }
 }
@@ -247,7 +272,19 @@ impl Change {
         });
         let (of_history, own) =
             (optional(retention.statements(self)), required(self.own_statements(retention)));
-        of_history.into_iter().chain(own).chain(of_key).chain(self.of_constituents())
+        of_history
+            .into_iter()
+            .chain(own)
+            .chain(of_key)
+            .chain(self.of_constituents())
+            .chain(optional(self.of_members()))
+    }
+
+    /// Keeps the table that leads from a user to its groups.
+    fn of_members(&self) -> Vec<Statement<'static>> {
+        let [old, new] = self.groups();
+        let left = old.and_then(|old| about_members(LEAVE, &self.id, &old.members_beyond(new)));
+        left.into_iter().chain(new.and_then(|new| joining(&self.id, &new.members_beyond(old)))).collect()
     }
 
     /// Keeps the table that leads from a group to its preconfigured regroup.
@@ -273,7 +310,7 @@ impl Change {
             parameters
         };
         match (&self.old, &self.new) {
-            (Some(Version { kind, etag }), Some(new)) if *kind == new.kind() => {
+            (Some(Version { kind, etag, .. }), Some(new)) if *kind == new.kind() => {
                 let mut parameters = with_id(new);
                 parameters.push(borrowed(etag.as_str()));
                 vec![(kind.writes().update, parameters)]
@@ -294,6 +331,22 @@ impl Change {
             }
         }
     }
+}
+
+// The keys of a JSON object are the one form in which both databases take a set.
+const JOIN: &str =
+    "INSERT INTO members (id, member) SELECT CAST($1 AS TEXT), key FROM json_each(json(CAST($2 AS TEXT)))";
+const LEAVE: &str =
+    "DELETE FROM members WHERE id = $1 AND member IN (SELECT key FROM json_each(json(CAST($2 AS TEXT))))";
+
+pub(super) fn joining(id: &GroupId, members: &[Identity]) -> Option<Statement<'static>> {
+    about_members(JOIN, id, members)
+}
+
+fn about_members(sql: &'static str, id: &GroupId, members: &[Identity]) -> Option<Statement<'static>> {
+    // An identity has no character that JSON escapes.
+    let keys: Vec<_> = members.iter().map(|member| format!("\"{member}\":0")).collect();
+    (!keys.is_empty()).then(|| (sql, vec![text(id.as_str()), format!("{{{}}}", keys.join(",")).into()]))
 }
 
 fn columns(record: &Record) -> Vec<Parameter<'_>> {

@@ -5,14 +5,20 @@
 //! removing a peer reaches open and resumed connections, and a phone's device certificate does no harm.
 
 use std::fmt::Debug;
+use std::io;
 use std::sync::Arc;
 
 use rustls::client::danger::HandshakeSignatureValid;
-use rustls::crypto::{verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::aws_lc_rs::Ticketer;
+use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::{DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme};
+use rustls::{DigitallySignedStruct, DistinguishedName, Error, NamedGroup, ServerConfig, SignatureScheme};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
 
+use super::hello::{self, Offer};
 use super::{Credentials, Flaw, PROVIDER, certificate};
 
 /// Decides who may complete a handshake with a listener that is for peers only.
@@ -20,18 +26,69 @@ pub trait ClientFilter: Debug + Send + Sync {
     fn admits(&self, chain: &[CertificateDer<'_>]) -> bool;
 }
 
-/// A configuration with its own session store. With a filter, a client certificate is required.
-pub fn server_config(
-    credentials: &Credentials,
-    filter: Option<Arc<dyn ClientFilter>>,
-    protocols: &[&str],
-) -> Result<Arc<ServerConfig>, Error> {
-    let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
-        .with_safe_default_protocol_versions()?
-        .with_client_cert_verifier(Arc::new(Verifier(filter)))
-        .with_cert_resolver(credentials.resolver());
-    config.alpn_protocols = protocols.iter().map(|protocol| protocol.as_bytes().to_vec()).collect();
-    Ok(Arc::new(config))
+/// The server's side of handshakes. A session is resumed from a ticket that its client keeps, so a fleet
+/// of any size costs no memory. The ticket holds the client's certificate, which is judged as ever.
+#[derive(Debug, Clone)]
+pub struct Acceptor {
+    /// One for each group of key exchange, the best first.
+    by_group: Vec<(NamedGroup, Arc<ServerConfig>)>,
+    for_any: Arc<ServerConfig>,
+}
+
+impl Acceptor {
+    /// With a filter, a client certificate is required. The tickets of an `earlier` one stay good.
+    pub fn new(
+        credentials: &Credentials,
+        filter: Option<Arc<dyn ClientFilter>>,
+        protocols: &[&str],
+        earlier: Option<&Self>,
+    ) -> Result<Self, Error> {
+        let tickets = earlier.map_or_else(Ticketer::new, |earlier| Ok(earlier.for_any.ticketer.clone()))?;
+        let verifier = Arc::new(Verifier(filter));
+        let config = |kx_groups| {
+            let mut config = ServerConfig::builder_with_provider(
+                CryptoProvider { kx_groups, ..(**PROVIDER).clone() }.into(),
+            )
+            .with_protocol_versions(rustls::DEFAULT_VERSIONS)?
+            .with_client_cert_verifier(verifier.clone())
+            .with_cert_resolver(credentials.resolver());
+            config.alpn_protocols = protocols.iter().map(|protocol| protocol.as_bytes().to_vec()).collect();
+            (config.ticketer, config.send_tls13_tickets) = (tickets.clone(), 1);
+            Ok::<_, Error>(Arc::new(config))
+        };
+        let by_group = PROVIDER.kx_groups.iter().map(|group| Ok((group.name(), config(vec![*group])?)));
+        Ok(Self {
+            by_group: by_group.collect::<Result<_, Error>>()?,
+            for_any: config(PROVIDER.kx_groups.clone())?,
+        })
+    }
+
+    /// It takes one round trip whenever the client has sent a key share that we can use.
+    pub async fn accept<S: AsyncRead + AsyncWrite + Unpin>(&self, mut stream: S) -> io::Result<TlsStream<S>> {
+        let mut first = Vec::with_capacity(2048);
+        while hello::is_partial(&first) && stream.read_buf(&mut first).await? > 0 {}
+        let config = self.config_for(&Offer::read(&first).unwrap_or_default());
+        let accepting = TlsAcceptor::from(config.clone()).accept_with(stream, move |connection| {
+            // The handshake meets any error here again, once it has sent the alert.
+            let mut unread = first.as_slice();
+            while !unread.is_empty()
+                && connection.read_tls(&mut unread).is_ok()
+                && connection.process_new_packets().is_ok()
+            {}
+        });
+        accepting.await
+    }
+
+    fn config_for(&self, Offer { shares, supported }: &Offer) -> &Arc<ServerConfig> {
+        // A client without shares may speak TLS 1.2, which has no post-quantum group.
+        let is_listed =
+            |group: &NamedGroup| supported.contains(group) && *group != NamedGroup::X25519MLKEM768;
+        let begun =
+            self.by_group.iter().find(|(group, _)| shares.contains(group) && supported.contains(group));
+        begun
+            .or_else(|| self.by_group.iter().find(|(group, _)| is_listed(group)))
+            .map_or(&self.for_any, |(_, config)| config)
+    }
 }
 
 #[derive(Debug)]

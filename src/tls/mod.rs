@@ -4,6 +4,7 @@ mod authority;
 mod certificate;
 mod file;
 mod flaw;
+pub mod hello;
 mod listener;
 mod revocation;
 
@@ -16,7 +17,7 @@ pub use authority::{Authority, client_config};
 pub use certificate::{Credentials, Purpose, expiry, hosts, issuer, names, names_as_issuer};
 pub use file::Contents;
 pub use flaw::{Flaw, in_words, refusal_in};
-pub use listener::{ClientFilter, server_config};
+pub use listener::{Acceptor, ClientFilter};
 
 /// Named on every use, so that a program that embeds us keeps its own default provider.
 static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {

@@ -7,7 +7,7 @@ use super::Conflict;
 pub const WHITESPACE: [char; 4] = [' ', '\t', '\r', '\n'];
 
 /// Bounds on the shape of a document, which keep parsing linear in its size.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct XmlLimits {
     pub depth: usize,
     pub nodes: usize,

@@ -58,6 +58,27 @@ async fn http2_is_served_and_forwarded_and_closed_when_idle() {
     tokio::time::timeout(PATIENCE, connection).await.unwrap().unwrap().unwrap();
 }
 
+#[tokio::test]
+async fn streams_side_by_side_each_get_their_whole_answer_at_once() {
+    let north = Provider::new("north").started();
+    let (mut sender, _connection) = http2(&north).await;
+    let padding = |number: usize| format!("<!--{}-->", "x".repeat(number * number * 40));
+    let paths: Vec<_> =
+        (0..30).map(|number| north.create(&format!("g{number}"), &[], &padding(number))).collect();
+    for count in [30, 1, 2, 9] {
+        let reads = paths.iter().take(count).map(|path| {
+            let request = Request::get(format!("{}/{path}", north.root()))
+                .header("authorization", format!("Bearer {}", north.token("ana")));
+            let sending = sender.send_request(request.body(Full::default()).unwrap());
+            async { sending.await.unwrap().into_body().collect().await.unwrap().to_bytes() }
+        });
+        let bodies = tokio::time::timeout(PATIENCE, futures_util::future::join_all(reads)).await.unwrap();
+        for (number, body) in bodies.iter().enumerate() {
+            assert_eq!(*body, group(&north.id(&format!("g{number}")), &[], &padding(number)));
+        }
+    }
+}
+
 #[test]
 fn http2_announces_its_stream_limit() {
     let mut north = Provider::new("north");
@@ -146,4 +167,43 @@ fn a_drain_has_a_deadline() {
     north.signal(Signal::TERM);
     assert!(north.process.as_mut().unwrap().0.wait().unwrap().success());
     assert!(north.log().contains("drain_timeout has passed"));
+}
+
+#[test]
+fn any_share_that_we_support_takes_one_round_trip() {
+    use rustls::HandshakeKind::{Full, FullWithHelloRetryRequest};
+    use rustls::crypto::aws_lc_rs::kx_group::{MLKEM768, SECP256R1, SECP384R1, X25519, X25519MLKEM768};
+    let north = Provider::new("north").started();
+    for (first, kind) in [
+        (X25519, Full),
+        (SECP256R1, Full),
+        (SECP384R1, Full),
+        (X25519MLKEM768, Full),
+        (MLKEM768, FullWithHelloRetryRequest),
+    ] {
+        let others =
+            [SECP384R1, X25519MLKEM768, SECP256R1].into_iter().filter(|other| other.name() != first.name());
+        let config = north.ca.client_with_groups([first].into_iter().chain(others).collect());
+        assert_eq!(handshake(north.port, &config.into()), kind, "{first:?}");
+    }
+}
+
+#[test]
+fn a_session_outlasts_a_crowd_and_a_reload_but_not_our_certificate_or_its_peers_trust() {
+    use rustls::HandshakeKind::{Full, Resumed};
+    let [mut north, south] = federation(["north", "south"]);
+    let (fire, visitor) = (north.create("fire", &[BO], ""), north.visitor(&south, "bo"));
+    let (session, port) = (visitor.tls.clone().unwrap(), north.port);
+    assert_eq!(handshake(port, &session), Full);
+    (0..300).for_each(|_| _ = handshake(port, &north.ca.client(None).into()));
+    north.reload(|north| north.signal(rustix::process::Signal::HUP));
+    assert_eq!(handshake(port, &session), Resumed);
+    visitor.get(&fire).is(200);
+    north.reload(|north| north.write("routes/south.crt", south.ca.pem() + &south.ca.revoke(&south.cert)));
+    visitor.get(&fire).is(403);
+    assert_eq!(handshake(port, &session), Resumed);
+    let renewed = north.ca.issue("gms.north.example");
+    north.write("new.pem", renewed.pem + &renewed.key);
+    north.reload(|north| _ = north.set("[tls]", "cert = 'new.pem'"));
+    assert_eq!(handshake(port, &session), Full);
 }

@@ -6,7 +6,7 @@ use std::thread::scope;
 
 use serde_json::json;
 
-use crate::postgres::{PASSWORD, Postgres};
+use crate::support::postgres::PASSWORD;
 use crate::support::*;
 
 fn add_member(client: &Client, path: &str, member: &str) -> std::io::Result<Message> {

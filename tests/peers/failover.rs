@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::{scope, sleep, spawn};
 use std::time::Duration;
 
-use crate::postgres::{PASSWORD, Postgres};
+use crate::support::postgres::PASSWORD;
 use crate::support::*;
 
 const MOMENT: Duration = Duration::from_millis(20);

@@ -25,7 +25,6 @@ mod manual;
 mod nginx;
 mod oidc;
 mod openssl;
-mod postgres;
 mod sipp;
 mod sofia;
 mod takeover;
@@ -35,7 +34,7 @@ mod wolfssl;
 mod xmllint;
 mod xmlsec;
 
-static SHARED: std::sync::LazyLock<postgres::Postgres> = std::sync::LazyLock::new(postgres::Postgres::start);
+static SHARED: std::sync::LazyLock<support::Postgres> = std::sync::LazyLock::new(support::Postgres::start);
 
 /// The keys of `[store]` for a new, empty store.
 fn new_store() -> String {

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use crate::postgres::Postgres;
 use crate::support::*;
 
 fn nodes<const N: usize>(first: &Provider) -> [Provider; N] {

@@ -81,7 +81,12 @@ fn history_is_bounded_in_versions_and_in_bytes() {
         let mut north = Provider::new("north");
         let fire =
             north.add("[store]", keys).start().create("fire", &[], &format!("<!--{}-->", "x".repeat(2000)));
-        (0..6).for_each(|_| _ = north.touch(&fire));
+        for letter in "abcdef".chars() {
+            north
+                .user("ana")
+                .put(&fire, &group(FIRE, &[], &format!("<!--{}-->", letter.to_string().repeat(2000))))
+                .is(200);
+        }
         assert_eq!(history(&north).len(), kept, "{keys}");
     }
 }

@@ -230,3 +230,16 @@ impl Connection {
             .is_err_and(|error| matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut))
     }
 }
+
+/// Connects, makes a request so as to get a ticket, and says what kind of handshake that took.
+pub fn handshake(port: u16, config: &Arc<ClientConfig>) -> rustls::HandshakeKind {
+    let (session, socket) = (
+        ClientConnection::new(config.clone(), "127.0.0.1".try_into().unwrap()),
+        TcpStream::connect(("127.0.0.1", port)).unwrap(),
+    );
+    socket.set_nodelay(true).unwrap();
+    let mut stream = StreamOwned::new(session.unwrap(), socket);
+    stream.write_all(b"GET / HTTP/1.1\r\nHost: h\r\n\r\n").unwrap();
+    stream.read_exact(&mut [0]).unwrap();
+    stream.conn.handshake_kind().unwrap()
+}

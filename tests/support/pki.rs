@@ -115,6 +115,20 @@ impl Ca {
     }
 
     /// A client that trusts this authority.
+    pub fn client_with_groups(
+        &self,
+        kx_groups: Vec<&'static dyn rustls::crypto::SupportedKxGroup>,
+    ) -> ClientConfig {
+        let provider =
+            rustls::crypto::CryptoProvider { kx_groups, ..rustls::crypto::aws_lc_rs::default_provider() };
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(self.0.der().clone()).unwrap();
+        let builder = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .unwrap();
+        builder.with_root_certificates(roots).with_no_client_auth()
+    }
+
     pub fn client(&self, cert: Option<&Cert>) -> ClientConfig {
         let builder = client_trusting(self.roots());
         match cert {

@@ -32,12 +32,17 @@ struct Listed {
 }
 
 impl Listed {
-    fn of(PastVersion { number, time, note, document, .. }: PastVersion) -> Result<Self> {
+    /// The last of these versions.
+    fn of(versions: &[PastVersion]) -> Result<Self> {
+        let PastVersion { number, time, note, document, .. } =
+            versions.last().context("there is no version")?.clone();
         let is_known = note.is_some();
         let Note { action, by, peer, added, removed } = note.unwrap_or_default();
-        let added = match (added, document.as_ref().filter(|_| is_known)) {
-            (None, Some(first)) => Group::stored(first.text.clone())?.members_beyond(None),
-            (added, _) => added.unwrap_or_default(),
+        let added = match added {
+            None if is_known && document.is_some() => {
+                Group::stored(PastVersion::text_of_last(versions)?)?.members_beyond(None)
+            }
+            added => added.unwrap_or_default(),
         };
         let (etag, owner) = document.map(|document| (document.etag, document.path.owner)).unzip();
         Ok(Self {
@@ -78,8 +83,11 @@ async fn versions(operator: &Operator, store: &Store, id: &GroupId) -> Result<Ve
 }
 
 pub async fn list(operator: &Operator, store: &Store, Target { id, json }: &Target) -> Result<()> {
-    let listed =
-        versions(operator, store, &id.id).await?.into_iter().map(Listed::of).collect::<Result<Vec<_>>>()?;
+    let versions = versions(operator, store, &id.id).await?;
+    let listed = (0..versions.len())
+        .filter_map(|last| versions.get(..=last))
+        .map(Listed::of)
+        .collect::<Result<Vec<_>>>()?;
     if *json {
         say!("{}", serde_json::to_string_pretty(&listed)?);
         return Ok(());
@@ -88,15 +96,17 @@ pub async fn list(operator: &Operator, store: &Store, Target { id, json }: &Targ
 }
 
 pub async fn revert(operator: &Operator, store: &Store, target: &Target, etag: &str) -> Result<()> {
-    let (id, mut documents) = (&target.id, Vec::new());
-    documents
-        .extend(versions(operator, store, &id.id).await?.into_iter().filter_map(|version| version.document));
-    let wanted = documents.iter().find(|document| document.etag == etag.trim().trim_matches('"'));
-    let wanted = wanted.with_context(|| {
+    let (id, versions) = (&target.id, versions(operator, store, &target.id.id).await?);
+    let is_wanted = |version: &PastVersion| {
+        version.document.as_ref().is_some_and(|it| it.etag == etag.trim().trim_matches('"'))
+    };
+    let newest = versions.iter().position(is_wanted).and_then(|last| versions.get(..=last));
+    let newest = newest.with_context(|| {
         format!("{0} has no version {etag:?}; `group history {0}` lists those that are kept", id.id)
     })?;
+    let wanted = PastVersion::text_of_last(newest)?;
     let text_beside = |today: Option<&Group>| {
-        anyhow::Ok(Group::stored(wanted.text.clone())?.with_marks_of(today)?.text().to_owned())
+        anyhow::Ok(Group::stored(wanted.clone())?.with_marks_of(today)?.text().to_owned())
     };
     let mut after = None;
     let changing = operator.change(id, Command::Revert, |today| {
@@ -105,9 +115,10 @@ pub async fn revert(operator: &Operator, store: &Store, target: &Target, etag: &
     if let Some((before, etag)) = changing.await? {
         return target.report("Reverted", Some(&before), after.as_deref(), etag.as_ref());
     }
-    let is_temporary = Group::stored(wanted.text.clone())?.regrouping().temporary.is_some();
+    let is_temporary = Group::stored(wanted.clone())?.regrouping().temporary.is_some();
     ensure!(!is_temporary, "{} was a temporary group; make it again with `regroup form`", id.id);
-    let (last, text) = (&documents.first().unwrap_or(wanted).path, text_beside(None)?);
+    let last = newest.iter().find_map(|version| version.document.as_ref()).context("there is no version")?;
+    let (last, text) = (&last.path, text_beside(None)?);
     let path = operator.free_path(&last.owner, id, Some(&last.name)).await?;
     let etag = operator.create(&path, id, text.clone(), Command::Revert).await?;
     target.report("Brought back", None, Some(&text), etag.as_ref())

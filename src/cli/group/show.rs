@@ -1,17 +1,18 @@
 //! `group list` and `group show`.
 
 use anyhow::{Context, Result, ensure};
+use futures_util::TryStreamExt;
 use serde::Serialize;
 
 use super::Target;
 use super::edit::absence;
-use crate::cli::output::{Printable, print_table, say};
+use crate::cli::output::{Printable, print_long_array, print_long_table, print_table, say};
 use crate::config::Snapshot;
 use crate::gms::holder::partner::describe;
 use crate::gms::operator::{Found, Operator};
 use crate::group::summary::Summary;
-use crate::group::{Group, GroupId, Identity};
-use crate::store::{Document, Record, Select, Store};
+use crate::group::{Group, GroupId, HomePath, Identity};
+use crate::store::{Document, Item, Record, Scratch, Select, Store};
 use crate::xcap::ETag;
 
 #[derive(clap::Args)]
@@ -63,28 +64,36 @@ pub async fn list(snapshot: &Snapshot, store: &Store, member: Option<&Identity>,
     if snapshot.holds_groups() {
         eprintln!("note: XCAP cannot list the groups of the fronted GMS, so these are only the store's");
     }
-    let records = store.records(Select::All).await?;
-    let documents = records
-        .iter()
-        .filter_map(Record::document)
-        .filter(|it| member.is_none_or(|user| it.group.has_member(user)));
-    let reports =
-        documents.map(|it| Report::of(&it.group, Some(&it.etag), Some(it))).collect::<Result<Vec<_>>>()?;
-    if json {
-        say!("{}", serde_json::to_string_pretty(&reports)?);
-        return Ok(());
-    }
-    let row = |Report { owner, name, summary, .. }: Report<'_>| {
-        [
-            summary.id.to_string(),
+    let mut groups = store
+        .location()
+        .scan(member.map_or(Select::Groups, |member| Select::GroupsOf(member.clone())))
+        .await?;
+    let (mut rows, mut objects) = (Scratch::new()?, Scratch::new()?);
+    while let Some(item) = groups.try_next().await? {
+        let Item::Record(Record::Document(document), _) = item else { continue };
+        let (id, report) =
+            (document.id().as_str(), Report::of(&document.group, Some(&document.etag), Some(&document))?);
+        if json {
+            objects.add(id, &serde_json::to_string_pretty(&report)?)?;
+            continue;
+        }
+        let (Report { summary, .. }, HomePath { owner, name }) = (report, &document.path);
+        let row = [
+            id.into(),
             summary.members.len().to_string(),
             summary.state(),
-            owner.map(ToString::to_string).unwrap_or_default(),
-            name.unwrap_or_default().into(),
+            owner.to_string(),
+            name.to_string(),
             summary.display_name.unwrap_or_default(),
-        ]
-    };
-    print_table(["GROUP", "MEMBERS", "STATE", "OWNER", "DOCUMENT", "NAME"], reports.into_iter().map(row))
+        ];
+        rows.add(id, &row)?;
+    }
+    if json {
+        return print_long_array(objects.values().map(|object| Ok(object?)));
+    }
+    print_long_table(["GROUP", "MEMBERS", "STATE", "OWNER", "DOCUMENT", "NAME"], || {
+        rows.values().map(|row| Ok(row?))
+    })
 }
 
 impl Show {

@@ -1,6 +1,5 @@
 //! The configuration documents of an import or an export. They are told from groups by their root element.
 
-use std::collections::BTreeMap;
 use std::path::{Path as File, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -8,8 +7,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use super::{NO_OWNER, document_name, file_name, folder_name, too_large};
 use crate::config::Snapshot;
 use crate::mcptt::configuration::{self, Configuration, usage};
-use crate::mcptt::place::{Kind, Path};
-use crate::store::{ConfigurationChange, StoredConfiguration};
+use crate::mcptt::place::{Folder, Kind, Owner, Path};
+use crate::store::{ConfigurationChange, Scratch, Store, StoredConfiguration};
 use crate::xcap::xml;
 
 /// Where a document is in an export, which is where it is under the XCAP root.
@@ -50,54 +49,68 @@ pub fn path_of(
     }))
 }
 
-/// The changes that an import would make.
+/// The configuration documents of an import.
 pub struct Plan {
-    /// What the store would then have.
-    documents: BTreeMap<Path, StoredConfiguration>,
-    claimed: BTreeMap<Path, PathBuf>,
-    pub changes: Vec<ConfigurationChange>,
+    /// The file of each, by its selector.
+    claimed: Scratch<String>,
+    /// The name and the file of each pre-selected profile, by its user.
+    preselected: Scratch<(Box<str>, String)>,
 }
 
 impl Plan {
-    pub fn new(stored: Vec<StoredConfiguration>) -> Self {
-        let documents = stored.into_iter().map(|document| (document.path.clone(), document)).collect();
-        Self { documents, claimed: BTreeMap::new(), changes: Vec::new() }
+    pub fn new() -> Result<Self> {
+        Ok(Self { claimed: Scratch::new()?, preselected: Scratch::new()? })
     }
 
     pub fn files(&self) -> usize {
-        self.claimed.len()
+        self.claimed.count()
     }
 
-    pub fn add(&mut self, snapshot: &Snapshot, file: &File, path: Path, text: String) -> Result<()> {
+    /// `None` if the store has it as it is.
+    pub async fn add(
+        &mut self,
+        (snapshot, store): (&Snapshot, &Store),
+        file: &File,
+        path: Path,
+        text: String,
+    ) -> Result<Option<ConfigurationChange>> {
         ensure!(text.len() <= snapshot.limits.body_bytes, too_large(snapshot));
-        let content = Configuration::checked(text, &path, snapshot.limits.xml)?;
-        if let Some(other) = self.claimed.insert(path.clone(), file.to_owned()) {
-            bail!("{} is the same document, {}", other.display(), path.selector());
+        let (content, file) =
+            (Configuration::checked(text, &path, snapshot.limits.xml)?, file.display().to_string());
+        if let Some(other) = self.claimed.claim(&path.selector(), &file)? {
+            bail!("{other} is the same document, {}", path.selector());
         }
-        if self.documents.get(&path).is_none_or(|old| old.content != content) {
-            let new = StoredConfiguration::new(path.clone(), content);
-            let old = self.documents.insert(path, new.clone());
-            self.changes.push(ConfigurationChange::put(old.map(|old| old.etag), new));
+        if content.is_preselected
+            && let Some((name, _)) =
+                self.preselected.claim(path.owner.as_str(), &(path.name.clone(), file))?
+        {
+            bail!(configuration::second_preselected(&Path { name, ..path }));
         }
-        Ok(())
+        let old = store.configuration(&path).await?;
+        let is_news = old.as_ref().is_none_or(|old| old.content != content);
+        Ok(is_news.then(|| {
+            ConfigurationChange::put(old.map(|old| old.etag), StoredConfiguration::new(path, content))
+        }))
     }
 
-    /// The files that would give a user a second pre-selected profile.
-    pub fn second_preselections(&self) -> Vec<(&File, anyhow::Error)> {
-        let clash = |change: &ConfigurationChange| {
-            let first = Path { name: "".into(), ..change.path.clone() };
-            let beside = self
-                .documents
-                .range(first..)
-                .take_while(|(path, _)| (path.kind, &path.owner) == (Kind::Profile, &change.path.owner));
-            let (other, _) = beside
-                .filter(|(path, _)| **path != change.path)
-                .find(|(_, other)| other.content.is_preselected)?;
-            Some((
-                self.claimed.get(&change.path)?.as_path(),
-                anyhow!(configuration::second_preselected(other)),
-            ))
-        };
-        self.changes.iter().filter(|change| change.preselects()).filter_map(clash).collect()
+    /// The files whose user has another pre-selected profile in the store, which the import leaves as it is.
+    pub async fn second_preselections(&self, store: &Store) -> Result<Vec<(PathBuf, anyhow::Error)>> {
+        let mut found = Vec::new();
+        for preselected in self.preselected.sorted() {
+            let (owner, (_, file)) = preselected?;
+            for other in store
+                .configurations_in(
+                    &Folder { kind: Kind::Profile, owner: Some(Owner::stored(&owner)) },
+                    usize::MAX,
+                )
+                .await?
+            {
+                if other.content.is_preselected && self.claimed.first(&other.path.selector())?.is_none() {
+                    found
+                        .push((file.clone().into(), anyhow!(configuration::second_preselected(&other.path))));
+                }
+            }
+        }
+        Ok(found)
     }
 }

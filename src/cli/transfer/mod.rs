@@ -2,27 +2,31 @@
 
 mod cells;
 mod configurations;
+mod groups;
 mod outcome;
 pub mod sheet;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
+use std::ffi::OsString;
 use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
+use futures_util::TryStreamExt;
 use percent_encoding::percent_decode_str;
 use tokio_util::task::TaskTracker;
 
+pub use outcome::Log;
+
 use super::output::{Printable, count, say};
 use crate::config::Snapshot;
-use crate::gms::{Gms, regroup, stranded};
+use crate::gms::{Gms, stranded};
 use crate::group::id::IdError;
-use crate::group::{Address, Checks, Group, GroupId, HomePath, Identity, rights};
+use crate::group::{Checks, Group, GroupId, HomePath, Identity};
 use crate::mcptt::place::Kind;
-use crate::store::{Change, Contents, Document, Record, Store, StoredConfiguration};
-use outcome::{Outcome, Progress, Replacement};
+use crate::store::{Change, Item, Record, Scratch, Select, Store, StoreError, StoredConfiguration};
+use outcome::{Outcome, Progress};
 
 const MAX_FOLDER_DEPTH: usize = 16;
 /// In an export, the IDs of its stranded groups, one to a line. They must not keep the rest from being imported.
@@ -68,30 +72,34 @@ pub async fn export(snapshot: &Snapshot, store: &Store, dir: &Path) -> Result<()
         dir.display()
     );
     fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
-    let Contents { records, configurations, .. } = store.contents().await?;
-    let documents: Vec<_> = records.into_iter().filter_map(Record::into_document).collect();
-    for document in &documents {
-        write(
-            &dir.join(file_name(document.path.owner.as_str())),
-            &document.path.name,
-            document.group.bytes(),
-        )?;
+    let (mut documents, mut ids, mut groups, mut configurations) =
+        (store.location().scan(Select::Documents).await?, Vec::new(), 0, 0);
+    while let Some(item) = documents.try_next().await? {
+        match item {
+            Item::Record(Record::Document(document), _) => {
+                write(
+                    &dir.join(file_name(document.path.owner.as_str())),
+                    &document.path.name,
+                    document.group.bytes(),
+                )?;
+                ids.extend(Some(document.id().clone()).filter(|id| !snapshot.routes.is_ours(id)));
+                groups += 1;
+            }
+            Item::Configuration(StoredConfiguration { path, content, .. }) => {
+                write(&dir.join(configurations::folder(&path)), &path.name, content.text.as_bytes())?;
+                configurations += 1;
+            }
+            _ => {}
+        }
     }
-    for StoredConfiguration { path, content, .. } in &configurations {
-        write(&dir.join(configurations::folder(path)), &path.name, content.text.as_bytes())?;
-    }
-    let ids: Vec<_> = documents
-        .iter()
-        .map(|document| document.id().clone())
-        .filter(|id| !snapshot.routes.is_ours(id))
-        .collect();
+    ids.sort();
     if let Some(warning) = stranded::warning(&ids) {
         let lines: Vec<_> = ids.iter().map(|id| id.as_str()).collect();
         fs::write(dir.join(STRANDED), lines.join("\n") + "\n")
             .with_context(|| format!("cannot write to {}", dir.display()))?;
         eprintln!("warning: {warning}");
     }
-    say!("Exported {} to {}", counted(documents.len(), configurations.len()), dir.display());
+    say!("Exported {} to {}", counted(groups, configurations), dir.display());
     Ok(())
 }
 
@@ -127,68 +135,74 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
         return sheet::import(snapshot, store, arguments).await;
     }
     ensure!(!snapshot.holds_groups() || snapshot.cms.is_some(), HELD_ELSEWHERE);
-    let mut files = Vec::new();
+    let mut files = Scratch::new()?;
     find_files(&arguments.dir, MAX_FOLDER_DEPTH, &mut files)
         .with_context(|| format!("cannot read {}", arguments.dir.display()))?;
-    ensure!(!files.is_empty(), "there are no XML files in {}", arguments.dir.display());
-
-    let Contents { records, configurations, .. } = store.contents().await?;
-    let (mut plan, mut beside) = (Plan::new(records), configurations::Plan::new(configurations));
+    ensure!(files.count() > 0, "there are no XML files in {}", arguments.dir.display());
     warn_of_idle_owner(&files, arguments.user().as_ref());
-    let progress = Progress::new(files.len(), "file");
+
+    let (mut groups, mut beside, mut outcome) =
+        (groups::Plan::new()?, configurations::Plan::new()?, Outcome::new(store, arguments)?);
+    let progress = Progress::new(files.count(), "file");
     let stranded = fs::read_to_string(arguments.dir.join(STRANDED)).unwrap_or_default();
     let stranded: HashSet<GroupId> = stranded.lines().filter_map(|line| line.trim().parse().ok()).collect();
     let (mut bad, mut left_out) = (0, HashSet::new());
-    for file in &files {
-        let mut take = || {
+    for file in files.values() {
+        let file = &PathBuf::from(file?);
+        let taking = async {
             let text = text_of(snapshot, file)?;
             if let Some(path) = configurations::path_of(snapshot, file, &text, arguments.owner.as_deref())? {
-                return beside.add(snapshot, file, path, text);
+                return beside
+                    .add((snapshot, store), file, path, text)
+                    .await?
+                    .map_or(Ok(()), |change| outcome.add_configuration(change));
             }
             let (path, group) = read(snapshot, file, text, arguments.user().as_ref())?;
             let id = group.id();
             if snapshot.routes.is_ours(id) {
-                return plan.add(file, path, group);
+                return groups
+                    .add(store, file, path, group)
+                    .await?
+                    .map_or(Ok(()), |change| outcome.add(change));
             }
             ensure!(stranded.contains(id), "{id} does not belong to this provider; see provider.groups");
             progress.say(format_args!("warning: {id} was exported as stranded and is still not in provider.groups, so it is left out"));
             left_out.insert(id.clone());
             Ok(())
         };
-        let planned = take();
-        if let Err(cause) = planned {
-            progress.say(complaint(file, &cause));
-            bad += 1;
+        match taking.await {
+            Err(failure) if failure.is::<StoreError>() => return Err(failure),
+            Err(cause) => {
+                progress.say(complaint(file, &cause));
+                bad += 1;
+            }
+            Ok(()) => {}
         }
         progress.advance();
     }
     progress.finish();
-    plan.untie_from(&mut left_out)?;
-    let left_out = left_out.len();
-    let loose = plan.loose_ties(&Gms::new(Some(store.clone()), TaskTracker::new()), snapshot).await;
-    for (file, cause) in loose.into_iter().chain(beside.second_preselections()) {
-        eprintln!("{}", Printable(&complaint(file, &cause)));
+    groups.untie_from(&mut left_out)?;
+    let loose = groups.loose_ties(&Gms::new(Some(store.clone()), TaskTracker::new()), snapshot).await;
+    for (file, cause) in loose.into_iter().chain(beside.second_preselections(store).await?) {
+        eprintln!("{}", Printable(&complaint(&file, &cause)));
         bad += 1;
     }
-    ensure!(bad == 0, "{bad} of {} cannot be imported, so nothing was", count(files.len(), "file"));
-
-    let what = counted(files.len() - left_out - beside.files(), beside.files());
-    let outcome = Outcome {
-        what,
-        total: files.len() - left_out,
-        groups: plan.into_changes(),
-        configurations: beside.changes,
-    };
-    outcome.commit(snapshot, store, arguments).await
+    ensure!(bad == 0, "{bad} of {} cannot be imported, so nothing was", count(files.count(), "file"));
+    groups.tied.into_iter().try_for_each(|(_, new)| outcome.add(Change::put(None, Record::Document(new))))?;
+    let total = files.count() - left_out.len();
+    outcome.commit(snapshot, store, &counted(total - beside.files(), beside.files()), total).await
 }
 
 fn complaint(file: &Path, cause: &anyhow::Error) -> String {
     format!("{}: {cause:#}", file.display())
 }
 
-fn warn_of_idle_owner(files: &[PathBuf], given: Option<&Identity>) {
-    let owners: Option<Vec<_>> = files.iter().map(|file| owner_of(file)).collect();
-    if owners.zip(given).is_some_and(|(owners, given)| owners.iter().any(|owner| owner != given)) {
+fn warn_of_idle_owner(files: &Scratch<OsString>, given: Option<&Identity>) {
+    let owners = || files.values().flatten().map(|file| owner_of(file.as_ref()));
+    if given.is_some()
+        && owners().all(|owner| owner.is_some())
+        && owners().any(|owner| owner.as_ref() != given)
+    {
         eprintln!(
             "warning: --owner has no effect, as each file's folder names its owner; to change a group's owner, run `group move`"
         );
@@ -196,15 +210,13 @@ fn warn_of_idle_owner(files: &[PathBuf], given: Option<&Identity>) {
 }
 
 /// Every `*.xml`, and in an owner's folder every file, as a document's name need not end so.
-fn find_files(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()> {
+fn find_files(path: &Path, depth: usize, files: &mut Scratch<OsString>) -> Result<()> {
     if !path.metadata()?.is_dir() {
-        files.push(path.to_owned());
-        return Ok(());
+        return Ok(files.add("", &path.into())?);
     }
     let depth = depth.checked_sub(1).context("its folders are nested too deeply, or in a loop")?;
-    let mut entries = fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
-    entries.sort();
-    for entry in entries {
+    for entry in fs::read_dir(path)? {
+        let entry = entry?.path();
         let name = entry.file_name().unwrap_or_default().to_string_lossy();
         if name.starts_with('.') || name.ends_with('~') || name == "__MACOSX" {
             continue;
@@ -215,7 +227,7 @@ fn find_files(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()>
             || owner_of(&entry).is_some()
             || folder_name(&entry).is_some_and(|name| name.starts_with("sip:"))
         {
-            files.push(entry);
+            files.add(&entry.to_string_lossy(), &entry.as_os_str().into())?;
         } else {
             // Notepad adds the ending, and Explorer hides it.
             ensure!(
@@ -283,120 +295,4 @@ fn document_name(file: &Path) -> Result<Box<str>> {
             && !["~~", ".", ".."].contains(&name.as_str())
     };
     Ok(unescaped_name(file).filter(is_usable).context("its name cannot be a document's")?.into())
-}
-
-/// The changes that an import would make.
-struct Plan {
-    stored: HashMap<Address, Record>,
-    /// The file that each address was taken by.
-    claimed: HashMap<Address, PathBuf>,
-    changes: Vec<Change>,
-}
-
-impl Plan {
-    fn new(records: Vec<Record>) -> Self {
-        let mut stored = HashMap::new();
-        for record in records.into_iter().filter(|record| record.kind().holds_id()) {
-            stored.extend(
-                record.document().map(|document| (Address::Home(document.path.clone()), record.clone())),
-            );
-            stored.insert(Address::Id(record.id().clone()), record);
-        }
-        Self { stored, claimed: HashMap::new(), changes: Vec::new() }
-    }
-
-    fn add(&mut self, file: &Path, path: HomePath, new: Group) -> Result<()> {
-        let (id, by_id, by_path) = (new.id(), Address::Id(new.id().clone()), Address::Home(path.clone()));
-        for (address, what) in [(&by_id, id.as_str()), (&by_path, "this owner and name")] {
-            if let Some(other) = self.claimed.insert(address.clone(), file.to_owned()) {
-                bail!("{} has {what} too", other.display());
-            }
-        }
-        let old = match (self.stored.get(&by_id), self.stored.get(&by_path)) {
-            (None, None) => None,
-            (None, Some(other)) => bail!("its owner and name are those of the stored group {}", other.id()),
-            (Some(Record::Document(old)), _) if old.path != path => {
-                bail!(
-                    "{id} is already stored as {:?} of {}; `group move` changes its owner",
-                    old.path.name,
-                    old.path.owner
-                )
-            }
-            (Some(Record::Document(old)), _) => Some(old),
-            (Some(_), _) => bail!("{id} is reserved by a regroup; see `regroup list`"),
-        };
-        let new = if let Some(old) = old { new.with_marks_of(Some(&old.group))? } else { new };
-        if old.is_some_and(|old| old.group.bytes() == new.bytes()) {
-            return Ok(());
-        } else if let Some(Err(ban)) = old.map(|old| rights::permit(Some(&old.group), Some(&new))) {
-            bail!("it cannot replace the stored group: {ban}");
-        }
-        let new = match old {
-            Some(old) => old.revised(new),
-            None => Document::new(path, new),
-        };
-        self.changes.push(Change::put(old.map(|old| old.version()), Record::Document(new)));
-        Ok(())
-    }
-
-    fn into_changes(self) -> Vec<Replacement> {
-        let before = |change: &Change| self.stored.get(&Address::Id(change.id.clone()))?.document().cloned();
-        self.changes.into_iter().map(|change| Replacement { old: before(&change), change }).collect()
-    }
-
-    /// Keeps out the regroups that the groups which are `left_out` take part in.
-    fn untie_from(&mut self, left_out: &mut HashSet<GroupId>) -> Result<()> {
-        let created =
-            |change: &Change| change.new.as_ref()?.document().filter(|_| change.old.is_none()).cloned();
-        self.changes.retain(|change| {
-            let lacks_one = |new: Arc<Document>| {
-                new.group.regrouping().constituents().iter().any(|id| left_out.contains(id))
-            };
-            let is_broken = created(change).is_some_and(lacks_one);
-            if is_broken {
-                eprintln!(
-                    "warning: the temporary group {} is left out, as one of its constituents is",
-                    change.id
-                );
-                left_out.insert(change.id.clone());
-            }
-            !is_broken
-        });
-        for change in &mut self.changes {
-            let Some(mut document) = created(change) else { continue };
-            for mark in document.group.regrouping().marks.clone() {
-                if left_out.contains(&mark.temporary) {
-                    eprintln!("warning: {} comes without its mark of {}", change.id, mark.temporary);
-                    document = document.revised(document.group.unmarked(&mark.temporary)?);
-                }
-            }
-            change.new = Some(Record::Document(document));
-        }
-        Ok(())
-    }
-
-    /// The files that would bring in half of a regroup: a temporary group without its marks, or a
-    /// mark without its temporary group.
-    async fn loose_ties(&self, gms: &Gms, snapshot: &Snapshot) -> Vec<(&Path, anyhow::Error)> {
-        let created = self
-            .changes
-            .iter()
-            .filter(|change| change.old.is_none())
-            .filter_map(|change| change.new.as_ref()?.document());
-        let created: HashMap<_, _> = created.map(|document| (document.id(), &document.group)).collect();
-        let mut loose = Vec::new();
-        for (id, group) in &created {
-            if let Err(cause) =
-                regroup::require_ties(gms, snapshot, group, |id| created.get(id).copied()).await
-                && let Some(file) = self.claimed.get(&Address::Id((*id).clone()))
-            {
-                loose.push((
-                    file.as_path(),
-                    anyhow!("{cause}; an import makes no regroup, but `restore` brings back a backup whole"),
-                ));
-            }
-        }
-        loose.sort_by_key(|(file, _)| *file);
-        loose
-    }
 }

@@ -1,18 +1,19 @@
-//! How an import shows its progress, and how it ends.
+//! What an import would change, how it shows its progress, and how it ends.
 
 use std::fmt::Display;
-use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::Import;
-use crate::cli::output::{Printable, count, say};
+use crate::cli::output::{Printable, count, print_long_array, say};
 use crate::config::Snapshot;
 use crate::gms::{audit, regroup};
 use crate::group::summary::Summary;
-use crate::store::{Change, ConfigurationChange, Document, Record, Store, StoreError};
+use crate::store::{Batch, Change, ConfigurationChange, Record, Scratch, Store, StoreError};
+use crate::xcap::ETag;
 
 /// A bar on a terminal. A log gets only the last line.
 pub struct Progress(ProgressBar, &'static str);
@@ -39,113 +40,154 @@ impl Progress {
     }
 }
 
-pub struct Replacement {
-    pub old: Option<Arc<Document>>,
-    pub change: Change,
+/// The audit entries of changes that are not made yet.
+pub struct Log(Scratch<Logged>);
+
+#[derive(Serialize, Deserialize)]
+struct Logged {
+    name: String,
+    etags: [Option<String>; 2],
+    members: Option<audit::Turnover>,
 }
 
-/// An import in which all is good.
-pub struct Outcome {
-    /// What it has read, in words.
-    pub what: String,
-    /// How many documents that is.
-    pub total: usize,
-    pub groups: Vec<Replacement>,
-    pub configurations: Vec<ConfigurationChange>,
-}
+impl Log {
+    pub fn new() -> Result<Self> {
+        Ok(Self(Scratch::new()?))
+    }
 
-impl Outcome {
-    pub async fn commit(mut self, snapshot: &Snapshot, store: &Store, arguments: &Import) -> Result<()> {
-        let note = |Replacement { old, change }: &mut Replacement| {
-            audit::Entry::noting(
-                change,
-                old.as_ref().map(|old| &old.group),
+    pub fn add(
+        &mut self,
+        audit::Entry { group, old_etag, new_etag, members, .. }: audit::Entry,
+    ) -> Result<()> {
+        let etags = [old_etag, new_etag].map(|etag| Some(etag?.as_str().into()));
+        Ok(self.0.add("", &Logged { name: group, etags, members })?)
+    }
+
+    pub async fn write(&self, snapshot: &Snapshot, action: &'static str) -> Result<()> {
+        const AT_ONCE: usize = 100;
+        let mut entries = self.0.values().map(|logged| {
+            let Logged { name, etags, members } = logged?;
+            let [old_etag, new_etag] = etags.map(|etag| ETag::parse(&etag?));
+            anyhow::Ok(audit::Entry { group: name, action, old_etag, new_etag, members })
+        });
+        for _ in (0..self.0.count()).step_by(AT_ONCE).filter(|_| snapshot.logs.audit.is_some()) {
+            audit::record(
+                snapshot,
                 audit::By::Operator,
-                Some("import"),
+                entries.by_ref().take(AT_ONCE).collect::<Result<Vec<_>>>()?,
             )
-        };
-        let mut entries: Vec<_> = self.groups.iter_mut().map(note).collect();
-        entries.extend(
-            self.configurations
-                .iter()
-                .map(|change| audit::Entry { action: "import", ..audit::Entry::of_configuration(change) }),
-        );
-        let replaced = entries.iter().filter(|entry| entry.old_etag.is_some()).count();
-        let (new, unchanged) = (entries.len() - replaced, self.total - entries.len());
-        let summary = format!("{}: {new} new, {replaced} replaced, {unchanged} unchanged", self.what);
-        let report = if arguments.json {
-            let change = |entry: &audit::Entry| {
-                let (added, removed) =
-                    entry.members.as_ref().map(|members| (&members.added, &members.removed)).unzip();
-                json!({"id": entry.group, "new": entry.old_etag.is_none(), "added": added, "removed": removed})
-            };
-            let changes: Vec<_> = entries.iter().map(change).collect();
-            format!(
-                "{:#}",
-                json!({"dry_run": arguments.dry_run, "new": new, "replaced": replaced, "unchanged": unchanged, "changes": changes})
-            )
-        } else if arguments.dry_run {
-            self.groups
-                .iter()
-                .zip(&entries)
-                .try_for_each(|(replacement, entry)| replacement.describe(entry))?;
-            format!("Would import {summary}. This was a dry run.")
+            .await;
+        }
+        Ok(())
+    }
+}
+
+/// The changes that an import would make.
+pub struct Outcome<'a> {
+    arguments: &'a Import,
+    batch: Batch,
+    log: Log,
+    /// What a dry run says of each.
+    descriptions: Scratch<String>,
+    replaced: usize,
+}
+
+impl<'a> Outcome<'a> {
+    pub fn new(store: &Store, arguments: &'a Import) -> Result<Self> {
+        Ok(Self {
+            arguments,
+            batch: store.batch()?,
+            log: Log::new()?,
+            descriptions: Scratch::new()?,
+            replaced: 0,
+        })
+    }
+
+    pub fn add(&mut self, mut change: Change) -> Result<()> {
+        let entry = audit::Entry::noting(&mut change, audit::By::Operator, Some("import"));
+        if self.arguments.dry_run {
+            self.descriptions.add("", &describe(&change, &entry)?.join("\n"))?;
         } else {
-            format!("Imported {summary}")
-        };
-        if !arguments.dry_run {
-            match store
-                .commit_all(self.groups.into_iter().map(|it| it.change).collect(), self.configurations)
-                .await
-            {
+            self.batch.add(&change)?;
+        }
+        self.replaced += usize::from(change.old.is_some());
+        self.log.add(entry)
+    }
+
+    pub fn add_configuration(&mut self, change: ConfigurationChange) -> Result<()> {
+        self.replaced += usize::from(change.old.is_some());
+        self.log.add(audit::Entry::of_configuration(&change))?;
+        Ok(self.batch.add_configuration(change)?)
+    }
+
+    /// `what` says in words what the import has read, which is a `total` of so many documents.
+    pub async fn commit(self, snapshot: &Snapshot, store: &Store, what: &str, total: usize) -> Result<()> {
+        let Self { arguments: &Import { dry_run, json, .. }, batch, log, descriptions, replaced } = self;
+        if !dry_run {
+            match store.commit_batch(batch).await {
                 Err(StoreError::Raced) => bail!(
                     "one of the documents was changed during the import, so nothing was imported; run it again"
                 ),
                 other => other?,
             }
-            audit::record(snapshot, audit::By::Operator, entries).await;
+            log.write(snapshot, "import").await?;
             // If this fails, the gateway does it when it next starts.
             let _ = regroup::placement::record_missing(store, snapshot).await;
         }
-        say!("{report}");
+        let (new, unchanged) = (log.0.count() - replaced, total - log.0.count());
+        let summary = format!("{what}: {new} new, {replaced} replaced, {unchanged} unchanged");
+        if json {
+            let change = |Logged { name, etags: [old, _], members }| {
+                let (added, removed) = members.map(|members| (members.added, members.removed)).unzip();
+                json!({"id": name, "new": old.is_none(), "added": added, "removed": removed}).to_string()
+            };
+            say!(
+                r#"{{"dry_run": {dry_run}, "new": {new}, "replaced": {replaced}, "unchanged": {unchanged}, "changes":"#
+            );
+            print_long_array(log.0.values().map(|logged| Ok(change(logged?))))?;
+            say!("}}");
+        } else if dry_run {
+            for description in descriptions.values() {
+                say!("{}", description?);
+            }
+            say!("Would import {summary}. This was a dry run.");
+        } else {
+            say!("Imported {summary}");
+        }
         Ok(())
     }
 }
 
-impl Replacement {
-    fn describe(&self, entry: &audit::Entry) -> Result<()> {
-        let Some(new) = self.change.new.as_ref().and_then(Record::document) else { return Ok(()) };
-        say!("{} {}", if self.old.is_some() { "change" } else { "create" }, entry.group);
-        if let Some(old) = &self.old {
-            let (before, after) = (Summary::of(&old.group)?, Summary::of(&new.group)?);
-            if old.path.owner != new.path.owner {
-                say!("  owner: {} in place of {}", new.path.owner, old.path.owner);
-            }
-            if before.display_name != after.display_name {
-                say!("  name: {}", Printable(after.display_name.as_deref().unwrap_or_default()));
-            }
-            let earlier: std::collections::HashMap<_, _> =
-                before.members.iter().map(|member| (&member.uri, member)).collect();
-            for member in after
-                .members
-                .iter()
-                .filter(|member| earlier.get(&member.uri).is_some_and(|earlier| earlier != member))
-            {
-                let priority = member.priority.map_or("none".into(), |priority| priority.to_string());
-                say!(
-                    "  ~ {}: name {:?}, priority {priority}",
-                    Printable(&member.uri),
-                    member.display_name.as_deref().unwrap_or_default()
-                );
-            }
+fn describe(change: &Change, entry: &audit::Entry) -> Result<Vec<String>> {
+    let mut lines =
+        vec![format!("{} {}", if change.old.is_some() { "change" } else { "create" }, entry.group)];
+    let old = change.old.as_ref().and_then(|old| old.document.as_ref());
+    if let Some((old, new)) = old.zip(change.new.as_ref().and_then(Record::document)) {
+        let (before, after) = (Summary::of(&old.group)?, Summary::of(&new.group)?);
+        if old.path.owner != new.path.owner {
+            lines.push(format!("  owner: {} in place of {}", new.path.owner, old.path.owner));
         }
-        for (sign, users) in
-            entry.members.iter().flat_map(|members| [('-', &members.removed), ('+', &members.added)])
+        if before.display_name != after.display_name {
+            lines.push(format!("  name: {}", Printable(after.display_name.as_deref().unwrap_or_default())));
+        }
+        let earlier: std::collections::HashMap<_, _> =
+            before.members.iter().map(|member| (&member.uri, member)).collect();
+        for member in after
+            .members
+            .iter()
+            .filter(|member| earlier.get(&member.uri).is_some_and(|earlier| earlier != member))
         {
-            for user in users {
-                say!("  {sign} {user}");
-            }
+            let (name, priority) = (
+                member.display_name.as_deref().unwrap_or_default(),
+                member.priority.map_or("none".into(), |priority| priority.to_string()),
+            );
+            lines.push(format!("  ~ {}: name {name:?}, priority {priority}", Printable(&member.uri)));
         }
-        Ok(())
     }
+    for (sign, users) in
+        entry.members.iter().flat_map(|members| [('-', &members.removed), ('+', &members.added)])
+    {
+        lines.extend(users.iter().map(|user| format!("  {sign} {user}")));
+    }
+    Ok(lines)
 }

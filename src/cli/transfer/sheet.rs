@@ -1,24 +1,24 @@
 //! Groups as a spreadsheet, with one row for each member.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::HashMap;
 use std::fs;
 use std::io::{Read, Write};
 use std::path::Path;
 use std::str::FromStr;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures_util::TryStreamExt;
 
 use super::Import;
 use super::cells::{self, Column, Row, Sheet};
-use super::outcome::{Outcome, Progress, Replacement};
+use super::outcome::{Outcome, Progress};
 use crate::cli::output::{Printable, count, plain_text, say};
 use crate::config::Snapshot;
 use crate::group::amend::{self, Amendment, Membership, Setting};
 use crate::group::id::IdError;
-use crate::group::summary::Summary;
-use crate::group::{Checks, Group, GroupId, HomePath, Identity, WrittenId, rights, value};
-use crate::store::{Change, Document, Record, Select, Store};
+use crate::group::summary::{Member, Summary};
+use crate::group::{Address, Checks, Group, GroupId, HomePath, Identity, WrittenId, rights, value};
+use crate::store::{Change, Document, Item, Record, Scratch, Select, Store, StoreError};
 use crate::xcap::xml::Excerpt;
 
 /// Whether a path is a file that is not meant as XML.
@@ -32,52 +32,66 @@ pub fn is_one(path: &Path) -> bool {
 }
 
 pub async fn export(store: &Store, file: &Path) -> Result<()> {
-    let documents: Vec<_> =
-        store.records(Select::All).await?.into_iter().filter_map(Record::into_document).collect();
-    let (temporary, plain): (Vec<_>, Vec<_>) =
-        documents.iter().partition(|it| it.group.regrouping().temporary.is_some());
-    let mut writer = csv::WriterBuilder::new().terminator(csv::Terminator::CRLF).from_writer(Vec::new());
-    writer.write_record(Column::ALL.map(Column::header))?;
-    for document in &plain {
-        let Summary { display_name, members, .. } = Summary::of(&document.group)?;
-        let (id, name) =
-            (document.group.written_id().as_written(), display_name.as_deref().unwrap_or_default());
-        // A group without members has a row too.
-        for member in members.iter().map(Some).chain(members.is_empty().then_some(None)) {
-            let priority = member
-                .and_then(|member| member.priority)
-                .map(|priority| priority.to_string())
-                .unwrap_or_default();
-            let (uri, member_name) = member
-                .map(|it| (&*it.uri, it.display_name.as_deref().unwrap_or_default()))
-                .unwrap_or_default();
-            writer.write_record(
-                [id, name, document.path.owner.as_str(), uri, member_name, &priority].map(cells::guarded),
-            )?;
-        }
-    }
-    let bytes = writer.into_inner()?;
-    // Without the mark, Excel takes UTF-8 for its local code page.
-    let mark = if bytes.is_ascii() { "" } else { "\u{feff}" };
     ensure!(
         file.symlink_metadata().is_err(),
         "{} already exists, and nothing is ever overwritten",
         file.display()
     );
-    let written = fs::File::create_new(file)
-        .and_then(|mut out| out.write_all(mark.as_bytes()).and_then(|()| out.write_all(&bytes)));
-    written.with_context(|| format!("cannot write {}", file.display()))?;
-    if !temporary.is_empty() {
-        eprintln!("note: a sheet leaves out {}", count(temporary.len(), "temporary group"));
+    let (mut items, mut groups) = (store.location().scan(Select::Groups).await?, Scratch::new()?);
+    let (mut temporary, mut is_ascii) = (0, true);
+    while let Some(item) = items.try_next().await? {
+        match item {
+            Item::Record(Record::Document(document), _)
+                if document.group.regrouping().temporary.is_none() =>
+            {
+                let rows = rows_of(&document)?;
+                is_ascii &= rows.iter().flatten().all(|cell| cell.is_ascii());
+                groups.add(document.id().as_str(), &rows)?;
+            }
+            _ => temporary += 1,
+        }
     }
-    say!("Exported {} to {}", count(plain.len(), "group"), file.display());
+    let failed = || format!("cannot write {}", file.display());
+    let mut out = fs::File::create_new(file).with_context(failed)?;
+    // Without the mark, Excel takes UTF-8 for its local code page.
+    out.write_all(if is_ascii { "" } else { "\u{feff}" }.as_bytes()).with_context(failed)?;
+    let mut writer = csv::WriterBuilder::new().terminator(csv::Terminator::CRLF).from_writer(out);
+    let mut write = || {
+        writer.write_record(Column::ALL.map(Column::header))?;
+        for rows in groups.values() {
+            rows?.iter().try_for_each(|row| writer.write_record(row))?;
+        }
+        anyhow::Ok(writer.flush()?)
+    };
+    // A sheet that is cut short would remove members if it were imported.
+    write().inspect_err(|_| drop(fs::remove_file(file))).with_context(failed)?;
+    if temporary > 0 {
+        eprintln!("note: a sheet leaves out {}", count(temporary, "temporary group"));
+    }
+    say!("Exported {} to {}", count(groups.count(), "group"), file.display());
     Ok(())
+}
+
+/// A group without members has a row too.
+fn rows_of(document: &Document) -> Result<Vec<[String; 6]>> {
+    let Summary { display_name, members, .. } = Summary::of(&document.group)?;
+    let (id, name) = (document.group.written_id().as_written(), display_name.as_deref().unwrap_or_default());
+    let row = |member: Option<&Member>| {
+        let priority = member
+            .and_then(|member| member.priority)
+            .map(|priority| priority.to_string())
+            .unwrap_or_default();
+        let (uri, member_name) =
+            member.map(|it| (&*it.uri, it.display_name.as_deref().unwrap_or_default())).unwrap_or_default();
+        [id, name, document.path.owner.as_str(), uri, member_name, &priority].map(cells::guarded)
+    };
+    Ok(members.iter().map(Some).chain(members.is_empty().then_some(None)).map(row).collect())
 }
 
 /// What the rows of one group say. Each fact comes with the number of its row.
 struct Wanted {
     id: WrittenId,
-    row: usize,
+    stored: Option<Record>,
     name: Option<(String, usize)>,
     owner: Option<(Identity, usize)>,
     members: Vec<Membership>,
@@ -92,53 +106,83 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
     );
     let (sheet, rows) =
         Sheet::open(&arguments.dir, arguments.encoding.as_deref()).with_context(|| file.to_string())?;
-    let rows = rows.collect::<Result<Vec<_>, _>>()?;
-    ensure!(!rows.is_empty(), "{file} has no row under its header");
     for note in &sheet.notes {
         eprintln!("note: {file}: {}", Printable(note));
     }
-    let mut stored = Stored::of(store.records(Select::All).await?);
-    let (mut groups, mut faults) = (BTreeMap::new(), Vec::new());
-    for row in &rows {
-        faults.extend(take_row(&sheet, row, &stored, &mut groups).err().map(|cause| (row.number, cause)));
+    let (mut by_group, mut faults) = (Scratch::new()?, Faults(Scratch::new()?));
+    for row in rows {
+        let row = row.with_context(|| format!("cannot read {file}"))?;
+        let id = sheet.vet(&row).and_then(|()| {
+            id_in::<WrittenId>(&sheet, &row, Column::Group)?
+                .context("its Group is empty; fill that in on every row")
+        });
+        if let Some(id) = faults.of(row.number, id)? {
+            by_group.add(id.id.as_str(), &(id.clone(), row))?;
+        }
     }
-    let (progress, total, mut changes) = (Progress::new(groups.len(), "group"), groups.len(), Vec::new());
-    if arguments.owner.is_some()
-        && groups.values().all(|wanted| wanted.owner.is_some() || stored.document(&wanted.id.id).is_some())
-    {
+    let total = by_group.count() + faults.0.count();
+    ensure!(total > 0, "{file} has no row under its header");
+
+    let (progress, mut outcome) = (Progress::new(by_group.count(), "row"), Outcome::new(store, arguments)?);
+    let (mut rows, mut paths) = (by_group.values().peekable(), Paths { store, claimed: Scratch::new()? });
+    let (mut groups, mut is_owner_idle) = (0, arguments.owner.is_some());
+    while let Some((id, first)) = rows.next().transpose()? {
+        let (stored, row, mut next) = (store.record(&id.id).await?, first.number, Some(first));
+        let mut wanted = Wanted {
+            id,
+            stored,
+            name: None,
+            owner: None,
+            members: Vec::new(),
+            rows_of_members: HashMap::new(),
+        };
+        while let Some(row) = next {
+            faults.of(row.number, take_row(&sheet, &row, &mut wanted))?;
+            progress.advance();
+            next = rows
+                .next_if(|row| row.as_ref().is_ok_and(|(id, _)| id.id == wanted.id.id))
+                .transpose()?
+                .map(|(_, row)| row);
+        }
+        (groups, is_owner_idle) =
+            (groups + 1, is_owner_idle && (wanted.owner.is_some() || wanted.stored.is_some()));
+        let planned = wanted.plan(&sheet, &mut paths, snapshot, arguments.user().as_ref()).await;
+        faults.of(row, planned)?.flatten().map_or(Ok(()), |change| outcome.add(change))?;
+    }
+    progress.finish();
+    if is_owner_idle {
         eprintln!(
             "warning: --owner has no effect, as every group has an owner; to change one, edit the sheet or run `group move`"
         );
     }
-    for wanted in groups.into_values() {
-        let row = wanted.row;
-        match wanted.plan(&sheet, &mut stored, snapshot, arguments.user().as_ref()) {
-            Ok(change) => changes.extend(change),
-            Err(cause) => faults.push((row, cause)),
-        }
-        progress.advance();
+    for fault in faults.0.values() {
+        eprintln!("{file}: {}", Printable(&fault?));
     }
-    progress.finish();
-    faults.sort_by_key(|(row, _)| *row);
-    for (row, cause) in &faults {
-        eprintln!("{}", Printable(&format!("{file}: row {row}: {cause:#}")));
-    }
-    faults.dedup_by_key(|(row, _)| *row);
     ensure!(
-        faults.is_empty(),
+        faults.0.count() == 0,
         "{} of {} cannot be imported, so nothing was",
-        faults.len(),
-        count(rows.len(), "row")
+        faults.0.count(),
+        count(total, "row")
     );
-    Outcome { what: count(total, "group"), total, groups: changes, configurations: Vec::new() }
-        .commit(snapshot, store, arguments)
-        .await
+    outcome.commit(snapshot, store, &count(groups, "group"), groups).await
 }
 
-fn take_row(sheet: &Sheet, row: &Row, stored: &Stored, groups: &mut BTreeMap<GroupId, Wanted>) -> Result<()> {
-    sheet.vet(row)?;
-    let id = id_in::<WrittenId>(sheet, row, Column::Group)?
-        .context("its Group is empty; fill that in on every row")?;
+/// The first fault of each bad row, in their order.
+struct Faults(Scratch<String>);
+
+impl Faults {
+    /// Notes a failure as a row's fault, unless it is the store's.
+    fn of<T>(&mut self, row: usize, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(cause) if !cause.is::<StoreError>() => {
+                Ok(self.0.claim(&format!("{row:020}"), &format!("row {row}: {cause:#}")).map(|_| None)?)
+            }
+            other => other.map(Some),
+        }
+    }
+}
+
+fn take_row(sheet: &Sheet, row: &Row, wanted: &mut Wanted) -> Result<()> {
     let name_in = |column| sheet.cell(row, column).map(cells::one_line);
     let (name, member_name) =
         (name_in(Column::Name).filter(|name| !name.is_empty()), name_in(Column::MemberName));
@@ -147,20 +191,16 @@ fn take_row(sheet: &Sheet, row: &Row, stored: &Stored, groups: &mut BTreeMap<Gro
         plain_text(&name.replace(|c| ('\u{7f}'..='\u{9f}').contains(&c), ""))
             .map_err(|cause| anyhow!(cause))?;
     }
-    let most = if stored.document(&id.id).is_some_and(|document| document.group.is_of_2016()) {
+    let most = if wanted
+        .stored
+        .as_ref()
+        .and_then(Record::document)
+        .is_some_and(|document| document.group.is_of_2016())
+    {
         u16::MAX
     } else {
         255
     };
-    let new = || Wanted {
-        id: id.clone(),
-        row: row.number,
-        name: None,
-        owner: None,
-        members: Vec::new(),
-        rows_of_members: HashMap::new(),
-    };
-    let wanted = groups.entry(id.id.clone()).or_insert_with(new);
     agree(&mut wanted.owner, id_in(sheet, row, Column::Owner)?, row, "Owner")?;
     agree(&mut wanted.name, name, row, "Name")?;
     let priority = match sheet.cell(row, Column::Priority) {
@@ -178,7 +218,7 @@ fn take_row(sheet: &Sheet, row: &Row, stored: &Stored, groups: &mut BTreeMap<Gro
         return Ok(());
     };
     if let Some(earlier) = wanted.rows_of_members.insert(member.clone(), row.number) {
-        bail!("{member} is in {} in row {earlier} too", id.id);
+        bail!("{member} is in {} in row {earlier} too", wanted.id.id);
     }
     wanted.members.push(Membership { id: member, name: member_name, priority });
     Ok(())
@@ -218,43 +258,39 @@ fn agree<T: PartialEq>(
     Ok(())
 }
 
-/// What is in the store, and the paths that the import has given out.
-struct Stored {
-    records: HashMap<GroupId, Record>,
-    paths: HashSet<HomePath>,
+/// The paths that the import has given out.
+struct Paths<'a> {
+    store: &'a Store,
+    claimed: Scratch<()>,
 }
 
-impl Stored {
-    fn of(records: Vec<Record>) -> Self {
-        let paths =
-            records.iter().filter_map(Record::document).map(|document| document.path.clone()).collect();
-        let holding = records.into_iter().filter(|record| record.kind().holds_id());
-        Self { records: holding.map(|record| (record.id().clone(), record)).collect(), paths }
-    }
-
-    fn document(&self, id: &GroupId) -> Option<&Arc<Document>> {
-        self.records.get(id)?.document()
-    }
-
-    fn claim_path(&mut self, owner: &Identity, id: &GroupId, usual: Option<&HomePath>) -> Result<HomePath> {
-        let mut candidates = usual
+impl Paths<'_> {
+    async fn claim(&mut self, owner: &Identity, id: &GroupId, usual: Option<&HomePath>) -> Result<HomePath> {
+        for path in usual
             .map(|path| HomePath { owner: owner.clone(), ..path.clone() })
             .into_iter()
-            .chain(HomePath::candidates(owner, id));
-        candidates.find(|path| self.paths.insert(path.clone())).context("its owner has too many documents")
+            .chain(HomePath::candidates(owner, id))
+        {
+            if self.claimed.claim(&path.selector(), &())?.is_none()
+                && self.store.document(&Address::Home(path.clone())).await?.is_none()
+            {
+                return Ok(path);
+            }
+        }
+        bail!("its owner has too many documents")
     }
 }
 
 impl Wanted {
     /// `None` if the group is like that already.
-    fn plan(
+    async fn plan(
         self,
         sheet: &Sheet,
-        stored: &mut Stored,
+        paths: &mut Paths<'_>,
         snapshot: &Snapshot,
         default_owner: Option<&Identity>,
-    ) -> Result<Option<Replacement>> {
-        let (id, old) = (&self.id.id, stored.document(&self.id.id).cloned());
+    ) -> Result<Option<Change>> {
+        let (id, old) = (&self.id.id, self.stored.clone().and_then(Record::into_document));
         let owner = self
             .owner
             .as_ref()
@@ -269,10 +305,7 @@ impl Wanted {
             return Ok(None);
         }
         ensure!(snapshot.routes.is_ours(id), "{id} does not belong to this provider; see provider.groups");
-        ensure!(
-            old.is_some() || !stored.records.contains_key(id),
-            "{id} is reserved by a regroup; see `regroup list`"
-        );
+        ensure!(old.is_some() || self.stored.is_none(), "{id} is reserved by a regroup; see `regroup list`");
         let owner = owner
             .with_context(|| format!("{id} is new, and has no owner; fill in its Owner, or give --owner"))?;
         let before = old.as_ref().map(|old| &old.group);
@@ -287,13 +320,10 @@ impl Wanted {
         rights::permit(before, Some(&group))?;
         let new = match &old {
             Some(old) if old.path.owner == *owner => old.revised(group),
-            Some(old) => old.revised_at(stored.claim_path(owner, id, Some(&old.path))?, group),
-            None => Document::new(stored.claim_path(owner, id, None)?, group),
+            Some(old) => old.revised_at(paths.claim(owner, id, Some(&old.path)).await?, group),
+            None => Document::new(paths.claim(owner, id, None).await?, group),
         };
-        Ok(Some(Replacement {
-            change: Change::put(old.as_ref().map(|old| old.version()), Record::Document(new)),
-            old,
-        }))
+        Ok(Some(Change::put(old.as_ref().map(Document::version), Record::Document(new))))
     }
 
     /// It leaves out what differs only as a sheet would make it differ.

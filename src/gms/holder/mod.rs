@@ -6,6 +6,7 @@
 pub mod fronted;
 pub mod partner;
 pub mod stored;
+mod updates;
 
 use std::sync::Arc;
 

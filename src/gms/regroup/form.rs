@@ -142,7 +142,7 @@ impl Formation<'_> {
         let objections: Vec<_> = answers.into_iter().filter_map(Result::err).collect();
         let document = Document::new(path, group);
         let mut formed = Change::put(Some(intent.version()), Record::Document(document.clone()));
-        let entry = audit::Entry::noting(&mut formed, None, audit::By::Sender(sender), Some("form"));
+        let entry = audit::Entry::noting(&mut formed, audit::By::Sender(sender), Some("form"));
         let stored = if objections.is_empty() {
             self.store_formed(formed, &document, marks.clone()).await
         } else {

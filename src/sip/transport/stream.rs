@@ -10,7 +10,6 @@ use tokio::net::TcpListener;
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::{Flow, Transport};
@@ -59,8 +58,7 @@ impl Transport {
                 Some(seat),
             ));
         }
-        let acceptor =
-            TlsAcceptor::from(snapshot.tls.as_ref().ok_or(io::ErrorKind::Unsupported)?.for_sip.clone());
+        let acceptor = &snapshot.tls.as_ref().ok_or(io::ErrorKind::Unsupported)?.for_sip;
         let stream = timeout(snapshot.limits.handshake_timeout, acceptor.accept(stream)).await??;
         let caller = Caller::new(remote, stream.get_ref().1.peer_certificates().unwrap_or_default());
         Ok(self.attach(Box::new(stream), transport, local, caller, Some(seat)))

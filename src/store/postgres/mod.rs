@@ -13,6 +13,7 @@ use std::time::Duration;
 use deadpool::managed::{Object, PoolError};
 use deadpool_postgres::ClientWrapper;
 use futures_util::future::{BoxFuture, join_all};
+use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tokio::sync::{OnceCell, Semaphore};
 use tokio::time::timeout;
 use tokio_postgres::error::SqlState;
@@ -24,20 +25,20 @@ pub(super) use follow::announcement;
 
 use super::cache::Cache;
 use super::format::{self, Found};
-use super::sql::{self, Parameter, Rows, Statement};
-use super::{Access, Backend, Change, Retention, Row, Select, StoreError};
+use super::sql::{self, Parameter, Rows, Statement, Statements};
+use super::{Access, Backend, Change, PATIENCE as DEADLINE, Retention, Row, Select, StoreError};
 use crate::throttle::Throttle;
 use connect::Connector;
 use follow::Follower;
 
-pub const DEADLINE: Duration = Duration::from_secs(4);
 /// For an import, an export, a backup or a migration.
 const BULK_DEADLINE: Duration = Duration::from_mins(30);
-/// A commit of more changes than any request makes is given that long.
+/// A commit of more records beside documents than any request makes, as when keys are resealed, is given that long.
 const BULK_CHANGES: usize = 2;
-const BULK_STATEMENTS: usize = 64;
 /// Statements sent ahead of their answers in one transaction.
 const PIPELINE: usize = 256;
+/// Likewise, the changes of a batch. Each may have a large document.
+const CHANGES_AHEAD: usize = 16;
 /// The connections that writes leave free, so that reads go on while commits wait for a standby.
 const FOR_READS: usize = 2;
 
@@ -66,18 +67,27 @@ pub async fn is_current(settings: &PostgresSettings) -> Result<bool, StoreError>
     timeout(DEADLINE, examining).await.map_err(|_| too_slow())?
 }
 
-/// Every row of a database, which is neither migrated nor changed in any other way.
-pub async fn read_all(settings: &PostgresSettings) -> Result<Vec<Row>, StoreError> {
+/// The rows of a database, which is neither migrated nor changed in any other way.
+pub async fn scan(
+    settings: &PostgresSettings,
+    select: Select,
+) -> Result<BoxStream<'static, Result<Row, StoreError>>, StoreError> {
     let client = Connector::new(settings)?.connect().await?;
-    let reading = async {
-        let sql = match schema::examine(&*client).await? {
-            Found::Nothing => return Ok(Vec::new()),
-            Found::Format1 => format::ALL_OF_1,
-            Found::Current => Select::Backup.statement().0,
+    let (sql, parameters) =
+        match timeout(DEADLINE, schema::examine(&*client)).await.map_err(|_| too_slow())?? {
+            Found::Nothing => return Ok(stream::empty().boxed()),
+            Found::Format1 => (format::ALL_OF_1, Vec::new()),
+            Found::Current => select.statement(),
         };
-        client.query(sql, &[]).await?.iter().map(read_row).collect()
-    };
-    timeout(BULK_DEADLINE, reading).await.map_err(|_| too_slow())?
+    let rows = timeout(BULK_DEADLINE, client.query_raw(sql, values(&parameters)))
+        .await
+        .map_err(|_| too_slow())??;
+    // The connection lasts as long as its client.
+    let rows = stream::try_unfold((Box::pin(rows), client), async |(mut rows, client)| {
+        let row = timeout(BULK_DEADLINE, rows.try_next()).await.map_err(|_| too_slow())??;
+        row.map(|row| Ok((read_row(&row)?, (rows, client)))).transpose()
+    });
+    Ok(rows.boxed())
 }
 
 async fn rows(client: &ClientWrapper, (sql, parameters): Statement<'_>) -> Result<Vec<Row>, StoreError> {
@@ -218,8 +228,7 @@ impl Drop for Lent {
 
 impl Backend for Postgres {
     fn select(&self, select: Select) -> BoxFuture<'_, Result<Vec<Row>, StoreError>> {
-        let deadline = if matches!(select, Select::All) { BULK_DEADLINE } else { DEADLINE };
-        Box::pin(self.within(deadline, self.run(async move |client| rows(client, select.statement()).await)))
+        Box::pin(self.within(DEADLINE, self.run(async move |client| rows(client, select.statement()).await)))
     }
 
     fn query(&self, statement: Statement<'static>) -> BoxFuture<'_, Result<Vec<Row>, StoreError>> {
@@ -238,12 +247,8 @@ impl Backend for Postgres {
         changes: Vec<Change>,
         beside: Vec<Statement<'static>>,
     ) -> BoxFuture<'_, Result<(), StoreError>> {
-        let deadline = if changes.len() > BULK_CHANGES || beside.len() > BULK_STATEMENTS {
-            BULK_DEADLINE
-        } else {
-            DEADLINE
-        };
-        Box::pin(self.within(deadline, async move {
+        let is_bulk = changes.iter().filter(|change| change.groups()[1].is_none()).count() > BULK_CHANGES;
+        Box::pin(self.within(if is_bulk { BULK_DEADLINE } else { DEADLINE }, async move {
             let _turn = self.writers.acquire().await;
             self.run(async |client| {
                 let doubt = self.cache.doubt(&changes);
@@ -266,6 +271,17 @@ impl Backend for Postgres {
         Box::pin(self.within(DEADLINE, async move {
             let _turn = self.writers.acquire().await;
             self.run(async |client| commit(client, &sql::optional(statements)).await).await
+        }))
+    }
+
+    fn commit_batch(&self, statements: Statements) -> BoxFuture<'_, Result<(), StoreError>> {
+        Box::pin(self.run(async move |client| {
+            let (outcome, end) = match execute_all(client, statements).await {
+                Err(StoreError::Raced) => (Err(StoreError::Raced), "ROLLBACK"),
+                other => (Ok(other?), "COMMIT"),
+            };
+            timeout(BULK_DEADLINE, client.batch_execute(end)).await.map_err(|_| too_slow())??;
+            outcome
         }))
     }
 
@@ -295,6 +311,19 @@ async fn commit(
         }
         // Its connection is closed, which rolls it back.
         Err(failure) => Err(failure),
+    }
+}
+
+/// Begins a transaction, and leaves it open.
+async fn execute_all(client: &ClientWrapper, mut statements: Statements) -> Result<(), StoreError> {
+    timeout(DEADLINE, client.batch_execute("BEGIN")).await.map_err(|_| too_slow())??;
+    loop {
+        let some = statements.by_ref().take(CHANGES_AHEAD).collect::<Result<Vec<_>, _>>()?;
+        if some.is_empty() {
+            return Ok(());
+        }
+        let some: Vec<_> = some.into_iter().flatten().collect();
+        timeout(BULK_DEADLINE, execute(client, &some)).await.map_err(|_| too_slow())??;
     }
 }
 

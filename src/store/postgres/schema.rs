@@ -62,6 +62,19 @@ pub async fn migrate(client: &mut ClientWrapper, access: Access) -> Result<(), S
     };
     let last = format!("UPDATE xcap_gateway_format SET version = {FORMAT}");
     transaction.batch_execute(&[first, &found.upgrade(), ANNOUNCE, NODES, &last].concat()).await?;
+    let mut after = Some(String::new());
+    while let Some(last) = after {
+        let page = transaction
+            .query(format::PAGE, &[&last])
+            .await?
+            .iter()
+            .map(super::read_row)
+            .collect::<Result<Vec<_>, _>>()?;
+        after = page.last().map(|row| row.id.clone());
+        for (sql, parameters) in page.into_iter().filter_map(format::members_of) {
+            transaction.execute(&transaction.prepare_cached(sql).await?, &super::values(&parameters)).await?;
+        }
+    }
     transaction.commit().await?;
     found.log_upgrade();
     Ok(())

@@ -9,7 +9,7 @@ use std::time::Duration;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 
-use crate::store::format::{FORMAT, Found, IN_USE};
+use crate::store::format::{self, FORMAT, Found, IN_USE};
 use crate::store::{Access, StoreError};
 
 /// "XCAP", in the file's header.
@@ -54,6 +54,7 @@ pub fn connect(path: &Path) -> Result<Connection, StoreError> {
     )
     .map_err(|error| at(path, error))?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
+    connection.set_prepared_statement_cache_capacity(64);
     Ok(connection)
 }
 
@@ -104,7 +105,10 @@ fn upgrade(connection: &mut Connection, path: &Path, access: Access) -> Result<(
         (found == Found::Format1 && access == Access::Command).then(|| lock(path, IN_USE)).transpose()?;
     let header = format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}");
     transaction
-        .execute_batch(&(found.upgrade() + ANNOUNCEMENTS + &header))
+        .execute_batch(
+            &(found.upgrade().replace("/* ONLY A KEY */", "WITHOUT ROWID") + ANNOUNCEMENTS + &header),
+        )
+        .and_then(|()| enter_members(&transaction))
         .and_then(|()| transaction.commit())
         .map_err(|error| {
             at(
@@ -131,4 +135,16 @@ pub fn examine(connection: &Connection, path: &Path) -> Result<Found, StoreError
 
 fn at(path: &Path, cause: impl Display) -> StoreError {
     StoreError::Unavailable(format!("{}: {cause}", path.display()))
+}
+
+fn enter_members(connection: &Connection) -> rusqlite::Result<()> {
+    let mut after = Some(String::new());
+    while let Some(last) = after {
+        let page = super::rows(connection, (format::PAGE, vec![last.into()]))?;
+        after = page.last().map(|row| row.id.clone());
+        for (sql, parameters) in page.into_iter().filter_map(format::members_of) {
+            connection.prepare_cached(sql)?.execute(rusqlite::params_from_iter(parameters))?;
+        }
+    }
+    Ok(())
 }

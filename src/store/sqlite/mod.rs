@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
 use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream, StreamExt};
 use parking_lot::Mutex;
 use rusqlite::types::Assign;
 use rusqlite::{Connection, ErrorCode, ToSql, ffi, params_from_iter};
@@ -18,11 +19,12 @@ pub use file::{Source, is_current};
 
 use super::cache::{Cache, LEASE};
 use super::format::{self, Found};
-use super::sql::{self, Parameter, Statement};
+use super::sql::{self, Parameter, Statement, Statements};
 use super::{Access, Backend, Change, Retention, Row, Select, StoreError};
 use writer::Work;
 
 const READERS: usize = 4;
+const PAGE_BYTES: usize = 256 << 10;
 
 pub struct Sqlite {
     readers: Arc<Readers>,
@@ -105,6 +107,15 @@ impl Backend for Sqlite {
         Box::pin(self.write(Work::Statements(sql::optional(statements))))
     }
 
+    fn commit_batch(&self, statements: Statements) -> BoxFuture<'_, Result<(), StoreError>> {
+        let path = self.readers.path.clone();
+        Box::pin(async move {
+            blocking(move || writer::commit_batch(file::open(&path, Access::Command)?.0, statements)).await?;
+            tokio::time::sleep(LEASE).await;
+            Ok(())
+        })
+    }
+
     fn scrub(&self) -> BoxFuture<'_, Result<(), StoreError>> {
         Box::pin(async {
             let is_busy = self
@@ -155,33 +166,54 @@ pub fn announcement() -> Statement<'static> {
     ("UPDATE announcements SET number = number + 1", Vec::new())
 }
 
-/// Every row of a file, which is neither migrated nor changed in any other way.
-pub async fn read_all(path: PathBuf, source: Source) -> Result<Vec<Row>, StoreError> {
-    blocking(move || {
+/// The rows of a file, which is neither migrated nor changed in any other way.
+pub fn scan(path: PathBuf, source: Source, select: Select) -> BoxStream<'static, Result<Row, StoreError>> {
+    let (sender, mut pages) = tokio::sync::mpsc::channel(2);
+    let read = move |send: &dyn Fn(Vec<Result<Row, StoreError>>) -> bool| -> Result<(), StoreError> {
         let mut connection = file::connect_to_read(&path, source)?;
         let moment = connection.transaction()?;
-        Ok(match file::examine(&moment, &path)? {
-            Found::Nothing => Vec::new(),
-            Found::Format1 => rows(&moment, (format::ALL_OF_1, Vec::new()))?,
-            Found::Current => rows(&moment, Select::Backup.statement())?,
-        })
-    })
-    .await
+        let (sql, parameters) = match file::examine(&moment, &path)? {
+            Found::Nothing => return Ok(()),
+            Found::Format1 => (format::ALL_OF_1, Vec::new()),
+            Found::Current => select.statement(),
+        };
+        let (mut statement, mut page, mut bytes) = (moment.prepare(sql)?, Vec::new(), 0);
+        for row in statement.query_map(params_from_iter(parameters), read_row)? {
+            let row = row?;
+            bytes += size_of::<Row>() + row.content.len();
+            page.push(Ok(row));
+            if bytes > PAGE_BYTES {
+                bytes = 0;
+                if !send(std::mem::take(&mut page)) {
+                    break;
+                }
+            }
+        }
+        send(page);
+        Ok(())
+    };
+    let reading = blocking(move || read(&|page| sender.blocking_send(page).is_ok()));
+    // How the reading has ended comes last, so that a failure is never taken for the end.
+    let ending = stream::once(reading).filter_map(|outcome| std::future::ready(outcome.err().map(Err)));
+    stream::poll_fn(move |context| pages.poll_recv(context)).flat_map(stream::iter).chain(ending).boxed()
 }
 
 fn rows(connection: &Connection, (sql, parameters): Statement<'_>) -> rusqlite::Result<Vec<Row>> {
-    let row = |row: &rusqlite::Row<'_>| {
-        let (table, id, etag, owner, name, modified, content) = row.try_into()?;
-        let extra = if row.as_ref().column_count() > 7 { row.get(7)? } else { String::new() };
-        Ok(Row { table, id, etag, owner, name, modified, content, extra })
-    };
-    connection.prepare_cached(sql)?.query_map(params_from_iter(parameters), row)?.collect()
+    connection.prepare_cached(sql)?.query_map(params_from_iter(parameters), read_row)?.collect()
 }
 
-async fn blocking<T: Send + 'static>(
+fn read_row(row: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
+    let (table, id, etag, owner, name, modified, content) = row.try_into()?;
+    let extra = if row.as_ref().column_count() > 7 { row.get(7)? } else { String::new() };
+    Ok(Row { table, id, etag, owner, name, modified, content, extra })
+}
+
+/// The work begins at once.
+fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, StoreError> + Send + 'static,
-) -> Result<T, StoreError> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| StoreError::Unavailable(error.to_string()))?
+) -> impl Future<Output = Result<T, StoreError>> {
+    let task = tokio::task::spawn_blocking(work);
+    async { task.await.map_err(|error| StoreError::Unavailable(error.to_string()))? }
 }
 
 impl ToSql for Parameter<'_> {

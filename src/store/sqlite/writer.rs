@@ -11,7 +11,7 @@ use rusqlite::{Connection, Transaction, TransactionBehavior, params_from_iter};
 use tokio::sync::oneshot;
 
 use crate::store::cache::{Cache, LEASE};
-use crate::store::sql::{Rows, Statement};
+use crate::store::sql::{Rows, Statement, Statements};
 use crate::store::{Change, Retention, StoreError};
 
 const MAX_BATCH: usize = 512;
@@ -132,6 +132,18 @@ impl Writer {
         transaction.commit()?;
         Ok(results)
     }
+}
+
+/// Commits on a connection of its own.
+pub fn commit_batch(mut connection: Connection, statements: Statements) -> Result<(), StoreError> {
+    connection.pragma_update(None, "cache_size", -24_000)?;
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    for some in statements {
+        for ((sql, parameters), rows) in some? {
+            rows.judge(transaction.prepare_cached(sql)?.execute(params_from_iter(parameters))? > 0)?;
+        }
+    }
+    Ok(transaction.commit()?)
 }
 
 fn execute_all(transaction: &mut Transaction<'_>, runs: &[&[(Statement<'_>, Rows)]]) -> Outcome {

@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 
 use std::sync::Arc;
 
-use crate::support::*;
+use super::*;
 
 pub const PASSWORD: &str = "it's a p@ss/word";
 

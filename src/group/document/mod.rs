@@ -1,5 +1,8 @@
 //! A group document, with the facts that decide rights read from it once.
 
+mod abridged;
+
+use std::ops::Range;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -9,6 +12,7 @@ use super::calling::{Calling, SessionType};
 use super::gmop::Proposal;
 use super::markup::{list_service, parse_id};
 use super::members::Members;
+use super::ns::LIST_SERVICE;
 use super::regroup::{self, Regrouping};
 use super::rules::{Permission, Rules, When};
 use super::terms::Terms;
@@ -38,6 +42,12 @@ pub struct Group {
     terms: Terms,
     calling: Calling,
     is_of_2016: bool,
+    /// The content of its list.
+    list: Option<Range<usize>>,
+    /// It has no more nodes than this.
+    nodes: usize,
+    /// The checks that this very text has passed.
+    passed: Option<Checks>,
 }
 
 impl Group {
@@ -46,7 +56,9 @@ impl Group {
 
     /// Reads a document from outside, which must be valid.
     pub fn checked(text: String, checks: Checks) -> Result<Self, Conflict> {
-        Self::read(text, checks.limits, |root| validate::group(root, checks.strict, checks.was_2016))
+        let group =
+            Self::read(text, checks.limits, |root| validate::group(root, checks.strict, checks.was_2016))?;
+        Ok(Self { passed: Some(checks), ..group })
     }
 
     /// Reads a document that was accepted earlier, perhaps under other rules than today's.
@@ -82,7 +94,12 @@ impl Group {
         let redactions = redact::find(service, &id.id, &members, &regrouping);
         let (rules, terms) = (Rules::read(service), Terms::read(service));
         let (calling, is_of_2016) = (Calling::read(service), validate::is_of_2016(service));
+        let (list, nodes) =
+            (xml::child(service, LIST_SERVICE, "list").and_then(xml::content), document.descendants().len());
         Ok(Self {
+            list,
+            nodes,
+            passed: None,
             text: text.into_bytes().into_boxed_slice().into(),
             id,
             members,

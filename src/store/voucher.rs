@@ -1,0 +1,61 @@
+//! Asking a shared database whether cached documents are still current, for many readers at once.
+//!
+//! One query is under way at a time, and it answers only those who were waiting when it began. So a
+//! read sees every write that was acknowledged before that read came.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::{Backend, Document, PATIENCE, StoreError};
+
+const TAGS: &str = "SELECT '', id, etag, '', '', CAST(0 AS BIGINT), '' FROM documents WHERE id = ANY (string_to_array($1, ' '))";
+
+type Question = (Arc<Document>, oneshot::Sender<Result<bool, StoreError>>);
+
+/// The questions that wait for the next query. `None` while no query is under way.
+#[derive(Clone, Default)]
+pub(super) struct Voucher(Arc<Mutex<Option<Vec<Question>>>>);
+
+impl Voucher {
+    pub async fn is_current(
+        &self,
+        backend: &Arc<dyn Backend>,
+        document: &Arc<Document>,
+    ) -> Result<bool, StoreError> {
+        let (sender, answer) = oneshot::channel();
+        let start = || {
+            tokio::spawn(self.clone().ask(backend.clone()));
+            Vec::new()
+        };
+        self.0.lock().get_or_insert_with(start).push((document.clone(), sender));
+        let answer = tokio::time::timeout(PATIENCE, answer).await.ok().and_then(Result::ok);
+        answer.unwrap_or_else(|| Err(StoreError::Unavailable("PostgreSQL: no answer in time".into())))
+    }
+
+    async fn ask(self, backend: Arc<dyn Backend>) {
+        while let Some(questions) = self.take_waiting().await {
+            let ids: HashSet<_> = questions.iter().map(|(document, _)| document.id().as_str()).collect();
+            let rows = backend.query((TAGS, vec![Vec::from_iter(ids).join(" ").into()])).await;
+            let tags = rows
+                .as_ref()
+                .map(|rows| rows.iter().map(|row| (&*row.id, &*row.etag)).collect::<HashMap<_, _>>());
+            for (document, answer) in questions {
+                let verdict = tags
+                    .as_ref()
+                    .map(|tags| tags.get(document.id().as_str()) == Some(&document.etag.as_str()));
+                let _ = answer.send(verdict.map_err(|failure| (*failure).clone()));
+            }
+        }
+    }
+
+    async fn take_waiting(&self) -> Option<Vec<Question>> {
+        // Requests that have arrived already get into this query.
+        tokio::task::yield_now().await;
+        let mut waiting = self.0.lock();
+        waiting.take_if(|questions| questions.is_empty());
+        waiting.as_mut().map(std::mem::take)
+    }
+}
