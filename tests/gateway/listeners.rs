@@ -171,20 +171,13 @@ fn a_drain_has_a_deadline() {
 
 #[test]
 fn any_share_that_we_support_takes_one_round_trip() {
-    use rustls::HandshakeKind::{Full, FullWithHelloRetryRequest};
-    use rustls::crypto::aws_lc_rs::kx_group::{MLKEM768, SECP256R1, SECP384R1, X25519, X25519MLKEM768};
+    use rustls::crypto::aws_lc_rs::kx_group::{SECP256R1, SECP384R1, X25519, X25519MLKEM768};
     let north = Provider::new("north").started();
-    for (first, kind) in [
-        (X25519, Full),
-        (SECP256R1, Full),
-        (SECP384R1, Full),
-        (X25519MLKEM768, Full),
-        (MLKEM768, FullWithHelloRetryRequest),
-    ] {
+    for first in [X25519, SECP256R1, SECP384R1, X25519MLKEM768] {
         let others =
             [SECP384R1, X25519MLKEM768, SECP256R1].into_iter().filter(|other| other.name() != first.name());
         let config = north.ca.client_with_groups([first].into_iter().chain(others).collect());
-        assert_eq!(handshake(north.port, &config.into()), kind, "{first:?}");
+        assert_eq!(handshake(north.port, &config.into()), rustls::HandshakeKind::Full, "{first:?}");
     }
 }
 

@@ -97,3 +97,22 @@ fn a_revocation_list_counts_whatever_signed_it_and_wherever_it_is() {
         }
     }
 }
+
+#[test]
+fn a_client_is_asked_for_another_key_share_only_if_we_support_none_of_its_own() {
+    let north = Provider::new("north").started();
+    for (options, hellos, key) in [
+        ("-groups X25519:P-384", 1, "X25519"),
+        ("-groups P-256:P-384:X25519", 1, "prime256v1"),
+        ("-groups X448:P-384:X25519", 2, "X25519"),
+        ("-groups P-384:P-256 -tls1_2", 1, "prime256v1"),
+    ] {
+        let said =
+            run(&north, "openssl", &format!("s_client -connect 127.0.0.1:{} -msg {options}", north.port));
+        assert!(
+            said.matches(", ClientHello").count() == hellos
+                && between(&said, "Temp Key: ", "\n").contains(key),
+            "{said}"
+        );
+    }
+}

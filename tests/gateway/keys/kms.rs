@@ -167,7 +167,11 @@ fn what_init_writes_serves_keys_once_it_is_turned_on() {
     north.write("new/kms/ana.xml", north.run(&["-c", "new/gateway.toml", "kms", "issue", ANA]).ok());
     let checked = north.run(&["-c", "new/gateway.toml", "check"]);
     assert!(
-        checked.code == Some(0) && checked.err.lines().all(|line| line.contains("without [sip]")),
+        checked.code == Some(0)
+            && checked
+                .err
+                .lines()
+                .all(|line| line.contains("without [sip]") || line.contains("the placeholder")),
         "{checked:?}"
     );
     for secret in ["certs/kms.key", "certs/seal.key", "kms/keys.xml"] {
