@@ -17,8 +17,8 @@ pub struct Share {
 /// What one request holds of the limits on requests in flight and on buffered bytes.
 #[derive(Debug, Default)]
 pub struct Shares {
-    pub place: Option<Share>,
-    pub bytes: Option<Share>,
+    pub _place: Option<Share>,
+    pub _bytes: Option<Share>,
 }
 
 impl Quota {

@@ -3,58 +3,78 @@
 //! Headers are removed first and the identity is added last, so that nothing a client sends, a
 //! `Connection` header included, can remove or double it.
 
+use bytes::Bytes;
 use http::header::{self, MAX_FORWARDS, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::exchange::Exchange;
-use super::step::{Progress, Step};
+use super::identify::Identified;
+use super::receive::Received;
+use super::screen::Screened;
+use crate::group::Resource;
+use crate::identity::Sender;
 use crate::identity::header::{ASSERTED_IDENTITY, CLIENT_CHAIN, REQUEST_ID, value};
+use crate::quota::Share;
 use crate::refusal::Refusal;
 use crate::routing::Destination;
 use crate::upstream::remove_hop_by_hop;
+use crate::xcap::XcapUri;
 
 /// Headers from which some server or other takes an identity.
 const IDENTITY_HEADERS: [&str; 3] =
     ["x-3gpp-asserted-identity", "x-xcap-asserted-identity", "p-asserted-identity"];
 const INTENDED_IDENTITY: &str = "x-3gpp-intended-identity";
 
-#[derive(Clone, Copy)]
-pub struct Assert;
+/// A request as its destination may have it.
+pub struct Asserted {
+    pub uri: XcapUri,
+    pub resource: Resource,
+    pub headers: HeaderMap,
+    pub destination: Destination,
+    pub sender: Option<Sender>,
+    pub body: Bytes,
+    pub share: Option<Share>,
+}
 
-impl Step for Assert {
-    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
-        if matches!(exchange.destination, Destination::Store | Destination::Cms(_)) {
-            return Ok(Progress::Done);
-        }
-        let (to_partner, is_passthrough) =
-            (exchange.destination.partner().is_some(), exchange.is_passthrough());
-        let sender = exchange.sender.as_ref().map(|sender| &sender.identity);
-        let identity = match exchange.asserted_beside_token.as_ref() {
-            Some(asserted) if to_partner || is_passthrough => Some(asserted),
-            _ if is_passthrough && !exchange.head.headers.contains_key(ASSERTED_IDENTITY) => None,
-            _ => sender,
-        };
-
-        let headers = &mut exchange.head.headers;
-        if matches!(exchange.head.method, Method::OPTIONS | Method::TRACE) {
-            count_hop(headers)?;
-        }
-        remove_hop_by_hop(headers, |name| match *name {
-            header::AUTHORIZATION => !is_passthrough,
-            header::COOKIE => to_partner,
-            // We send the body whole, to another host, and take the answer uncompressed.
-            header::HOST | header::CONTENT_LENGTH | header::EXPECT | header::ACCEPT_ENCODING => true,
-            _ if is_passthrough && name == INTENDED_IDENTITY => false,
-            _ => name == CLIENT_CHAIN || spells_identity_header(name),
-        });
-        join_cookies(headers);
-        headers.append(VIA, exchange.snapshot.provider.via.clone());
-        headers.insert(REQUEST_ID, exchange.id.clone());
-        if let Some(identity) = identity {
-            headers.insert(ASSERTED_IDENTITY, value(identity));
-        }
-        Ok(Progress::Done)
+pub fn assert(
+    exchange: &mut Exchange,
+    Received { mut identified, body, share }: Received,
+) -> Result<Asserted, Refusal> {
+    if !matches!(identified.destination, Destination::Store | Destination::Cms(_)) {
+        replace_credentials(exchange, &mut identified)?;
     }
+    let Identified { request: Screened { uri, resource, headers }, destination, sender, .. } = identified;
+    Ok(Asserted { uri, resource, headers, destination, sender, body, share })
+}
+
+fn replace_credentials(exchange: &Exchange, identified: &mut Identified) -> Result<(), Refusal> {
+    let Identified { request: Screened { headers, .. }, destination, sender, asserted_beside_token } =
+        identified;
+    let (to_partner, is_passthrough) =
+        (destination.partner().is_some(), exchange.is_passthrough(destination));
+    let identity = match asserted_beside_token.as_ref() {
+        Some(asserted) if to_partner || is_passthrough => Some(asserted),
+        _ if is_passthrough && !headers.contains_key(ASSERTED_IDENTITY) => None,
+        _ => sender.as_ref().map(|sender| &sender.identity),
+    };
+    if matches!(exchange.method, Method::OPTIONS | Method::TRACE) {
+        count_hop(headers)?;
+    }
+    remove_hop_by_hop(headers, |name| match *name {
+        header::AUTHORIZATION => !is_passthrough,
+        header::COOKIE => to_partner,
+        // We send the body whole, to another host, and take the answer uncompressed.
+        header::HOST | header::CONTENT_LENGTH | header::EXPECT | header::ACCEPT_ENCODING => true,
+        _ if is_passthrough && name == INTENDED_IDENTITY => false,
+        _ => name == CLIENT_CHAIN || spells_identity_header(name),
+    });
+    join_cookies(headers);
+    headers.append(VIA, exchange.snapshot.provider.via.clone());
+    headers.insert(REQUEST_ID, exchange.id.clone());
+    if let Some(identity) = identity {
+        headers.insert(ASSERTED_IDENTITY, value(identity));
+    }
+    Ok(())
 }
 
 /// With no hop left we are the request's last recipient (RFC 9110 section 7.6.2), and have neither method.

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::future::ready;
-use std::mem::take;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -10,6 +9,7 @@ use futures_util::future::BoxFuture;
 use http::{Method, Response};
 use tower::Service;
 
+use super::assert::Asserted;
 use super::exchange::Exchange;
 use super::step::Stack;
 use super::{forward, listing};
@@ -17,6 +17,7 @@ use crate::gms::holder::Place;
 use crate::gms::{self, Gms};
 use crate::group::Resource;
 use crate::identity::Sender;
+use crate::quota::Shares;
 use crate::refusal::{Outcome, Refusal};
 use crate::routing::Destination;
 use crate::xcap::Conflict;
@@ -24,9 +25,9 @@ use crate::xcap::Conflict;
 #[derive(Clone, Copy)]
 pub struct Dispatch;
 
-impl Stack for Dispatch {}
+impl Stack<Asserted> for Dispatch {}
 
-impl<'a> Service<&'a mut Exchange> for Dispatch {
+impl<'a> Service<(&'a mut Exchange, Asserted)> for Dispatch {
     type Response = Response<Bytes>;
     type Error = Refusal;
     type Future = BoxFuture<'a, Outcome>;
@@ -35,31 +36,35 @@ impl<'a> Service<&'a mut Exchange> for Dispatch {
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, exchange: &'a mut Exchange) -> Self::Future {
-        match (&exchange.destination, &exchange.resource) {
+    fn call(&mut self, (exchange, request): (&'a mut Exchange, Asserted)) -> Self::Future {
+        match (&request.destination, &request.resource) {
             (Destination::Partner(partner), _) => {
                 let partner = partner.clone();
-                Box::pin(forward::to_partner(exchange, partner))
+                Box::pin(forward::to_partner(exchange, request, partner))
             }
             (&Destination::Cms(kind), _) => Box::pin(async move {
-                let sender = exchange.sender.clone().filter(|_| !exchange.is_open_to_anyone());
-                let request = gms::Request { sender, ..take_request(exchange) };
+                let sender =
+                    request.sender.clone().filter(|_| !exchange.is_open_to_anyone(&request.destination));
+                let request = gms::Request { sender, ..for_gms(exchange, request) };
                 exchange.shared.gms.serve_configuration(kind, request).await
             }),
             (Destination::Upstream, resource)
-                if resource.is_about_groups() && has_rules_of_ours(exchange) =>
+                if resource.is_about_groups() && has_rules_of_ours(exchange, &request) =>
             {
-                Box::pin(to_gms(exchange))
+                Box::pin(to_gms(exchange, request))
             }
-            (Destination::Upstream, resource)
-                if resource.is_about_groups() && !exchange.head.method.is_safe() =>
-            {
-                Box::pin(change_fronted(exchange))
+            (Destination::Upstream, resource) if resource.is_about_groups() && !exchange.method.is_safe() => {
+                Box::pin(change_fronted(exchange, request))
             }
-            (Destination::Upstream, _) => Box::pin(forward::to_fronted(exchange)),
-            (_, Resource::Capabilities | Resource::Directory(_)) => Box::pin(listing::serve(exchange)),
-            (_, Resource::Group(_)) => Box::pin(to_gms(exchange)),
-            (_, Resource::Subdirectory) if exchange.head.method == Method::PUT => {
+            (Destination::Upstream, _) => Box::pin(async move {
+                let mut request = request;
+                forward::to_fronted(exchange, std::mem::take(&mut request.headers), &request).await
+            }),
+            (_, Resource::Capabilities | Resource::Directory(_)) => {
+                Box::pin(listing::serve(exchange, request))
+            }
+            (_, Resource::Group(_)) => Box::pin(to_gms(exchange, request)),
+            (_, Resource::Subdirectory) if exchange.method == Method::PUT => {
                 let phrase = "groups are not kept in subdirectories".into();
                 Box::pin(ready(Err(Conflict::NoParent { phrase, ancestor: None }.into())))
             }
@@ -69,26 +74,25 @@ impl<'a> Service<&'a mut Exchange> for Dispatch {
 }
 
 /// Whether a request for a fronted group cannot simply be passed on.
-fn has_rules_of_ours(exchange: &Exchange) -> bool {
-    let is_limited = |sender: &Sender| {
-        sender.is_untrusted() || (sender.partner().is_some() && !exchange.head.method.is_safe())
-    };
-    exchange.snapshot.holds_groups() || exchange.sender.as_ref().is_some_and(is_limited)
+fn has_rules_of_ours(exchange: &Exchange, request: &Asserted) -> bool {
+    let is_limited =
+        |sender: &Sender| sender.is_untrusted() || (sender.partner().is_some() && !exchange.method.is_safe());
+    exchange.snapshot.holds_groups() || request.sender.as_ref().is_some_and(is_limited)
 }
 
-async fn to_gms(exchange: &mut Exchange) -> Outcome {
-    let selector = gms::selector_of(&exchange.uri, &exchange.snapshot)?;
-    let request = gms::Request { selector, ..take_request(exchange) };
+async fn to_gms(exchange: &mut Exchange, request: Asserted) -> Outcome {
+    let selector = gms::selector_of(&request.uri, &exchange.snapshot)?;
+    let request = gms::Request { selector, ..for_gms(exchange, request) };
     let place = exchange.shared.gms.place(&request.snapshot, request.address.as_ref()).await?;
     if let Place::Store = place {
-        exchange.destination = Destination::Store;
+        exchange.findings.destination = Some(Destination::Store);
     }
     gms_of(exchange).handle(place, request).await
 }
 
 /// A change of a group that is the fronted server's to judge, node selector and all.
-async fn change_fronted(exchange: &mut Exchange) -> Outcome {
-    let request = take_request(exchange);
+async fn change_fronted(exchange: &mut Exchange, request: Asserted) -> Outcome {
+    let request = for_gms(exchange, request);
     gms_of(exchange).pass_on(request).await
 }
 
@@ -97,16 +101,19 @@ fn gms_of(exchange: &Exchange) -> Cow<'_, Gms> {
     exchange.wrapped.clone().map_or(Cow::Borrowed(gms), |service| Cow::Owned(gms.in_front_of(service)))
 }
 
-fn take_request(exchange: &mut Exchange) -> gms::Request {
+fn for_gms(
+    exchange: &mut Exchange,
+    Asserted { uri, resource, headers, sender, body, share, .. }: Asserted,
+) -> gms::Request {
     gms::Request {
         snapshot: exchange.snapshot.clone(),
-        sender: exchange.sender.clone(),
-        method: exchange.head.method.clone(),
-        uri: take(&mut exchange.uri),
-        address: if let Resource::Group(address) = &exchange.resource { Some(address.clone()) } else { None },
+        sender,
+        method: exchange.method.clone(),
+        uri,
+        address: if let Resource::Group(address) = resource { Some(address) } else { None },
         selector: None,
-        headers: take(&mut exchange.head.headers),
-        body: take(&mut exchange.body),
-        _shares: take(&mut exchange.shares),
+        headers,
+        body,
+        _shares: Shares { _place: exchange.place.take(), _bytes: share },
     }
 }

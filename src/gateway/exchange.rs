@@ -1,24 +1,20 @@
-//! One request, and what the steps have established about it so far.
+//! One request, from its arrival to its line in the log.
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use bytes::Bytes;
-use http::{HeaderValue, Method, StatusCode, request};
+use http::{HeaderValue, Method, StatusCode, Uri, Version, request};
 
 use super::Shared;
 use crate::config::Snapshot;
-use crate::gms::Actor;
 use crate::gms::holder::Fronted;
-use crate::group::{GroupId, Identity, Resource};
+use crate::group::GroupId;
 use crate::identity::header::CLIENT_CHAIN;
 use crate::identity::{Caller, Sender};
 use crate::mcptt::place::Kind;
-use crate::quota::Shares;
-use crate::refusal::Refusal;
+use crate::quota::Share;
 use crate::routing::Destination;
 use crate::upstream::{self, AnyBody, Wrapped};
-use crate::xcap::XcapUri;
 
 pub struct Exchange {
     pub shared: Arc<Shared>,
@@ -31,35 +27,43 @@ pub struct Exchange {
     pub is_check: bool,
     /// Whether it asks for our client certificates, as a partner's `probe` does.
     pub is_probe: bool,
-    pub head: request::Parts,
+    pub method: Method,
+    pub target: Uri,
+    pub version: Version,
     /// The body until `Receive` has read it. `None` if there is none.
     pub incoming: Option<AnyBody>,
     /// Whether some of the body may still be on its way.
     pub has_unread_body: bool,
+    /// Its place among the requests in flight.
+    pub place: Option<Share>,
+    pub findings: Findings,
+}
 
-    // From `Screen`.
-    pub uri: XcapUri,
-    pub resource: Resource,
-    // From `Route`.
-    pub destination: Destination,
-    // From `Identify`. A request has no sender only if the fronted server checks credentials, or anyone may make it.
+/// What the log and the metrics are told. Each is `None` if the request has ended before that was known.
+/// No step decides anything by them.
+#[derive(Default)]
+pub struct Findings {
+    pub group: Option<GroupId>,
+    pub destination: Option<Destination>,
     pub sender: Option<Sender>,
-    /// The identity that a peer asserted beside a token, and was entitled to.
-    pub asserted_beside_token: Option<Identity>,
-    // From `Receive`.
-    pub body: Bytes,
-
-    pub shares: Shares,
-
-    /// How it ended. `None` if the client hung up first.
+    /// `None` if the client hung up first.
     pub ending: Option<Ending>,
 }
 
 pub struct Ending {
     pub status: StatusCode,
     pub refusal: Option<&'static str>,
-    /// The group, where its address does not tell.
-    pub group: Option<GroupId>,
+}
+
+impl Findings {
+    pub fn destination(&self) -> &'static str {
+        self.destination.as_ref().map_or("none", Destination::label)
+    }
+
+    /// The partner that it was sent to.
+    pub fn partner(&self) -> Option<&Arc<str>> {
+        Some(&self.destination.as_ref()?.partner()?.name)
+    }
 }
 
 impl Exchange {
@@ -67,7 +71,7 @@ impl Exchange {
         shared: Arc<Shared>,
         wrapped: Option<Arc<Wrapped>>,
         caller: Option<Caller>,
-        head: request::Parts,
+        head: &request::Parts,
         incoming: Option<AnyBody>,
     ) -> Self {
         Self {
@@ -79,25 +83,14 @@ impl Exchange {
             started: Instant::now(),
             is_check: upstream::is_check(&head.headers),
             is_probe: head.headers.contains_key(CLIENT_CHAIN),
-            head,
+            method: head.method.clone(),
+            target: head.uri.clone(),
+            version: head.version,
             has_unread_body: incoming.is_some(),
             incoming,
-            uri: XcapUri::default(),
-            resource: Resource::Other,
-            destination: Destination::Nowhere(Refusal::NO_DOCUMENT),
-            sender: None,
-            asserted_beside_token: None,
-            body: Bytes::new(),
-            shares: Shares::default(),
-            ending: None,
+            place: None,
+            findings: Findings::default(),
         }
-    }
-
-    pub fn actor(&self) -> Result<Actor, Refusal> {
-        Ok(Actor {
-            snapshot: self.snapshot.clone(),
-            sender: self.sender.clone().ok_or(Refusal::NoCredentials)?,
-        })
     }
 
     pub fn fronted(&self) -> Fronted<'_> {
@@ -105,15 +98,15 @@ impl Exchange {
     }
 
     /// Whether it reads an initial configuration, which a phone may need before it can log in.
-    pub fn is_open_to_anyone(&self) -> bool {
-        matches!(self.destination, Destination::Cms(Kind::UeInitial))
-            && matches!(self.head.method, Method::GET | Method::HEAD)
+    pub fn is_open_to_anyone(&self, destination: &Destination) -> bool {
+        matches!(destination, Destination::Cms(Kind::UeInitial))
+            && matches!(self.method, Method::GET | Method::HEAD)
             && self.snapshot.cms.as_ref().is_some_and(|cms| cms.anonymous_init_config)
     }
 
     /// Whether it is bound for a fronted server that checks credentials itself.
-    pub fn is_passthrough(&self) -> bool {
-        matches!(self.destination, Destination::Upstream | Destination::Merged)
+    pub fn is_passthrough(&self, destination: &Destination) -> bool {
+        matches!(destination, Destination::Upstream | Destination::Merged)
             && self.snapshot.passes_credentials()
     }
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::Response;
 use http::header::SET_COOKIE;
+use http::{HeaderMap, Response};
 
+use super::assert::Asserted;
 use super::exchange::Exchange;
 use super::outage::Forwarding;
 use crate::config::Snapshot;
@@ -13,12 +14,15 @@ use crate::refusal::Outcome;
 use crate::routing::Partner;
 use crate::upstream::{Call, Failure};
 
-pub async fn to_partner(exchange: &mut Exchange, partner: Arc<Partner>) -> Outcome {
-    let (headers, snapshot) = (std::mem::take(&mut exchange.head.headers), &exchange.snapshot);
-    let target = partner.directory.respell(&exchange.uri);
-    let call =
-        Call { method: exchange.head.method.clone(), target: &target, headers, body: exchange.body.clone() };
-    let Some((last, group)) = partner.stale.as_ref().zip(exchange.resource.group_id()) else {
+pub async fn to_partner(exchange: &mut Exchange, request: Asserted, partner: Arc<Partner>) -> Outcome {
+    let (target, snapshot) = (partner.directory.respell(&request.uri), &exchange.snapshot);
+    let call = Call {
+        method: exchange.method.clone(),
+        target: &target,
+        headers: request.headers,
+        body: request.body,
+    };
+    let Some((last, group)) = partner.stale.as_ref().zip(request.resource.group_id()) else {
         return Ok(send(snapshot, &partner, &call).await?);
     };
     let forwarding =
@@ -37,10 +41,9 @@ pub async fn send(
     Ok(response)
 }
 
-pub async fn to_fronted(exchange: &mut Exchange) -> Outcome {
-    let (headers, fronted) = (std::mem::take(&mut exchange.head.headers), exchange.fronted());
-    let target = fronted.spell(&exchange.uri, exchange.resource.group_id().is_some());
-    let call =
-        Call { method: exchange.head.method.clone(), target: &target, headers, body: exchange.body.clone() };
-    fronted.send(call, exchange.sender.as_ref()).await
+pub async fn to_fronted(exchange: &mut Exchange, headers: HeaderMap, request: &Asserted) -> Outcome {
+    let fronted = exchange.fronted();
+    let target = fronted.spell(&request.uri, request.resource.group_id().is_some());
+    let call = Call { method: exchange.method.clone(), target: &target, headers, body: request.body.clone() };
+    fronted.send(call, request.sender.as_ref()).await
 }

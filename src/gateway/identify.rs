@@ -6,47 +6,71 @@
 use std::sync::Arc;
 
 use super::exchange::Exchange;
+use super::route::Routed;
+use super::screen::Screened;
 use super::step::{Progress, Step};
+use crate::group::Identity;
 use crate::identity::header::{self, ASSERTED_IDENTITY, REQUEST_ID};
 use crate::identity::{Caller, Grant, Peer, PeerKind, Sender};
 use crate::refusal::Refusal;
+use crate::routing::Destination;
+
+pub struct Identified {
+    pub request: Screened,
+    pub destination: Destination,
+    /// `None` only if the fronted server checks credentials, or anyone may make this request.
+    pub sender: Option<Sender>,
+    /// The identity that a peer asserted beside a token, and was entitled to.
+    pub asserted_beside_token: Option<Identity>,
+}
 
 #[derive(Clone, Copy)]
 pub struct Identify;
 
-impl Step for Identify {
-    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
-        let vouched = Vouched::check(exchange)?;
-        let grant = match header::bearer(&exchange.head.headers) {
+impl Step<Routed> for Identify {
+    type Out = Identified;
+    type Rest = (Routed, Vouched);
+
+    fn run(
+        self,
+        exchange: &mut Exchange,
+        routed: Routed,
+    ) -> Result<Progress<Identified, Self::Rest>, Refusal> {
+        let vouched = Vouched::check(exchange, &routed.request.headers)?;
+        let grant = match header::bearer(&routed.request.headers) {
             None => Err(Refusal::NoCredentials),
             Some(token) if token.len() > exchange.snapshot.limits.token_bytes => {
                 Err(Refusal::InvalidToken("the token is too large"))
             }
             Some(token) => match exchange.snapshot.trust.issuers.recall(token) {
                 Some(grant) => Ok(grant),
-                None => return Ok(Progress::MustWait),
+                None => return Ok(Progress::MustWait((routed, vouched))),
             },
         };
-        vouched.conclude(exchange, grant).map(|()| Progress::Done)
+        vouched.conclude(exchange, routed, grant).map(Progress::Done)
     }
 
     /// A token that is new to us may take a fetch of its issuer's keys.
-    async fn finish(self, exchange: &mut Exchange) -> Result<(), Refusal> {
-        let token = header::bearer(&exchange.head.headers).unwrap_or_default();
+    async fn finish(
+        self,
+        exchange: &mut Exchange,
+        (routed, vouched): Self::Rest,
+    ) -> Result<Identified, Refusal> {
+        let token = header::bearer(&routed.request.headers).unwrap_or_default();
         let grant = exchange.snapshot.trust.issuers.verify(token).await;
-        Vouched::check(exchange)?.conclude(exchange, grant)
+        vouched.conclude(exchange, routed, grant)
     }
 }
 
 /// What the connection's certificate establishes.
-struct Vouched {
+pub struct Vouched {
     asserted: Option<Sender>,
     via: Option<Arc<Peer>>,
 }
 
 impl Vouched {
-    fn check(exchange: &mut Exchange) -> Result<Self, Refusal> {
-        let (trust, headers) = (&exchange.snapshot.trust, &exchange.head.headers);
+    fn check(exchange: &mut Exchange, headers: &http::HeaderMap) -> Result<Self, Refusal> {
+        let trust = &exchange.snapshot.trust;
         let peers = exchange
             .caller
             .as_ref()
@@ -75,11 +99,16 @@ impl Vouched {
         Ok(Self { asserted, via })
     }
 
-    fn conclude(self, exchange: &mut Exchange, grant: Result<Grant, Refusal>) -> Result<(), Refusal> {
+    fn conclude(
+        self,
+        exchange: &mut Exchange,
+        Routed { request, destination }: Routed,
+        grant: Result<Grant, Refusal>,
+    ) -> Result<Identified, Refusal> {
         let Self { asserted, via } = self;
-        let is_optional = (exchange.is_passthrough() || exchange.is_open_to_anyone())
+        let is_optional = (exchange.is_passthrough(&destination) || exchange.is_open_to_anyone(&destination))
             && via.as_ref().is_none_or(|peer| peer.kind == PeerKind::Trusted);
-        (exchange.sender, exchange.asserted_beside_token) =
+        let (sender, asserted_beside_token) =
             match grant.and_then(|grant| exchange.snapshot.trust.bearer(grant, via)) {
                 Ok(sender) => (Some(sender), asserted.map(|asserted| asserted.identity)),
                 Err(refusal) if is_optional || (refusal == Refusal::NoCredentials && asserted.is_some()) => {
@@ -87,6 +116,7 @@ impl Vouched {
                 }
                 Err(refusal) => return Err(refusal),
             };
-        Ok(())
+        exchange.findings.sender.clone_from(&sender);
+        Ok(Identified { request, destination, sender, asserted_beside_token })
     }
 }

@@ -3,10 +3,11 @@
 use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
 use http::{Method, StatusCode};
 
+use super::assert::Asserted;
 use super::exchange::Exchange;
 use super::forward;
-use crate::gms::describe;
 use crate::gms::represent::Shown;
+use crate::gms::{Actor, describe};
 use crate::group::Resource;
 use crate::refusal::{Outcome, Refusal};
 use crate::routing::Destination;
@@ -14,40 +15,43 @@ use crate::upstream::Call;
 use crate::xcap::listing::{CAPS, DIRECTORY};
 use crate::xcap::{Conditions, ETag, NodeSelector};
 
-pub async fn serve(exchange: &mut Exchange) -> Outcome {
-    let (snapshot, shared, actor) = (exchange.snapshot.clone(), exchange.shared.clone(), exchange.actor());
-    let is_merged = matches!(exchange.destination, Destination::Merged);
-    let user = if let Resource::Directory(user) = &exchange.resource { Some(user.clone()) } else { None };
+pub async fn serve(exchange: &mut Exchange, request: Asserted) -> Outcome {
+    let (snapshot, shared) = (exchange.snapshot.clone(), exchange.shared.clone());
+    let actor = request
+        .sender
+        .clone()
+        .map(|sender| Actor { snapshot: snapshot.clone(), sender })
+        .ok_or(Refusal::NoCredentials);
+    let is_merged = matches!(request.destination, Destination::Merged);
+    let user = if let Resource::Directory(user) = &request.resource { Some(user.clone()) } else { None };
     let may_list = |user| actor.as_ref().is_ok_and(|actor| actor.may_list(user).is_ok());
     if is_merged && !(shared.gms.store().is_some() && user.as_ref().is_none_or(may_list)) {
         // We have nothing to add for this sender, and the fronted server has its own rules.
-        let headers = exchange.head.headers.clone();
-        let mut response = forward::to_fronted(exchange).await?;
+        let mut response = forward::to_fronted(exchange, request.headers.clone(), &request).await?;
         if user.is_some() {
             exchange.fronted().relocate_body(&mut response);
         }
-        if user.is_some() || !exchange.head.method.is_safe() || !says_it_has_none(response.status()) {
+        if user.is_some() || !exchange.method.is_safe() || !says_it_has_none(response.status()) {
             return Ok(response);
         }
-        exchange.head.headers = headers;
     }
-    if !matches!(exchange.head.method, Method::GET | Method::HEAD) {
+    if !matches!(exchange.method, Method::GET | Method::HEAD) {
         return Err(Refusal::MethodNotAllowed("GET, HEAD"));
     }
     let kind = if user.is_some() { DIRECTORY } else { CAPS };
-    let selector = NodeSelector::of(&exchange.uri, kind.namespaces, snapshot.limits.selector_steps)?;
-    let conditions = Conditions::of(&exchange.head.headers);
+    let selector = NodeSelector::of(&request.uri, kind.namespaces, snapshot.limits.selector_steps)?;
+    let conditions = Conditions::of(&request.headers);
 
     let mut theirs = None;
     if is_merged {
-        let mut headers = std::mem::take(&mut exchange.head.headers);
+        let mut headers = request.headers;
         for name in [IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, RANGE] {
             headers.remove(name);
         }
-        let call = Call { headers, ..Call::new(Method::GET, exchange.uri.document()) };
+        let call = Call { headers, ..Call::new(Method::GET, request.uri.document()) };
         let lists_its_groups = user.is_some() && snapshot.holds_groups();
         // The store's groups stay usable when it has no such document, and when it is down.
-        match exchange.fronted().send(call, exchange.sender.as_ref()).await {
+        match exchange.fronted().send(call, request.sender.as_ref()).await {
             Ok(mut response) if response.status() == StatusCode::OK => {
                 if user.is_some() {
                     exchange.fronted().relocate_body(&mut response);

@@ -31,17 +31,17 @@ use crate::quota::Quota;
 use step::{Stack, step};
 
 /// The way of a request. A step that refuses ends it; [`GatewayService`] answers and logs it.
-fn stack() -> impl Stack {
+fn stack() -> impl Stack<http::HeaderMap> {
     ServiceBuilder::new()
-        .layer(step(screen::Screen))
+        .layer(step(screen::screen))
         // Before `Identify`, as a fronted server may check credentials itself. A sender hears of
-        // the route only from `Admit`, so strangers learn nothing of the routing database.
-        .layer(step(route::Route))
+        // the route only from `admit`, so strangers learn nothing of the routing database.
+        .layer(step(route::route))
         .layer(step(identify::Identify))
-        .layer(step(admit::Admit))
+        .layer(step(admit::admit))
         // After every check that needs no body, so that `Expect: 100-continue` saves the upload.
         .layer(step(receive::Receive))
-        .layer(step(assert::Assert))
+        .layer(step(assert::assert))
         .service(dispatch::Dispatch)
 }
 
@@ -62,7 +62,6 @@ impl Shared {
         Arc::new(Self {
             live,
             gms,
-
             traffic: traffic::Traffic::default(),
             rates: rate::Rates::default(),
             in_flight: Quota::default(),

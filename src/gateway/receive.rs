@@ -6,7 +6,9 @@ use http::Method;
 use http_body::Body;
 use http_body_util::BodyExt;
 
+use super::admit::Admitted;
 use super::exchange::Exchange;
+use super::identify::Identified;
 use super::step::{Progress, Step};
 use crate::config::Limits;
 use crate::group::Resource;
@@ -14,34 +16,53 @@ use crate::quota::{Quota, Share};
 use crate::refusal::Refusal;
 use crate::upstream::AnyBody;
 
+pub struct Received {
+    pub identified: Identified,
+    pub body: Bytes,
+    /// What the body holds of `limits.buffered_bytes`.
+    pub share: Option<Share>,
+}
+
 #[derive(Clone, Copy)]
 pub struct Receive;
 
-impl Step for Receive {
-    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
-        Ok(if exchange.incoming.is_some() { Progress::MustWait } else { Progress::Done })
+impl Step<Admitted> for Receive {
+    type Out = Received;
+    type Rest = (Identified, AnyBody);
+
+    fn run(
+        self,
+        exchange: &mut Exchange,
+        Admitted(identified): Admitted,
+    ) -> Result<Progress<Received, Self::Rest>, Refusal> {
+        Ok(match exchange.incoming.take() {
+            Some(incoming) => Progress::MustWait((identified, incoming)),
+            None => Progress::Done(Received { identified, body: Bytes::new(), share: None }),
+        })
     }
 
-    async fn finish(self, exchange: &mut Exchange) -> Result<(), Refusal> {
-        if let Some(incoming) = exchange.incoming.take() {
-            let limits = &exchange.snapshot.limits;
-            let mut max_bytes = limits.body_bytes;
-            // So that a client can PUT back what it read, marks and all.
-            if let Resource::Group(address) = &exchange.resource
-                && exchange.head.method == Method::PUT
-                && exchange.destination.partner().is_none()
-                && incoming.size_hint().upper().is_none_or(|bytes| bytes > max_bytes as u64)
-            {
-                max_bytes += exchange.shared.gms.mark_bytes(&exchange.snapshot, address).await?;
-            }
-            let reading = tokio::time::timeout(
-                limits.body_timeout,
-                read(incoming, max_bytes, &exchange.shared.buffered, limits),
-            );
-            let (body, share) = reading.await.map_err(|_| Refusal::BodyTimeout)??;
-            (exchange.body, exchange.shares.bytes, exchange.has_unread_body) = (body, Some(share), false);
+    async fn finish(
+        self,
+        exchange: &mut Exchange,
+        (identified, incoming): Self::Rest,
+    ) -> Result<Received, Refusal> {
+        let limits = &exchange.snapshot.limits;
+        let mut max_bytes = limits.body_bytes;
+        // So that a client can PUT back what it read, marks and all.
+        if let Resource::Group(address) = &identified.request.resource
+            && exchange.method == Method::PUT
+            && identified.destination.partner().is_none()
+            && incoming.size_hint().upper().is_none_or(|bytes| bytes > max_bytes as u64)
+        {
+            max_bytes += exchange.shared.gms.mark_bytes(&exchange.snapshot, address).await?;
         }
-        Ok(())
+        let reading = tokio::time::timeout(
+            limits.body_timeout,
+            read(incoming, max_bytes, &exchange.shared.buffered, limits),
+        );
+        let (body, share) = reading.await.map_err(|_| Refusal::BodyTimeout)??;
+        exchange.has_unread_body = false;
+        Ok(Received { identified, body, share: Some(share) })
     }
 }
 

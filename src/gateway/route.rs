@@ -1,26 +1,27 @@
 //! Looks the request up in the routing database.
 
 use super::exchange::Exchange;
-use super::step::{Progress, Step};
+use super::screen::Screened;
 use crate::mcptt::place::Kind;
 use crate::refusal::Refusal;
 use crate::routing::{Backing, Destination};
 
-#[derive(Clone, Copy)]
-pub struct Route;
+pub struct Routed {
+    pub request: Screened,
+    pub destination: Destination,
+}
 
-impl Step for Route {
-    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
-        if let Some(kind) = exchange.snapshot.cms.as_ref().and_then(|_| Kind::of(&exchange.uri)) {
-            exchange.destination = Destination::Cms(kind);
-            return Ok(Progress::Done);
-        }
-        let backing = Backing {
-            store: exchange.shared.gms.store().is_some(),
-            upstream: exchange.wrapped.is_some() || exchange.snapshot.fronted.is_some(),
-            holds_groups: exchange.snapshot.holds_groups(),
-        };
-        exchange.destination = exchange.snapshot.routes.destination(&exchange.resource, backing);
-        Ok(Progress::Done)
-    }
+#[expect(clippy::unnecessary_wraps, reason = "it is a step")]
+pub fn route(exchange: &mut Exchange, request: Screened) -> Result<Routed, Refusal> {
+    let backing = Backing {
+        store: exchange.shared.gms.store().is_some(),
+        upstream: exchange.wrapped.is_some() || exchange.snapshot.fronted.is_some(),
+        holds_groups: exchange.snapshot.holds_groups(),
+    };
+    let destination = match exchange.snapshot.cms.as_ref().and_then(|_| Kind::of(&request.uri)) {
+        Some(kind) => Destination::Cms(kind),
+        None => exchange.snapshot.routes.destination(&request.resource, backing),
+    };
+    exchange.findings.destination = Some(destination.clone());
+    Ok(Routed { request, destination })
 }

@@ -4,28 +4,29 @@ use http::HeaderMap;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, TRANSFER_ENCODING, VIA};
 
 use super::exchange::Exchange;
-use super::step::{Progress, Step};
 use crate::group::Resource;
 use crate::refusal::Refusal;
 use crate::xcap::XcapUri;
 
-#[derive(Clone, Copy)]
-pub struct Screen;
+pub struct Screened {
+    pub uri: XcapUri,
+    pub resource: Resource,
+    pub headers: HeaderMap,
+}
 
-impl Step for Screen {
-    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal> {
-        let (provider, limits) = (&exchange.snapshot.provider, &exchange.snapshot.limits);
-        // The authority of a target in absolute form is ignored: it never chooses where we connect.
-        let target = exchange.head.uri.path_and_query().map_or("", |target| target.as_str());
-        if target.len() > limits.uri_bytes {
-            return Err(Refusal::UriTooLong(limits.uri_bytes));
-        }
-        check_headers(&exchange.head.headers, limits.header_bytes, &provider.name)?;
-        let relative = target.starts_with('/').then(|| provider.xcap_root.strip_from(target)).flatten();
-        exchange.uri = XcapUri::parse(relative.ok_or(Refusal::OutsideRoot)?)?;
-        exchange.resource = Resource::of(&exchange.uri);
-        Ok(Progress::Done)
+pub fn screen(exchange: &mut Exchange, headers: HeaderMap) -> Result<Screened, Refusal> {
+    let (provider, limits) = (&exchange.snapshot.provider, &exchange.snapshot.limits);
+    // The authority of a target in absolute form is ignored: it never chooses where we connect.
+    let target = exchange.target.path_and_query().map_or("", |target| target.as_str());
+    if target.len() > limits.uri_bytes {
+        return Err(Refusal::UriTooLong(limits.uri_bytes));
     }
+    check_headers(&headers, limits.header_bytes, &provider.name)?;
+    let relative = target.starts_with('/').then(|| provider.xcap_root.strip_from(target)).flatten();
+    let uri = XcapUri::parse(relative.ok_or(Refusal::OutsideRoot)?)?;
+    let resource = Resource::of(&uri);
+    exchange.findings.group = resource.group_id().cloned();
+    Ok(Screened { uri, resource, headers })
 }
 
 fn check_headers(headers: &HeaderMap, max_bytes: usize, own_name: &str) -> Result<(), Refusal> {

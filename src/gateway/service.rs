@@ -92,14 +92,15 @@ impl GatewayService {
         let wrapped =
             self.wrapped.as_ref().map(|wrapped| wrapped.serving(std::mem::take(&mut head.extensions)).into());
         let body = (!body.is_end_stream()).then(|| any_body(body));
-        let mut exchange = Box::new(Exchange::new(self.shared.clone(), wrapped, caller, head, body));
+        let mut exchange = Box::new(Exchange::new(self.shared.clone(), wrapped, caller, &head, body));
+        let headers = head.headers;
         async move {
-            exchange.shares.place =
-                exchange.shared.in_flight.take(1, exchange.snapshot.limits.requests_in_flight);
-            let outcome = match exchange.shares.place {
-                Some(_) => {
-                    stack().call(&mut *exchange).await.and_then(|response| charge(&exchange, response))
-                }
+            exchange.place = exchange.shared.in_flight.take(1, exchange.snapshot.limits.requests_in_flight);
+            let outcome = match exchange.place {
+                Some(_) => stack()
+                    .call((&mut *exchange, headers))
+                    .await
+                    .and_then(|response| charge(&exchange, response)),
                 None => Err(Refusal::Overloaded("the gateway is overloaded")),
             };
             finish(&mut exchange, outcome)
@@ -125,7 +126,7 @@ fn charge(exchange: &Exchange, response: Response<Bytes>) -> Outcome {
     }
 
     let body = response.body();
-    if body.len() < LARGE_RESPONSE || !body.is_unique() || exchange.head.method != Method::GET {
+    if body.len() < LARGE_RESPONSE || !body.is_unique() || exchange.method != Method::GET {
         return Ok(response);
     }
     let share = exchange.shared.buffered.take(body.len(), exchange.snapshot.limits.buffered_bytes);
@@ -143,13 +144,13 @@ fn finish(exchange: &mut Exchange, outcome: Outcome) -> Response<Full<Bytes>> {
     id.set_sensitive(true);
     head.headers.insert(REQUEST_ID, id);
     // The connection ends after such an answer, and a client that is not told would lose its next request.
-    if exchange.has_unread_body && exchange.head.version < Version::HTTP_2 {
+    if exchange.has_unread_body && exchange.version < Version::HTTP_2 {
         head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
     }
     if exchange.is_probe {
         head.headers.extend(for_probe(exchange).into_iter().flatten());
     }
-    let is_head = exchange.head.method == Method::HEAD;
+    let is_head = exchange.method == Method::HEAD;
     // Another server's answer to HEAD states the length of a body that we do not have.
     if !(matches!(head.status, StatusCode::NOT_MODIFIED | StatusCode::NO_CONTENT)
         || is_head && body.is_empty())
@@ -159,13 +160,16 @@ fn finish(exchange: &mut Exchange, outcome: Outcome) -> Response<Full<Bytes>> {
     if is_head {
         body.clear();
     }
-    exchange.ending = Some(Ending { status: head.status, refusal, group: head.extensions.remove() });
+    exchange.findings.ending = Some(Ending { status: head.status, refusal });
+    if let Some(group) = head.extensions.remove() {
+        exchange.findings.group.get_or_insert(group);
+    }
     Response::from_parts(head, Full::new(body))
 }
 
 /// What a partner's `probe` is told: the certificates that we show it as a client, and our terms.
 fn for_probe(exchange: &Exchange) -> Option<Vec<(HeaderName, HeaderValue)>> {
-    let partner = exchange.snapshot.partners.get(exchange.sender.as_ref()?.partner()?)?;
+    let partner = exchange.snapshot.partners.get(exchange.findings.sender.as_ref()?.partner()?)?;
     let chain =
         partner.link.settings().credentials.as_ref().and_then(|ours| header::chain_value(ours.chain()));
     let terms = Terms {

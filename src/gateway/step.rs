@@ -1,4 +1,7 @@
 //! Makes tower layers of steps, so that each step is a plain function.
+//!
+//! A step takes what the one before it has established, and gives a type of its own. So the steps
+//! compile only in their order, and none can be left out.
 
 use std::task::{Context, Poll};
 
@@ -11,10 +14,10 @@ use tower::{Layer, Service};
 use super::exchange::Exchange;
 use crate::refusal::{Outcome, Refusal};
 
-/// A service that takes a request the rest of the way. It has no state, so it is always ready.
-pub trait Stack:
+/// A service that takes a request the rest of the way, once it is an `In`. It has no state, so it is always ready.
+pub trait Stack<In>:
     for<'a> Service<
-        &'a mut Exchange,
+        (&'a mut Exchange, In),
         Response = Response<Bytes>,
         Error = Refusal,
         Future = BoxFuture<'a, Outcome>,
@@ -24,23 +27,40 @@ pub trait Stack:
 {
 }
 
-impl<T: Step, S: Stack> Stack for Stepped<T, S> {}
+impl<In, T: Step<In>, S: Stack<T::Out>> Stack<In> for Stepped<T, S> {}
 
-/// Something done to a request on its way in.
-pub trait Step: Copy + Send + 'static {
+/// Something done to a request on its way in. Any function is one, if it never waits.
+pub trait Step<In>: Copy + Send + 'static {
+    type Out;
+    /// What it goes on from, if it must wait.
+    type Rest: Send + 'static;
+
     /// Does what can be done at once. Most requests never wait, and so cost no future here.
-    fn run(self, exchange: &mut Exchange) -> Result<Progress, Refusal>;
+    fn run(self, exchange: &mut Exchange, request: In) -> Result<Progress<Self::Out, Self::Rest>, Refusal>;
 
-    /// Does the rest, if `run` said that there is any.
-    fn finish(self, _: &mut Exchange) -> impl Future<Output = Result<(), Refusal>> + Send {
-        std::future::ready(Ok(()))
-    }
+    fn finish(
+        self,
+        exchange: &mut Exchange,
+        rest: Self::Rest,
+    ) -> impl Future<Output = Result<Self::Out, Refusal>> + Send;
 }
 
-#[derive(Clone, Copy)]
-pub enum Progress {
-    Done,
-    MustWait,
+pub enum Progress<Out, Rest> {
+    Done(Out),
+    MustWait(Rest),
+}
+
+impl<In, Out, F: Fn(&mut Exchange, In) -> Result<Out, Refusal> + Copy + Send + 'static> Step<In> for F {
+    type Out = Out;
+    type Rest = std::convert::Infallible;
+
+    fn run(self, exchange: &mut Exchange, request: In) -> Result<Progress<Out, Self::Rest>, Refusal> {
+        self(exchange, request).map(Progress::Done)
+    }
+
+    async fn finish(self, _: &mut Exchange, never: Self::Rest) -> Result<Out, Refusal> {
+        match never {}
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -49,11 +69,11 @@ pub struct Stepped<T, S> {
     inner: S,
 }
 
-pub fn step<T: Step, S>(step: T) -> impl Layer<S, Service = Stepped<T, S>> {
+pub fn step<T: Copy, S>(step: T) -> impl Layer<S, Service = Stepped<T, S>> {
     layer_fn(move |inner| Stepped { step, inner })
 }
 
-impl<'a, T: Step, S: Stack> Service<&'a mut Exchange> for Stepped<T, S> {
+impl<'a, In, T: Step<In>, S: Stack<T::Out>> Service<(&'a mut Exchange, In)> for Stepped<T, S> {
     type Response = Response<Bytes>;
     type Error = Refusal;
     type Future = BoxFuture<'a, Outcome>;
@@ -62,13 +82,16 @@ impl<'a, T: Step, S: Stack> Service<&'a mut Exchange> for Stepped<T, S> {
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, exchange: &'a mut Exchange) -> Self::Future {
+    fn call(&mut self, (exchange, request): (&'a mut Exchange, In)) -> Self::Future {
         let Self { step, mut inner } = *self;
-        match step.run(exchange) {
-            Ok(Progress::Done) => inner.call(exchange),
-            Ok(Progress::MustWait) => Box::pin(async move {
-                step.finish(exchange).await?;
-                inner.call(exchange).await
+        match step.run(exchange, request) {
+            Ok(Progress::Done(next)) => inner.call((exchange, next)),
+            Ok(Progress::MustWait(rest)) => Box::pin(async move {
+                let answering = {
+                    let next = step.finish(exchange, rest).await?;
+                    inner.call((exchange, next))
+                };
+                answering.await
             }),
             Err(refusal) => Box::pin(std::future::ready(Err(refusal))),
         }

@@ -38,11 +38,14 @@ pub struct Tally {
 impl Traffic {
     pub fn record(&self, exchange: &Exchange) {
         // A partner's checks would make an idle link look busy.
-        if exchange.sender.as_ref().is_some_and(|sender| sender.role == Role::Gms) && exchange.is_check {
+        if exchange.findings.sender.as_ref().is_some_and(|sender| sender.role == Role::Gms)
+            && exchange.is_check
+        {
             return;
         }
         let from = || {
             exchange
+                .findings
                 .sender
                 .as_ref()
                 .filter(|sender| sender.partner().is_some())?
@@ -51,9 +54,9 @@ impl Traffic {
                 .map(|peer| peer.name.clone())
         };
         let kind = Kind {
-            destination: exchange.destination.label(),
-            partner: exchange.destination.partner().map(|partner| partner.name.clone()).or_else(from),
-            outcome: match exchange.ending.as_ref().map(|ending| ending.status.as_u16()) {
+            destination: exchange.findings.destination(),
+            partner: exchange.findings.partner().cloned().or_else(from),
+            outcome: match exchange.findings.ending.as_ref().map(|ending| ending.status.as_u16()) {
                 None => "abandoned",
                 Some(..400) => "success",
                 Some(400..500) => "client_error",
@@ -72,7 +75,7 @@ impl Traffic {
                 latencies: Histogram::new(BUCKETS),
             }));
         }
-        if let Some(reason) = exchange.ending.as_ref().and_then(|ending| ending.refusal) {
+        if let Some(reason) = exchange.findings.ending.as_ref().and_then(|ending| ending.refusal) {
             *self.refusals.lock().entry(reason).or_default() += 1;
         }
     }
