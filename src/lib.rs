@@ -9,14 +9,12 @@
 #![doc = include_str!("../examples/wrap.rs")]
 //! ```
 
-mod accept;
 mod admin;
-mod checks;
+mod bounds;
 #[doc(hidden)]
 pub mod cli;
-mod clock;
 mod config;
-mod dial;
+mod format;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -31,20 +29,13 @@ mod keys;
 mod mcptt;
 #[doc(hidden)]
 pub mod mikey;
+mod net;
 mod node;
-mod offload;
-mod pace;
-mod quota;
-mod refusal;
-mod reload;
 mod routing;
 mod server;
 mod sip;
-mod socket;
 mod stale;
 mod store;
-mod text;
-mod throttle;
 mod tls;
 mod upstream;
 mod xcap;

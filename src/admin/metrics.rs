@@ -11,9 +11,9 @@ use prometheus_client::registry::Registry;
 
 use super::status::{Root, Status};
 use crate::gateway::{Kind, Tally};
-use crate::refusal::Refusal;
 use crate::sip::tally::Answers;
 use crate::upstream::State;
+use crate::xcap::refusal::Refusal;
 
 pub const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 

@@ -21,13 +21,13 @@ use percent_encoding::percent_decode_str;
 use serde_json::json;
 use tokio::net::TcpListener;
 
-use crate::accept::{self, Census};
-use crate::clock::Timestamp;
+use crate::bounds::quota::Quota;
+use crate::format::clock::Timestamp;
 use crate::gms::represent::with_body;
+use crate::net::accept::{self, OpenConnections};
 use crate::node::Gateway;
-use crate::quota::Quota;
-use crate::refusal::{Outcome, Refusal};
 use crate::sip::Sip;
+use crate::xcap::refusal::{Outcome, Refusal};
 use status::Status;
 
 const CONNECTIONS: usize = 64;
@@ -41,20 +41,14 @@ const JSON: &str = "application/json";
 pub struct Admin {
     gateway: Gateway,
     sip: Option<Arc<Sip>>,
-    census: Census,
+    open: OpenConnections,
     started: Timestamp,
     is_draining: AtomicBool,
 }
 
 impl Admin {
-    pub fn new(gateway: Gateway, sip: Option<Arc<Sip>>, census: Census) -> Arc<Self> {
-        Arc::new(Self {
-            gateway,
-            sip,
-            census,
-            started: Timestamp::now(),
-            is_draining: AtomicBool::new(false),
-        })
+    pub fn new(gateway: Gateway, sip: Option<Arc<Sip>>, open: OpenConnections) -> Arc<Self> {
+        Arc::new(Self { gateway, sip, open, started: Timestamp::now(), is_draining: AtomicBool::new(false) })
     }
 
     pub fn fail_readiness(&self) {

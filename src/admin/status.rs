@@ -8,8 +8,8 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::Admin;
-use crate::clock::Timestamp;
 use crate::config::Snapshot;
+use crate::format::clock::Timestamp;
 use crate::gms::regroup::Overview;
 use crate::gms::stranded::Stranded;
 use crate::group::GroupId;
@@ -259,7 +259,7 @@ impl Status {
                 warnings: snapshot.warnings.0.iter().map(ToString::to_string).collect(),
             },
             certificates: certificates(&snapshot),
-            connections: admin.census.total(),
+            connections: admin.open.total(),
             subscriptions: admin.sip.as_ref().map(|sip| sip.notifier.subscriptions()),
             subscriptions_ended: admin.sip.as_ref().map(|sip| sip.notifier.ended()).unwrap_or_default(),
             failed_notifications: admin.sip.as_ref().map(|sip| sip.notifier.failed_notifications()),

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::IgnoredAny;
 
 use super::output::{print_table, say};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::group::Identity;
 use crate::mcptt::settings::{AnswerMode, ClientId};
 use crate::store::Binding;

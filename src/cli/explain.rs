@@ -3,10 +3,10 @@
 use anyhow::{Context, Result, bail, ensure};
 
 use super::output::{Printable, say};
-use crate::clock::Timestamp;
 use crate::config::Snapshot;
+use crate::format::clock::Timestamp;
 use crate::identity::{part_of, scopes_in};
-use crate::refusal::Refusal;
+use crate::xcap::refusal::Refusal;
 
 /// `given` is a token, or `-` for standard input.
 pub async fn token(snapshot: &Snapshot, given: &str) -> Result<()> {

@@ -7,8 +7,8 @@ use serde::Serialize;
 use tokio_util::task::TaskTracker;
 
 use super::output::{count, print_table, say};
-use crate::clock::Timestamp;
 use crate::config::Snapshot;
+use crate::format::clock::Timestamp;
 use crate::gms::keys::{self, Need};
 use crate::gms::{Gms, audit};
 use crate::group::WrittenId;

@@ -48,7 +48,7 @@ pub fn open(config: &Path) -> Result<DevelopmentKms> {
     let text = std::fs::read(&path).with_context(|| {
         format!("cannot read {}; `xcap-gateway init` or `kms new` makes one", path.display())
     })?;
-    let parsed = crate::text::decode(&text).and_then(|text| text.parse().map_err(String::from));
+    let parsed = crate::format::text::decode(&text).and_then(|text| text.parse().map_err(String::from));
     parsed.map_err(|cause| anyhow!("{}: {cause}", path.display()))
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::table::Table;
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::tls::{self, Authority, Contents, Credentials, Purpose};
 use crate::xcap::XcapRoot;
 

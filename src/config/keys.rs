@@ -77,7 +77,8 @@ fn folder(
         .list(path, "xml")
         .map_err(|cause| wrong(path, &format_args!("cannot read it: {cause}")))
         .ok()?;
-    let read = |file| table.file_at("kms", file, |bytes| crate::text::decode_xml(bytes).map(Zeroizing::new));
+    let read =
+        |file| table.file_at("kms", file, |bytes| crate::format::text::decode_xml(bytes).map(Zeroizing::new));
     let texts: Vec<_> = files.iter().filter_map(|file| Some((file, read(file)?))).collect();
     let previous = previous.and_then(|previous| previous.keyring().ok());
     let (keyring, problems) =

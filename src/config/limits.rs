@@ -100,6 +100,11 @@ impl Default for Limits {
 }
 
 impl Limits {
+    /// In all, and from one address.
+    pub fn most_connections(&self) -> (usize, usize) {
+        (self.connections, self.connections_per_address)
+    }
+
     pub(super) fn read(table: &Table<'_>) -> Self {
         let mut limits = Self::default();
         for (key, count) in [

@@ -40,7 +40,7 @@ impl Reader {
     pub fn file<T>(&self, path: &Path, read: impl FnOnce(&Table<'_>) -> Option<T>) -> Option<T> {
         let bytes = self.sources.borrow_mut().read(path).map_err(|error| format!("cannot read it: {error}"));
         let text = bytes
-            .and_then(|bytes| crate::text::decode(&bytes))
+            .and_then(|bytes| crate::format::text::decode(&bytes))
             .map_err(|cause| self.report(path, None, false, cause))
             .ok()?;
         let line_starts = text.match_indices('\n').map(|(offset, _)| offset + 1).collect();
@@ -55,13 +55,14 @@ impl Reader {
         errors.dedup_by_key(|(line, _)| *line);
         for (line, message) in &errors {
             let source = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
-            let advice =
-                source.chars().find_map(|c| Some((c, crate::text::typographic(c)?.0))).map(|(c, name)| {
+            let advice = source.chars().find_map(|c| Some((c, crate::format::text::typographic(c)?.0))).map(
+                |(c, name)| {
                     format!(
                         "; the line has {name} (U+{:04X}), as text from an e-mail does, so type it again",
                         u32::from(c)
                     )
-                });
+                },
+            );
             self.report(path, *line, false, format!("invalid TOML: {message}{}", advice.unwrap_or_default()));
         }
         // What is read past broken syntax would be reported as further, imagined mistakes.
@@ -215,7 +216,7 @@ impl<'a> Table<'a> {
         key: &'static str,
         parse: impl FnOnce(&str) -> Result<T, String>,
     ) -> Option<T> {
-        self.binary_file(key, |bytes| parse(&crate::text::decode(bytes)?))
+        self.binary_file(key, |bytes| parse(&crate::format::text::decode(bytes)?))
     }
 
     pub fn error(&self, key: &'static str, cause: impl Display) {

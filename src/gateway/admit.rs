@@ -9,8 +9,8 @@ use crate::group::Resource;
 use crate::group::regroup::Mark;
 use crate::group::rights::Role;
 use crate::mcptt::place::Kind;
-use crate::refusal::Refusal;
 use crate::routing::Destination;
+use crate::xcap::refusal::Refusal;
 
 pub struct Admitted(pub Identified);
 

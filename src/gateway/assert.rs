@@ -11,14 +11,14 @@ use super::exchange::Exchange;
 use super::identify::Identified;
 use super::receive::Received;
 use super::screen::Screened;
+use crate::bounds::quota::Share;
 use crate::group::Resource;
 use crate::identity::Sender;
 use crate::identity::header::{ASSERTED_IDENTITY, CLIENT_CHAIN, REQUEST_ID, value};
-use crate::quota::Share;
-use crate::refusal::Refusal;
 use crate::routing::Destination;
 use crate::upstream::remove_hop_by_hop;
 use crate::xcap::XcapUri;
+use crate::xcap::refusal::Refusal;
 
 /// Headers from which some server or other takes an identity.
 const IDENTITY_HEADERS: [&str; 3] =

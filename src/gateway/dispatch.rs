@@ -13,14 +13,14 @@ use super::assert::Asserted;
 use super::exchange::Exchange;
 use super::step::Stack;
 use super::{forward, listing};
+use crate::bounds::quota::Shares;
 use crate::gms::holder::Place;
 use crate::gms::{self, Gms};
 use crate::group::Resource;
 use crate::identity::Sender;
-use crate::quota::Shares;
-use crate::refusal::{Outcome, Refusal};
 use crate::routing::Destination;
 use crate::xcap::Conflict;
+use crate::xcap::refusal::{Outcome, Refusal};
 
 #[derive(Clone, Copy)]
 pub struct Dispatch;

@@ -6,13 +6,13 @@ use std::time::Instant;
 use http::{HeaderValue, Method, StatusCode, Uri, Version, request};
 
 use super::Shared;
+use crate::bounds::quota::Share;
 use crate::config::Snapshot;
 use crate::gms::holder::Fronted;
 use crate::group::GroupId;
 use crate::identity::header::CLIENT_CHAIN;
 use crate::identity::{Caller, Sender};
 use crate::mcptt::place::Kind;
-use crate::quota::Share;
 use crate::routing::Destination;
 use crate::upstream::{self, AnyBody, Wrapped};
 

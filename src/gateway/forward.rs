@@ -10,9 +10,9 @@ use super::assert::Asserted;
 use super::exchange::Exchange;
 use super::outage::Forwarding;
 use crate::config::Snapshot;
-use crate::refusal::Outcome;
 use crate::routing::Partner;
 use crate::upstream::{Call, Failure};
+use crate::xcap::refusal::Outcome;
 
 pub async fn to_partner(exchange: &mut Exchange, request: Asserted, partner: Arc<Partner>) -> Outcome {
     let (target, snapshot) = (partner.directory.respell(&request.uri), &exchange.snapshot);

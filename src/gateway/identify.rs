@@ -12,8 +12,8 @@ use super::step::{Progress, Step};
 use crate::group::Identity;
 use crate::identity::header::{self, ASSERTED_IDENTITY, REQUEST_ID};
 use crate::identity::{Caller, Grant, Peer, PeerKind, Sender};
-use crate::refusal::Refusal;
 use crate::routing::Destination;
+use crate::xcap::refusal::Refusal;
 
 pub struct Identified {
     pub request: Screened,

@@ -9,10 +9,10 @@ use super::forward;
 use crate::gms::represent::Shown;
 use crate::gms::{Actor, describe};
 use crate::group::Resource;
-use crate::refusal::{Outcome, Refusal};
 use crate::routing::Destination;
 use crate::upstream::Call;
 use crate::xcap::listing::{CAPS, DIRECTORY};
+use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::{Conditions, ETag, NodeSelector};
 
 pub async fn serve(exchange: &mut Exchange, request: Asserted) -> Outcome {

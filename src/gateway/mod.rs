@@ -25,9 +25,9 @@ use tower::ServiceBuilder;
 pub use service::{GatewayLayer, GatewayService};
 pub use traffic::{Kind, Tally};
 
+use crate::bounds::quota::Quota;
 use crate::config::Live;
 use crate::gms::Gms;
-use crate::quota::Quota;
 use step::{Stack, step};
 
 /// The way of a request. A step that refuses ends it; [`GatewayService`] answers and logs it.

@@ -10,11 +10,11 @@ use super::admit::Admitted;
 use super::exchange::Exchange;
 use super::identify::Identified;
 use super::step::{Progress, Step};
+use crate::bounds::quota::{Quota, Share};
 use crate::config::Limits;
 use crate::group::Resource;
-use crate::quota::{Quota, Share};
-use crate::refusal::Refusal;
 use crate::upstream::AnyBody;
+use crate::xcap::refusal::Refusal;
 
 pub struct Received {
     pub identified: Identified,

@@ -3,8 +3,8 @@
 use super::exchange::Exchange;
 use super::screen::Screened;
 use crate::mcptt::place::Kind;
-use crate::refusal::Refusal;
 use crate::routing::{Backing, Destination};
+use crate::xcap::refusal::Refusal;
 
 pub struct Routed {
     pub request: Screened,

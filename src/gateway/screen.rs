@@ -5,8 +5,8 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, TRANSFER_ENCODING, VIA};
 
 use super::exchange::Exchange;
 use crate::group::Resource;
-use crate::refusal::Refusal;
 use crate::xcap::XcapUri;
+use crate::xcap::refusal::Refusal;
 
 pub struct Screened {
     pub uri: XcapUri,

@@ -16,11 +16,11 @@ use tower::{BoxError, Layer, Service, ServiceExt};
 
 use super::exchange::{Ending, Exchange};
 use super::{Shared, stack};
+use crate::bounds::quota::Share;
 use crate::identity::Caller;
 use crate::identity::header::{self, CLIENT_CHAIN, REQUEST_ID, TERMS, Terms};
-use crate::quota::Share;
-use crate::refusal::{Outcome, Refusal};
 use crate::upstream::{AnyBody, Wrapped};
+use crate::xcap::refusal::{Outcome, Refusal};
 
 const LARGE_RESPONSE: usize = 16 << 10;
 const MOST_PATTERNS_TOLD: usize = 64;

@@ -12,7 +12,7 @@ use tower::layer::layer_fn;
 use tower::{Layer, Service};
 
 use super::exchange::Exchange;
-use crate::refusal::{Outcome, Refusal};
+use crate::xcap::refusal::{Outcome, Refusal};
 
 /// A service that takes a request the rest of the way, once it is an `In`. It has no state, so it is always ready.
 pub trait Stack<In>:

@@ -7,11 +7,11 @@ use http::Method;
 use super::edit::{Edit, Revision};
 use super::represent::{Receipt, Shown};
 use super::{Actor, Gms, Request, audit};
+use crate::bounds::offload::offload;
 use crate::mcptt::configuration::{self, usage};
 use crate::mcptt::place::{Folder, Kind, Path};
-use crate::offload::offload;
-use crate::refusal::{Outcome, Refusal};
 use crate::store::{ConfigurationChange, Store, StoreError, StoredConfiguration};
+use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::selector::Terminal;
 use crate::xcap::{Conflict, NodeSelector};
 

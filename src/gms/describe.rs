@@ -1,15 +1,15 @@
 //! The store's part of `xcap-caps` and of a user's directory.
 
 use super::Actor;
-use crate::clock::Timestamp;
 use crate::config::Snapshot;
+use crate::format::clock::Timestamp;
 use crate::group::{GROUPS, Identity};
 use crate::mcptt::configuration::usage;
 use crate::mcptt::place::{Folder, Kind};
-use crate::refusal::Refusal;
 use crate::store::Store;
 use crate::xcap::ETag;
 use crate::xcap::listing::{self, CAPS, DIRECTORY, Entry};
+use crate::xcap::refusal::Refusal;
 
 /// Our capabilities, added to the fronted server's if it has any.
 pub fn capabilities(snapshot: &Snapshot, theirs: Option<&str>) -> String {

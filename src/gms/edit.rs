@@ -5,10 +5,10 @@ use http::Method;
 use super::{Actor, Request};
 use crate::group::usage::Writing;
 use crate::group::{Checks, View};
-use crate::refusal::Refusal;
 use crate::xcap::condition::Unmet;
 use crate::xcap::edit::{self, EditError, Edited};
 use crate::xcap::media::MediaType;
+use crate::xcap::refusal::Refusal;
 use crate::xcap::selector::encode_steps;
 use crate::xcap::{Conflict, ETag, NodeSelector, Usage, xml};
 

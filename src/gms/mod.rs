@@ -26,9 +26,9 @@ use tokio_util::task::TaskTracker;
 pub use read::view;
 pub use request::{Actor, Request, selector_of};
 
-use crate::refusal::{Outcome, Refusal};
 use crate::store::Store;
 use crate::upstream::Wrapped;
+use crate::xcap::refusal::{Outcome, Refusal};
 use holder::fronted::Watches;
 use holder::{Place, Stored};
 use request::Action;

@@ -3,9 +3,9 @@
 use super::holder::Fronted;
 use crate::config::Snapshot;
 use crate::group::{Group, GroupId, Pattern, WrittenId};
-use crate::refusal::Refusal;
 use crate::store::Store;
 use crate::xcap::Conflict;
+use crate::xcap::refusal::Refusal;
 
 /// How many of our patterns are tried for a suggestion.
 const PATTERNS_TRIED: usize = 100;

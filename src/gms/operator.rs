@@ -10,14 +10,14 @@ use http::{HeaderValue, Method, Response, StatusCode};
 use super::holder::stored::Decision;
 use super::holder::{Holder, Own, Place, partner};
 use super::{Actor, Gms, Request, regroup};
+use crate::bounds::quota::Shares;
 use crate::config::Snapshot;
 use crate::group::gmop::GmopMediaType;
 use crate::group::rights::Role;
 use crate::group::{Address, Directory, GROUPS, Group, HomePath, Identity, Pattern, WrittenId};
 use crate::identity::{Command, Sender};
-use crate::quota::Shares;
-use crate::refusal::Refusal;
 use crate::store::{Document, Record};
+use crate::xcap::refusal::Refusal;
 use crate::xcap::{ETag, XcapUri};
 
 const ATTEMPTS: u64 = 100;

@@ -8,9 +8,9 @@ use super::configuration::MOST_PROFILES;
 use super::{Actor, Gms};
 use crate::mcptt::configuration;
 use crate::mcptt::place::{Folder, Kind, Path};
-use crate::refusal::Refusal;
 use crate::upstream::Call;
 use crate::xcap::listing::DIRECTORY;
+use crate::xcap::refusal::Refusal;
 use crate::xcap::{uri, xml};
 
 /// The requests that one user has open at the fronted server.
@@ -86,7 +86,7 @@ impl Download<'_> {
             .get(&format!("{}/users/{}/directory.xml", DIRECTORY.auid, uri::encode(user.as_str())))
             .await
             .ok()??;
-        let text = crate::text::decode_xml(&body).ok()?;
+        let text = crate::format::text::decode_xml(&body).ok()?;
         let (document, namespace) =
             (xml::parse(&text, self.actor.snapshot.limits.xml).ok()?, DIRECTORY.namespaces.default);
         let mut folders = xml::children(document.root_element(), namespace, "folder");
@@ -107,7 +107,7 @@ impl Download<'_> {
             return Ok(None);
         };
         let read = || {
-            let text = crate::text::decode_xml(&body).ok()?;
+            let text = crate::format::text::decode_xml(&body).ok()?;
             let document = xml::parse(&text, self.actor.snapshot.limits.xml).ok()?;
             let root = document.root_element();
             (configuration::kind_of(root) == Some(Kind::Profile))

@@ -8,12 +8,12 @@ use super::holder::Place;
 use super::holder::fronted::Opened;
 use super::represent::Shown;
 use super::{Actor, Gms, Request, membership};
+use crate::bounds::quota::Shares;
 use crate::group::rights::Principal;
 use crate::group::{Address, GROUPS, Group, View};
 use crate::identity::header::{self, ASKING_FOR};
-use crate::quota::Shares;
-use crate::refusal::{Outcome, Refusal};
 use crate::store::{Document, Reading};
+use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::{ETag, XcapUri};
 
 pub async fn serve(gms: &Gms, place: Place, mut request: Request, without_list: bool) -> Outcome {

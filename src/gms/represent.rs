@@ -4,10 +4,10 @@ use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
+use crate::bounds::offload::offload;
 use crate::group::GroupId;
-use crate::offload::offload;
-use crate::refusal::{Outcome, Refusal};
 use crate::xcap::condition::Unmet;
+use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::xml::{self, XmlLimits};
 use crate::xcap::{Conditions, ETag, NodeSelector, node};
 

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{HeaderMap, Method};
 
+use crate::bounds::offload::offload;
+use crate::bounds::quota::Shares;
 use crate::config::Snapshot;
 use crate::group::gmop::{GmopMediaType, Operation, Phase, Proposal};
 use crate::group::regroup::Mark;
 use crate::group::rights::{Principal, Role};
 use crate::group::{Address, GROUPS, WrittenId};
 use crate::identity::Sender;
-use crate::offload::offload;
-use crate::quota::Shares;
-use crate::refusal::Refusal;
 use crate::xcap::media::MediaType;
+use crate::xcap::refusal::Refusal;
 use crate::xcap::selector::Terminal;
 use crate::xcap::{Conditions, NodeSelector, XcapUri, xml};
 

@@ -10,10 +10,10 @@ use tokio::sync::Mutex;
 
 use crate::config::{Live, Snapshot};
 use crate::group::{Address, GroupId};
-use crate::refusal::Refusal;
 use crate::routing::{Owner, Routes};
 use crate::store::{Store, StoreError};
 use crate::xcap::Conflict;
+use crate::xcap::refusal::Refusal;
 
 /// How many are named at once.
 const LISTED: usize = 20;

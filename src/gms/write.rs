@@ -8,8 +8,8 @@ use super::holder::{Own, Place};
 use super::regroup::Settler;
 use super::{Actor, Gms, Request, stranded};
 use crate::group::{Address, GROUPS, Group, HomePath};
-use crate::refusal::{Outcome, Refusal};
 use crate::store::{Document, Record, StoreError};
+use crate::xcap::refusal::{Outcome, Refusal};
 
 pub async fn serve(gms: &Gms, place: Place, request: Request) -> Outcome {
     let request = Arc::new(request);

@@ -3,8 +3,8 @@
 use std::str::FromStr;
 
 use super::{AUID, GroupId, Identity, WrittenId};
-use crate::refusal::Refusal;
 use crate::xcap::listing::{CAPS, DIRECTORY};
+use crate::xcap::refusal::Refusal;
 use crate::xcap::{XcapUri, uri};
 
 /// One of the two addresses of a group document.

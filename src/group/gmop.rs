@@ -8,8 +8,8 @@ use super::markup::{is_mark, parse_id};
 use super::ns::LIST_SERVICE;
 use super::regroup::{Mark, TEMPORARY_ID};
 use super::{WrittenId, validate};
-use crate::refusal::Refusal;
 use crate::xcap::media::MediaType;
+use crate::xcap::refusal::Refusal;
 use crate::xcap::xml::{self, DECLARATION, Escaped, Excerpt, XmlLimits};
 use crate::xcap::{Conflict, ETag};
 

@@ -12,7 +12,7 @@ mod members;
 mod mentions;
 pub mod pattern;
 #[cfg(test)]
-mod properties;
+mod property_tests;
 mod redact;
 pub mod regroup;
 pub mod rights;

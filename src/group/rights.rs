@@ -2,7 +2,7 @@
 
 use super::rules::When;
 use super::{Group, Identity, View};
-use crate::refusal::Refusal;
+use crate::xcap::refusal::Refusal;
 use crate::xcap::{Conflict, ETag};
 
 /// What kind of party a sender is. Only a peer entitled to assert a server can make it one.

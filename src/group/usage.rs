@@ -2,7 +2,7 @@
 
 use super::rights::{self, Principal};
 use super::{AUID, Checks, Group, HomePath, ns};
-use crate::refusal::Refusal;
+use crate::xcap::refusal::Refusal;
 use crate::xcap::selector::{Namespaces, NodeSelector};
 use crate::xcap::{Conflict, Usage};
 

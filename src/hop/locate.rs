@@ -17,7 +17,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use super::{Hop, SipTransport};
-use crate::dial;
+use crate::net::dial;
 
 /// How long a question is waited for when it is new, and when it has been asked before.
 const PATIENCE: (Duration, Duration) = (Duration::from_secs(4), Duration::from_millis(200));

@@ -133,7 +133,7 @@ impl Location {
         if !response.status().is_success() {
             return Err(Miss::Other(format!("it answers {}", response.status())));
         }
-        crate::text::decode(response.body()).map_err(|_| Miss::Other("it is not JSON".into()))
+        crate::format::text::decode(response.body()).map_err(|_| Miss::Other("it is not JSON".into()))
     }
 }
 

@@ -5,10 +5,10 @@ use serde_json::Value;
 
 use super::keys::Fingerprint;
 use super::{Grant, Issuers, part_of, scopes_in};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::group::Identity;
-use crate::refusal::Refusal;
 use crate::xcap::ETag;
+use crate::xcap::refusal::Refusal;
 
 /// Its field names are part of the store's format.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use rustls::pki_types::CertificateDer;
 
 use crate::group::{Identity, Pattern};
-use crate::refusal::Refusal;
+use crate::xcap::refusal::Refusal;
 
 pub const ASSERTED_IDENTITY: HeaderName = HeaderName::from_static("x-3gpp-asserted-identity");
 

@@ -11,9 +11,9 @@ use serde_json::{Map, Value};
 
 use super::keys::Fingerprint;
 use super::{Keys, RemoteKeys, Scopes, UserClaim};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::group::{Identity, PatternSet};
-use crate::refusal::Refusal;
+use crate::xcap::refusal::Refusal;
 
 const CLOCK_SKEW: Duration = Duration::from_secs(30);
 /// Of a value from a token, so many characters are logged.

@@ -13,9 +13,9 @@ use quick_cache::sync::Cache;
 
 use super::issuer::{self, Rejection};
 use super::{Grant, Issuer, KeySource, RemoteKeys};
-use crate::clock::Timestamp;
-use crate::refusal::Refusal;
-use crate::throttle::Throttle;
+use crate::bounds::throttle::Throttle;
+use crate::format::clock::Timestamp;
+use crate::xcap::refusal::Refusal;
 
 pub struct Issuers {
     list: Vec<Issuer>,

@@ -55,7 +55,7 @@ impl Keys {
     /// Reads a JWKS, or any number of public keys and certificates. A JWKS may have none that we can use:
     /// that is how an issuer withdraws its last.
     pub fn parse(file: &[u8]) -> Result<Self, String> {
-        let text = crate::text::decode(file).unwrap_or_default();
+        let text = crate::format::text::decode(file).unwrap_or_default();
         let keys =
             if text.trim_start().starts_with('{') { from_jwks(&text)? } else { from_certificates(file)? };
         Ok(Self { keys, source: file.to_owned() })

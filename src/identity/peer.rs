@@ -9,8 +9,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use rustls::pki_types::CertificateDer;
 
+use crate::bounds::throttle::Throttle;
 use crate::group::{Identity, PatternSet};
-use crate::throttle::Throttle;
 use crate::tls::{self, Authority, ClientFilter, Flaw, Purpose};
 
 const NAMES_LOGGED: usize = 5;

@@ -10,7 +10,7 @@ use foldhash::HashSet;
 use super::{Grant, Issuers, Peer, PeerKind, Peers, Scopes};
 use crate::group::rights::Role;
 use crate::group::{Identity, PatternSet};
-use crate::refusal::Refusal;
+use crate::xcap::refusal::Refusal;
 
 /// The established sender of a request. The layer puts it in the extensions of every request that
 /// it has identified.

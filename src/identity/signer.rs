@@ -19,7 +19,7 @@ use rustls::pki_types::PrivateKeyDer;
 use serde::Serialize;
 
 use super::header::ASSERTED_IDENTITY;
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::group::Identity;
 use crate::tls::Contents;
 

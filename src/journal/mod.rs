@@ -15,7 +15,7 @@ use serde_json::Value;
 
 pub use queue::{ACCESS, ALL, AUDIT, MainLog, flush};
 
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Format {

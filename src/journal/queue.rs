@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Sink;
-use crate::throttle::Throttle;
+use crate::bounds::throttle::Throttle;
 
 const BACKLOG_BYTES: usize = 4 << 20;
 /// A thread without work ends after this.

@@ -9,7 +9,7 @@ use base64::Engine;
 use zeroize::Zeroizing;
 
 use super::response::NAMESPACE;
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::mikey::{self, Domain, Error, KeySet, Party, UidForm, eccsi, sakke};
 use crate::xcap::xml::{DECLARATION, Escaped};
 

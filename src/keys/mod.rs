@@ -16,7 +16,7 @@ pub use keyring::Keyring;
 pub use remote::{Access, RemoteKms, Wanted};
 pub use seal::{Seal, Sealed};
 
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::mikey::{Dialect, NtpTime, Party, UidForm};
 
 /// Keys that end within this time are warned of, unless the KMS is renewing them.

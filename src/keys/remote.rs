@@ -233,7 +233,7 @@ impl RemoteKms {
         call.headers.insert(AUTHORIZATION, token.clone());
         call.headers.insert(ACCEPT, HeaderValue::from_static("application/xml"));
         let response = succeeded(link.ask(&self.url, &call, &LIMITS).await)?;
-        crate::text::decode_xml(response.body())
+        crate::format::text::decode_xml(response.body())
             .map(Into::into)
             .map_err(|_| Failure { cause: "its answer is not XML".into(), is_final: false })
     }

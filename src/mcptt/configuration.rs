@@ -8,7 +8,7 @@ use super::place::{Kind, Path};
 use crate::group::rights::Principal;
 use crate::group::usage::Writing;
 use crate::group::{HomePath, Identity, value};
-use crate::refusal::Refusal;
+use crate::xcap::refusal::Refusal;
 use crate::xcap::selector::Namespaces;
 use crate::xcap::xml::{self, Excerpt, XmlLimits};
 use crate::xcap::{Conflict, Usage};

@@ -2,7 +2,7 @@
 
 use crate::group::Identity;
 use crate::group::rights::{Principal, Role};
-use crate::refusal::Refusal;
+use crate::xcap::refusal::Refusal;
 use crate::xcap::{XcapUri, uri};
 
 const SERVICE_NAME: &str = "service-config.xml";

@@ -44,7 +44,7 @@ struct State {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Lull {
+pub enum Idle {
     /// Nothing is on its way in or out. The connection may stay until then.
     Resting {
         until: Instant,
@@ -81,11 +81,11 @@ impl Activity {
     }
 
     /// Waits until the connection has expired or, for HTTP/1.1, come to rest.
-    pub async fn lull(&self, timeouts: Timeouts, is_http1: bool) -> Lull {
+    pub async fn idle(&self, timeouts: Timeouts, is_http1: bool) -> Idle {
         loop {
             let now = Instant::now();
             let look_again = match self.0.lock().judge(now, timeouts, is_http1) {
-                Ok(lull) => return lull,
+                Ok(idle) => return idle,
                 Err(deadline) => deadline.min(now + PARK_AFTER.min(timeouts.header)),
             };
             sleep_until(look_again).await;
@@ -94,8 +94,8 @@ impl Activity {
 }
 
 impl State {
-    /// The lull that it is in, or else when that could change.
-    fn judge(&self, now: Instant, timeouts: Timeouts, is_http1: bool) -> Result<Lull, Instant> {
+    /// How it is idle, or else when that could change.
+    fn judge(&self, now: Instant, timeouts: Timeouts, is_http1: bool) -> Result<Idle, Instant> {
         if self.requests > 0 {
             return Err(now + timeouts.idle);
         }
@@ -106,13 +106,13 @@ impl State {
             _ => (quiet_since + timeouts.idle).min(self.answered + timeouts.idle * SLOW_READER),
         };
         if now >= deadline {
-            Ok(Lull::Expired)
+            Ok(Idle::Expired)
         } else if is_http1
             && head_begun.is_none()
             && !self.is_write_blocked
             && now >= quiet_since + PARK_AFTER
         {
-            Ok(Lull::Resting { until: deadline })
+            Ok(Idle::Resting { until: deadline })
         } else {
             Err(deadline)
         }

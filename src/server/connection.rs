@@ -21,14 +21,14 @@ use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
 use super::Site;
-use super::activity::{Activity, Lull, Timeouts, Watched};
+use super::activity::{Activity, Idle, Timeouts, Watched};
 use super::cork::Corked;
-use crate::accept::{LINGER, linger};
 use crate::config::Listener;
 use crate::identity::{self, Caller};
-use crate::refusal::Refusal;
-use crate::socket::Socket;
+use crate::net::accept::{LINGER, linger};
+use crate::net::socket::Socket;
 use crate::tls::{self, Flaw};
+use crate::xcap::refusal::Refusal;
 
 /// How long a connection that is turned away may take to ask.
 const TURNED_AWAY: Duration = Duration::from_secs(1);
@@ -140,33 +140,33 @@ async fn serve_http1(mut stream: Stream, requests: Requests, settings: Settings,
             let _ = timeout(LINGER, stream.shutdown()).await;
             return;
         }
-        let lull;
-        (stream, lull) = Box::pin(serve_burst(stream, requests.clone(), settings)).await;
-        match lull {
-            Some(Lull::Resting { until: deadline }) => until = deadline,
-            Some(Lull::Expired) => return,
+        let idle;
+        (stream, idle) = Box::pin(serve_burst(stream, requests.clone(), settings)).await;
+        match idle {
+            Some(Idle::Resting { until: deadline }) => until = deadline,
+            Some(Idle::Expired) => return,
             None => return Box::pin(linger(&mut stream)).await,
         }
     }
 }
 
-/// Serves requests until there is a lull, or with `None`, until the connection is done.
-async fn serve_burst(stream: Stream, requests: Requests, settings: Settings) -> (Stream, Option<Lull>) {
+/// Serves requests until it is idle, or with `None`, until the connection is done.
+async fn serve_burst(stream: Stream, requests: Requests, settings: Settings) -> (Stream, Option<Idle>) {
     let activity = requests.activity.clone();
     let mut connection = http1::Builder::new()
         .header_read_timeout(None)
         .max_header_size(settings.head_bytes)
         .max_buf_size(settings.head_bytes.max(256 << 10))
         .serve_connection(TokioIo::new(stream), requests);
-    let lull = tokio::select! {
+    let idle = tokio::select! {
         biased;
         _ = poll_fn(|context| connection.poll_without_shutdown(context)) => None,
-        lull = activity.lull(settings.timeouts, true) => Some(lull),
+        idle = activity.idle(settings.timeouts, true) => Some(idle),
     };
     let parts = connection.into_parts();
     let mut stream = parts.io.into_inner();
     stream.unread = Bytes::copy_from_slice(&parts.read_buf);
-    (stream, lull)
+    (stream, idle)
 }
 
 async fn serve_http2(stream: Stream, requests: Requests, settings: Settings) {
@@ -181,13 +181,13 @@ async fn serve_http2(stream: Stream, requests: Requests, settings: Settings) {
     tokio::select! {
         biased;
         _ = connection.as_mut() => return,
-        _ = activity.lull(settings.timeouts, false) => {}
+        _ = activity.idle(settings.timeouts, false) => {}
         () = site.draining.cancelled() => {}
     }
     connection.as_mut().graceful_shutdown();
     let last_answers = async {
         tokio::time::sleep(LAST_CALL).await;
-        activity.lull(Timeouts { idle: LINGER, ..settings.timeouts }, false).await
+        activity.idle(Timeouts { idle: LINGER, ..settings.timeouts }, false).await
     };
     tokio::select! {
         _ = connection => {}

@@ -16,14 +16,14 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
-use crate::accept::{self, Census};
 use crate::admin::Admin;
+use crate::bounds::quota::{Quota, Share};
 use crate::config::{Limits, Listener, Live};
 use crate::gateway::GatewayService;
+use crate::net::accept::{self, OpenConnections};
+use crate::net::socket::Socket;
 use crate::node::Gateway;
-use crate::quota::{Quota, Share};
 use crate::sip::Sip;
-use crate::socket::Socket;
 
 /// How many connections over the limit are told so with a 503. Any more are just closed.
 const TURNED_AWAY_AT_ONCE: usize = 64;
@@ -46,7 +46,7 @@ struct Site {
     live: Arc<Live>,
     service: GatewayService,
     tap: Option<Tap>,
-    census: Census,
+    open: OpenConnections,
     turned_away: Quota,
     /// Connections from a balancer that has yet to say whose they are.
     unannounced: Quota,
@@ -72,7 +72,7 @@ impl Server {
             live,
             service: gateway.service(),
             tap,
-            census: Census::default(),
+            open: OpenConnections::default(),
             turned_away: Quota::default(),
             unannounced: Quota::default(),
             draining: CancellationToken::new(),
@@ -88,7 +88,7 @@ impl Server {
                     .run_until_cancelled_owned(site.clone().listen(socket, listener.clone().into())),
             );
         }
-        let admin = Admin::new(gateway.clone(), sip.clone(), site.census.clone());
+        let admin = Admin::new(gateway.clone(), sip.clone(), site.open.clone());
         let admin_listener = admin_socket.map(|socket| {
             tracing::info!(
                 address = socket.local_addr().ok().map(tracing::field::display),
@@ -107,7 +107,7 @@ impl Server {
     pub async fn drain(self) {
         let Limits { drain_delay, drain_timeout: deadline, .. } = self.site.live.snapshot().limits;
         self.admin.fail_readiness();
-        tracing::info!(connections = self.site.census.total(), "draining");
+        tracing::info!(connections = self.site.open.total(), "draining");
         tokio::time::sleep(drain_delay).await;
         self.site.draining.cancel();
         self.site.connections.close();
@@ -120,7 +120,7 @@ impl Server {
         };
         if tokio::time::timeout(deadline, finished).await.is_err() {
             tracing::warn!(
-                connections = self.site.census.total(),
+                connections = self.site.open.total(),
                 "limits.drain_timeout has passed; closing what is left"
             );
         }
@@ -154,7 +154,7 @@ impl Site {
     }
 
     fn admit(self: Arc<Self>, listener: Arc<Listener>, stream: Socket, address: SocketAddr) {
-        let seat = self.census.admit(address.ip(), &self.live.snapshot().limits);
+        let seat = self.open.admit(address.ip(), self.live.snapshot().limits.most_connections());
         if let Some(place) = seat.map(Ok).or_else(|| self.turned_away.take(1, TURNED_AWAY_AT_ONCE).map(Err)) {
             self.connections.clone().spawn(async move {
                 connection::serve(self, &listener, stream, address, place.is_ok()).await;

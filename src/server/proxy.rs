@@ -10,7 +10,7 @@ use ppp::{v1, v2};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 
-use crate::throttle::Throttle;
+use crate::bounds::throttle::Throttle;
 
 const LONGEST_V1: usize = 107;
 /// Up to and including the length of the rest.

@@ -8,8 +8,8 @@ use crate::config::Snapshot;
 use crate::group::Identity;
 use crate::identity::{Caller, Peer, PeerKind, Sender};
 use crate::mcptt::server::ServerUri;
-use crate::refusal::Refusal;
 use crate::routing::Partner;
+use crate::xcap::refusal::Refusal;
 
 /// Whoever has handed us a request.
 pub enum Voucher {

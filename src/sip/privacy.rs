@@ -16,8 +16,8 @@ use serde::{Deserialize, Serialize};
 
 use super::message::mime::{self, Part};
 use super::message::{self, Reply, Request};
-use crate::clock::Timestamp;
 use crate::config::Snapshot;
+use crate::format::clock::Timestamp;
 use crate::group::Identity;
 use crate::hiding::{self, Canonical, Flaw, Shield, SignedPart, UriHost};
 use crate::identity::part_of;

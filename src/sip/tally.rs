@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::message::Reply;
 use super::transport::Incoming;
+use crate::bounds::throttle::Throttle;
 use crate::group::Identity;
-use crate::throttle::Throttle;
 
 #[derive(Default)]
 pub struct Tally(Mutex<BTreeMap<Outcome, u64>>);

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 
 pub use answers::{Answers, LastAnswers, Question, Terms};
 
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 
 /// How many reads were answered from memory, and when the last was.
 #[derive(Debug, Default)]

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::sql::{Parameter, Statement, text};
 use super::{Event, Store, StoreError};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::group::Identity;
 use crate::mcptt::settings::{ClientId, Settings};
 

@@ -16,7 +16,7 @@ use quick_cache::{OptionsBuilder, Weighter};
 use tokio::sync::broadcast;
 
 use super::{Change, Document, Kind, Record};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::group::{Address, GroupId, HomePath, Identity};
 use crate::mcptt::place::Owner;
 

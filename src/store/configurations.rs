@@ -3,7 +3,7 @@
 use super::record::Row;
 use super::sql::{Parameter, Statement, text};
 use super::{Event, Store, StoreError};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::mcptt::configuration::Configuration;
 use crate::mcptt::place::{Folder, Kind, Owner, Path};
 use crate::xcap::ETag;

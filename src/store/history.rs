@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::record::{Change, Record, Row};
 use super::sql::{Parameter, Statement, text};
 use super::{Store, StoreError};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::group::{Group, GroupId, HomePath, Identity};
 use crate::xcap::xml;
 

@@ -41,12 +41,12 @@ pub use scratch::Scratch;
 pub use sql::Select;
 pub use subscriptions::{KeptSubscription, LEASE, Node};
 
-use crate::clock::Timestamp;
+use crate::bounds::offload::offload;
+use crate::format::clock::Timestamp;
 use crate::group::{Address, GroupId, HomePath, Identity};
-use crate::offload::offload;
-use crate::refusal::Refusal;
 use crate::stale::StaleReads;
 use crate::xcap::ETag;
+use crate::xcap::refusal::Refusal;
 use cache::Cache;
 use record::Row;
 use sql::{Statement, Statements};

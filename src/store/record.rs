@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Note, StoreError};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::group::gmop::Proposal;
 use crate::group::regroup::Mark;
 use crate::group::{Group, GroupId, HomePath, Identity, WrittenId};

@@ -2,7 +2,7 @@
 
 use super::sql::Parameter;
 use super::{Store, StoreError};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 
 /// In this form it takes three steps in the index, however many keys there are.
 const UNDER_OTHER_SEAL: &str = "

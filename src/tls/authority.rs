@@ -12,7 +12,7 @@ use webpki::{EndEntityCert, KeyUsage};
 use super::certificate::{self, Credentials, Purpose, parse};
 use super::revocation::{self, RevocationList};
 use super::{Flaw, PROVIDER};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 
 #[derive(Debug, Clone)]
 pub struct Authority {

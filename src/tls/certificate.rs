@@ -12,7 +12,7 @@ use x509_parser::prelude::X509Certificate;
 use x509_parser::public_key::PublicKey;
 
 use super::{Flaw, PROVIDER};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::xcap::XcapRoot;
 
 /// What a certificate is shown as.

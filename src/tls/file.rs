@@ -30,7 +30,7 @@ impl Contents {
     pub fn read(file: &[u8], passphrase: Option<&str>) -> Result<Self, String> {
         let mut contents = Self::default();
         // Text around the blocks may be in any encoding.
-        let text = crate::text::decode(file).unwrap_or_else(|_| String::from_utf8_lossy(file).into());
+        let text = crate::format::text::decode(file).unwrap_or_else(|_| String::from_utf8_lossy(file).into());
         if text.contains("-----BEGIN ") {
             contents.add_pem(&text, passphrase)?;
         } else {

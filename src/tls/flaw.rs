@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rustls::{AlertDescription as Alert, CertificateError, OtherError};
 
 use super::Purpose;
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 
 /// What is wrong with somebody's certificate.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

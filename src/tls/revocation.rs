@@ -12,7 +12,7 @@ use x509_parser::parse_x509_crl;
 use x509_parser::prelude::{ReasonCode, X509Certificate};
 
 use super::certificate::has_signed;
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 
 #[derive(Debug)]
 pub struct RevocationList {

@@ -21,10 +21,10 @@ use tokio_util::either::Either;
 
 use super::response::{Decoder, Whole};
 use super::{Call, Cause, Failure};
-use crate::clock::Timestamp;
-use crate::socket::Socket;
+use crate::format::clock::Timestamp;
+use crate::net::socket::Socket;
 use crate::xcap::XcapRoot;
-use crate::{dial, tls};
+use crate::{net::dial, tls};
 
 /// A body up to this size goes in one write with its head.
 const JOINED_BODY: usize = 12 << 10;

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::{Response, StatusCode};
 
-use crate::refusal::Refusal;
+use crate::xcap::refusal::Refusal;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}")]

@@ -10,10 +10,10 @@ use http::{Response, StatusCode};
 use parking_lot::Mutex;
 
 use super::{Cause, Failure};
-use crate::clock::Timestamp;
-use crate::refusal::Refusal;
-use crate::throttle::Throttle;
+use crate::bounds::throttle::Throttle;
+use crate::format::clock::Timestamp;
 use crate::tls::Flaw;
+use crate::xcap::refusal::Refusal;
 
 /// After so many requests that get what the check gets, the check is believed again.
 const ALIKE: u8 = 3;

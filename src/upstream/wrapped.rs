@@ -12,8 +12,8 @@ use tower::util::BoxCloneSyncService;
 use tower::{BoxError, ServiceExt};
 
 use super::{Call, LinkLimits, remove_hop_by_hop};
-use crate::refusal::{Outcome, Refusal};
 use crate::xcap::XcapRoot;
+use crate::xcap::refusal::{Outcome, Refusal};
 
 /// A body of any type.
 pub type AnyBody = UnsyncBoxBody<Bytes, BoxError>;

@@ -10,7 +10,8 @@ pub mod media;
 pub mod node;
 pub mod patch;
 #[cfg(test)]
-pub mod properties;
+pub mod property_tests;
+pub mod refusal;
 pub mod root;
 mod screen;
 pub mod selector;

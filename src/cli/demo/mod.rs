@@ -12,8 +12,8 @@ use anyhow::{Context, Result};
 use super::init::{self, Party};
 use super::output::say;
 use super::serve::Process;
-use crate::accept;
 use crate::journal::Format;
+use crate::net::accept;
 use provider::Provider;
 
 /// How far above a provider's first port it listens for SIP.

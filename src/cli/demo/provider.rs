@@ -34,7 +34,7 @@ impl Provider {
             snapshot.startup.listeners.iter().map(|listener| listener.address).chain(snapshot.startup.admin)
         {
             let advice = "the demo needs a port that is busy; if it is already running, stop it, or else use a new --dir with another --port";
-            crate::accept::bind(address, &[]).context(advice)?;
+            crate::net::accept::bind(address, &[]).context(advice)?;
         }
         let authority = crate::tls::Contents::read(&std::fs::read(dir.join("certs/ca.crt"))?, None)
             .map(|contents| Authority::new(contents.certificates))

@@ -129,7 +129,7 @@ impl Show {
         let failed = || format!("{user} cannot read {}", id.id);
         let response = operator.read_as(user, id).await.with_context(failed)?;
         ensure!(response.status().is_success(), "{}: its GMS answered {}", failed(), describe(&response));
-        let text = crate::text::decode_xml(response.body()).map_err(anyhow::Error::msg)?;
+        let text = crate::format::text::decode_xml(response.body()).map_err(anyhow::Error::msg)?;
         let group =
             Group::foreign(text, operator.snapshot.limits.xml).context("the answer is not a group")?;
         Ok(Found::Fronted(group.into(), ETag::of(response.headers())))

@@ -68,7 +68,9 @@ pub async fn run(config: &Path, snapshot: &Snapshot, arguments: &Arguments) -> R
         None => snapshot.provider.routes.join(format!("{name}.toml")),
     };
     let earlier = known.map(|_| {
-        anyhow::Ok(crate::text::decode(&fs::read(&route_file)?).map_err(|cause| anyhow!(cause))?.parse()?)
+        anyhow::Ok(
+            crate::format::text::decode(&fs::read(&route_file)?).map_err(|cause| anyhow!(cause))?.parse()?,
+        )
     });
     let earlier: Table = earlier.transpose()?.unwrap_or_default();
     let mut route = route(earlier.clone(), &card, snapshot, arguments)?;

@@ -11,10 +11,10 @@ use sha2::{Digest, Sha256};
 
 use crate::cli::output::{Printable, say};
 use crate::config::Snapshot;
+use crate::format::text;
 use crate::group::{Identity, Pattern};
 use crate::hop::SipTransport;
 use crate::identity::PeerKind;
-use crate::text;
 use crate::tls::{self, Authority, Contents, Credentials, Purpose};
 
 /// Its field names are those of a route file. Those of later releases are passed over.

@@ -10,8 +10,8 @@ use tokio::time::timeout;
 
 use super::report::{Fault, Report};
 use crate::config::Snapshot;
-use crate::dial;
-use crate::socket::Socket;
+use crate::net::dial;
+use crate::net::socket::Socket;
 use crate::tls::{self, Flaw, Purpose};
 use crate::upstream::{self, Call, Cause, Link};
 use crate::xcap::XcapRoot;
@@ -103,7 +103,7 @@ impl Prober<'_> {
     fn we_are_refused(&self, found: impl Display) -> Fault {
         let fix = match &self.link.settings().credentials {
             None => "we have no certificate to show: add the [tls] table".into(),
-            Some(ours) if let Some(expiry) = ours.expiry().filter(|expiry| *expiry < crate::clock::Timestamp::now()) => {
+            Some(ours) if let Some(expiry) = ours.expiry().filter(|expiry| *expiry < crate::format::clock::Timestamp::now()) => {
                 format!("a certificate in our chain expired at {expiry}: renew it")
             }
             Some(ours) if !ours.suits(Purpose::Client) => {

@@ -11,10 +11,10 @@ use futures_util::future::join_all;
 use serde_json::json;
 
 use super::output::say;
-use crate::checks;
 use crate::config::{Fronted, Snapshot};
 use crate::gms::holder::partner::describe;
 use crate::identity::RemoteKeys;
+use crate::node::checks;
 use crate::store::{Store, StoreSettings};
 use crate::upstream::{self, State};
 use crate::xcap::XcapRoot;

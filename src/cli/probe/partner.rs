@@ -6,16 +6,16 @@ use http::{HeaderValue, Method, Response, StatusCode};
 
 use super::connect::{Chain, Prober};
 use super::report::{Fault, Report};
-use crate::checks;
 use crate::config::Snapshot;
 use crate::gms::holder::partner::{call, describe};
 use crate::group::Pattern;
 use crate::hop::{Hop, SipTransport};
 use crate::identity::header::{self, CLIENT_CHAIN, TERMS, Terms};
-use crate::refusal::Refusal;
+use crate::node::checks;
 use crate::routing::Partner;
 use crate::tls::{self, Flaw, Purpose};
 use crate::xcap::XcapRoot;
+use crate::xcap::refusal::Refusal;
 
 const CALLS: &str = "its calls to us";
 

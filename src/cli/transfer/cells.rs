@@ -160,7 +160,7 @@ fn encoding_of(file: &Path, legacy: Option<&str>) -> Result<(&'static Encoding, 
     let head = reader.fill_buf()?;
     let is_workbook = head.starts_with(b"PK\x03\x04") || head.starts_with(b"\xd0\xcf\x11\xe0");
     ensure!(!is_workbook, "it is a workbook; in your spreadsheet program, save it as CSV");
-    if let Some((encoding, _)) = crate::text::detect(head) {
+    if let Some((encoding, _)) = crate::format::text::detect(head) {
         return Ok((encoding, None));
     }
     for word in

@@ -264,7 +264,7 @@ fn text_of(snapshot: &Snapshot, file: &Path) -> Result<String> {
     let with_marks = snapshot.limits.body_bytes + snapshot.limits.mark_bytes;
     // UTF-16 can be twice the size of what is stored.
     ensure!(file.metadata()?.len() <= 2 * with_marks as u64 + 2, too_large(snapshot));
-    crate::text::decode_xml(&fs::read(file)?).map_err(|cause| anyhow!(cause))
+    crate::format::text::decode_xml(&fs::read(file)?).map_err(|cause| anyhow!(cause))
 }
 
 const HELD_ELSEWHERE: &str =

@@ -20,11 +20,11 @@ use crate::group::gmop::{Phase, Proposal};
 use crate::group::regroup::Regrouping;
 use crate::group::terms::Terms;
 use crate::group::{Address, Group, GroupId, WrittenId};
-use crate::refusal::Refusal;
 use crate::routing::{Owner, Partner};
 use crate::store::{Document, Placement, Record, Site, StoreError};
 use crate::upstream::LinkLimits;
 use crate::xcap::Conditions;
+use crate::xcap::refusal::Refusal;
 
 pub enum Holder<'a> {
     Own(Own<'a>),

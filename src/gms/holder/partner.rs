@@ -5,6 +5,7 @@ use http::header::{CONTENT_TYPE, VIA};
 use http::{HeaderValue, Method, Response, StatusCode};
 
 use super::{Objection, Unknown, Unmarking};
+use crate::bounds::offload::offload;
 use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::gms::represent::Receipt;
@@ -12,11 +13,10 @@ use crate::group::gmop::{Phase, Proposal};
 use crate::group::regroup::Mark;
 use crate::group::{Group, Identity, WrittenId};
 use crate::identity::header::{self, ASKING_FOR, ASSERTED_IDENTITY};
-use crate::offload::offload;
-use crate::refusal::Refusal;
 use crate::routing::Partner;
 use crate::upstream::{self, Answer, Call, Failure};
 use crate::xcap::media::MediaType;
+use crate::xcap::refusal::Refusal;
 use crate::xcap::xml::{self, Excerpt};
 
 pub(super) async fn propose(

@@ -18,8 +18,8 @@ use crate::gms::regroup::preconfigured;
 use crate::gms::represent::Receipt;
 use crate::group::gmop::{Phase, Proposal};
 use crate::group::{Address, GroupId};
-use crate::refusal::Refusal;
 use crate::store::{Document, Record, Store};
+use crate::xcap::refusal::Refusal;
 
 pub struct Stored {
     pub store: Store,

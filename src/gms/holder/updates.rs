@@ -13,13 +13,13 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
+use crate::bounds::offload::offload;
 use crate::gms::regroup::dissolving;
 use crate::gms::represent::Receipt;
 use crate::gms::{Actor, audit, naming};
 use crate::group::{Address, GroupId};
-use crate::offload::offload;
-use crate::refusal::Refusal;
 use crate::store::{Change, Document, Record, Store, StoreError};
+use crate::xcap::refusal::Refusal;
 
 const ATTEMPTS: u64 = 200;
 /// A commit that is cut short is in doubt, so one that begins late gets this much more.

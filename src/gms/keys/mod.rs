@@ -17,14 +17,14 @@ use zeroize::Zeroizing;
 
 use super::holder::{Held, InOutage};
 use super::{Actor, Gms, membership};
-use crate::clock::Timestamp;
 use crate::config::Snapshot;
+use crate::format::clock::Timestamp;
 use crate::group::{Group, GroupId, Identity, WrittenId};
 use crate::keys::{KeySettings, Seal, Sealed};
 use crate::mikey::{self, Parameters, Parcel, Purpose};
-use crate::refusal::Refusal;
 use crate::store::{Change, GroupKey, KeyTerms, Record, Select, Store, StoreError};
 use crate::xcap::ETag;
+use crate::xcap::refusal::Refusal;
 
 const ATTEMPTS: usize = 5;
 const VALID: u32 = 1;
@@ -45,8 +45,7 @@ pub enum KeyError {
 /// What to do about a group's key.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
-    /// Nothing.
-    Look,
+    Nothing,
     /// Make one if it has none that may be used.
     Key,
     NewKey,
@@ -134,7 +133,7 @@ impl Gms {
         let (asked, turn) = (Instant::now(), self.key_readings.of(id));
         let mut last = turn.lock().await;
         if let Some((_, standing)) = last.as_ref().filter(|(began, _)| *began > asked && need != Need::NewKey)
-            && (need == Need::Look || !standing.as_ref().is_some_and(|standing| standing.lacks_key()))
+            && (need == Need::Nothing || !standing.as_ref().is_some_and(|standing| standing.lacks_key()))
         {
             return Ok(standing.clone());
         }
@@ -182,7 +181,7 @@ impl Gms {
         let usable = old.as_ref().filter(|key| need != Need::NewKey && standing.allows(key) && is_young(key));
         let key = match (usable, need) {
             (Some(key), _) if key.terms.roster == roster => key.clone(),
-            (_, Need::Look) => return Ok(Some(standing)),
+            (_, Need::Nothing) => return Ok(Some(standing)),
             (None, _) if let Some(pause) = old.as_ref().and_then(pause_after) => {
                 tokio::time::sleep(pause).await;
                 return Err(StoreError::Raced.into());

@@ -8,7 +8,7 @@ use crate::gms::represent::Receipt;
 use crate::gms::{Gms, Request};
 use crate::group::gmop::{Phase, Proposal};
 use crate::group::{Address, Directory, WrittenId};
-use crate::refusal::{Outcome, Refusal};
+use crate::xcap::refusal::{Outcome, Refusal};
 
 pub async fn answer_proposal(
     gms: &Gms,

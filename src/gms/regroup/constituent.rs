@@ -7,8 +7,8 @@ use crate::group::gmop::Proposal;
 use crate::group::regroup::Mark;
 use crate::group::rights::Role;
 use crate::group::{Group, GroupId, Identity, Pattern, PatternSet};
-use crate::refusal::Refusal;
 use crate::routing::Owner;
+use crate::xcap::refusal::Refusal;
 
 /// With `multiple_regroups`, so that no partner can grow a group without end.
 const MOST_MARKS: usize = 64;

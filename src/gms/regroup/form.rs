@@ -7,6 +7,7 @@ use http::header::ETAG;
 
 use super::settle::{self, Settler};
 use super::{constituent, placement};
+use crate::bounds::offload::offload;
 use crate::config::Snapshot;
 use crate::gms::holder::{Fronted, Objection};
 use crate::gms::write::edit_of;
@@ -15,11 +16,10 @@ use crate::group::gmop::{self, GmopMediaType, Phase, Proposal};
 use crate::group::regroup::{self, Mark};
 use crate::group::terms::Terms;
 use crate::group::{Address, Group, GroupId, HomePath, WrittenId};
-use crate::offload::offload;
-use crate::refusal::{Outcome, Refusal};
 use crate::store::{
     Change, Document, Placement, Placements, Record, Removal, Site, Stage, Store, StoreError,
 };
+use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::{Conflict, ETag};
 
 pub async fn form(gms: &Gms, request: &Request, text: String, media_type: GmopMediaType) -> Outcome {

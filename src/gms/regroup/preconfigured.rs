@@ -1,14 +1,14 @@
 //! Keeping the regroups that call servers make from a preconfigured group (TS 24.379 clause 16).
 
-use crate::clock::Timestamp;
 use crate::config::Snapshot;
+use crate::format::clock::Timestamp;
 use crate::gms::holder::InOutage;
 use crate::gms::{Actor, Gms, audit, naming};
 use crate::group::{GroupId, WrittenId};
 use crate::mcptt::regroup::Regroup;
-use crate::refusal::Refusal;
 use crate::store::{Change, KeptRegroup, Record, RegroupTerms, Select, Store, StoreError};
 use crate::xcap::ETag;
+use crate::xcap::refusal::Refusal;
 
 const ATTEMPTS: usize = 5;
 

@@ -10,18 +10,18 @@ use futures_util::future::join_all;
 use tokio_util::sync::CancellationToken;
 
 use super::placement;
-use crate::clock::Timestamp;
 use crate::config::{Live, Snapshot};
+use crate::format::clock::Timestamp;
 use crate::gms::holder::Unmarking;
 use crate::gms::represent::Receipt;
 use crate::gms::{Actor, Gms};
 use crate::group::{Group, GroupId};
-use crate::refusal::Refusal;
 use crate::store::{
     Change, Document, Intent, Pending, Placement, Record, Removal, Select, Stage, Store, StoreError,
 };
 use crate::upstream::LinkLimits;
 use crate::xcap::Conditions;
+use crate::xcap::refusal::Refusal;
 
 /// For this long, tries start less than ten seconds apart: a call, a pause and a poll.
 const EAGER_PERIOD: Duration = Duration::from_mins(5);

@@ -4,7 +4,7 @@ use crate::config::Snapshot;
 use crate::gms::Gms;
 use crate::gms::holder::{Facts, Unknown};
 use crate::group::{Group, GroupId, WrittenId};
-use crate::refusal::Refusal;
+use crate::xcap::refusal::Refusal;
 
 #[derive(Debug, thiserror::Error)]
 pub enum LooseTie {

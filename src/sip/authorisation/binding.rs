@@ -2,16 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Timestamp;
 use crate::config::Snapshot;
+use crate::format::clock::Timestamp;
 use crate::group::Identity;
 use crate::hiding::Flaw;
 use crate::identity::{Endorsement, Sender};
 use crate::mcptt::settings::ClientId;
-use crate::refusal::Refusal;
 use crate::sip::message::{Reply, Request, mime};
 use crate::sip::privacy::{self, Opened, Privacy, Replays};
 use crate::store::{self, Store};
+use crate::xcap::refusal::Refusal;
 
 pub type Binding = store::Binding<Proof>;
 

@@ -13,10 +13,10 @@ use super::message::Reply;
 use super::privacy::Replays;
 use super::tally::Tally;
 use super::transport::Incoming;
+use crate::bounds::quota::Quota;
 use crate::config::{AuthorisationSettings, Live, Snapshot};
 use crate::gms::Gms;
 use crate::mcptt::settings;
-use crate::quota::Quota;
 use crate::store::Store;
 use publication::Publication;
 

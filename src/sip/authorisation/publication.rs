@@ -6,20 +6,20 @@ use std::time::Duration;
 use super::Authorisation;
 use super::binding::{self, Binding, Proof};
 use super::body::{self, Body};
-use crate::clock::Timestamp;
+use crate::bounds::throttle::Throttle;
 use crate::config::{AuthorisationSettings, Snapshot};
+use crate::format::clock::Timestamp;
 use crate::gms::Actor;
 use crate::group::Identity;
 use crate::identity::Endorsement;
 use crate::mcptt::settings::ClientId;
 use crate::mcptt::{info, warning};
-use crate::refusal::Refusal;
 use crate::sip::assertion::{Voucher, asserted_identity};
 use crate::sip::message::{self, Reply, Request, mime};
 use crate::sip::privacy::{self, Opened};
 use crate::sip::transport::Incoming;
 use crate::store::{Store, StoreError};
-use crate::throttle::Throttle;
+use crate::xcap::refusal::Refusal;
 
 /// RFC 4354 section 5.4.
 const DEFAULT_EXPIRES: u32 = 3600;

@@ -7,10 +7,10 @@ use crate::gms::Actor;
 use crate::group::Identity;
 use crate::group::rights::Role;
 use crate::identity::Sender;
-use crate::refusal::Refusal;
 use crate::routing::Partner;
 use crate::sip::assertion::{Voucher, asserted_identity};
 use crate::sip::transport::Incoming;
+use crate::xcap::refusal::Refusal;
 
 pub enum Asker {
     /// One of our servers or users.

@@ -9,16 +9,16 @@ use tokio::time::timeout;
 
 use super::ranking::{self, Denial};
 use super::{Asker, Calls, Question, moved};
+use crate::bounds::quota::{Quota, Share};
+use crate::bounds::throttle::Throttle;
 use crate::config::{CallSettings, Snapshot};
 use crate::group::WrittenId;
 use crate::mcptt::info::{self, Info, Parameter};
 use crate::mcptt::{ICSI, warning};
-use crate::quota::{Quota, Share};
 use crate::routing::{Owner, Partner};
 use crate::sip::assertion::asserted_uri;
 use crate::sip::dialog::{Dialog, Routing};
 use crate::sip::message::{self, Headers, Method, Reply, Response, mime};
-use crate::throttle::Throttle;
 
 const FEATURES: &str = ";+g.3gpp.mcptt;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"";
 /// A partner's warning is passed on if it is no longer than this.

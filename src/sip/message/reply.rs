@@ -6,9 +6,9 @@ use std::net::SocketAddr;
 use super::{Headers, Request, Via};
 use crate::group::Identity;
 use crate::mcptt::warning::{self, Warning};
-use crate::refusal::Refusal;
 use crate::store::StoreError;
 use crate::xcap::ETag;
+use crate::xcap::refusal::Refusal;
 
 /// A response, before it is joined to its request.
 #[derive(Debug, Clone)]

@@ -8,9 +8,9 @@ use crate::gms;
 use crate::group::{AUID, Address, Directory, GroupId, Identity, Resource};
 use crate::mcptt::configuration::usage;
 use crate::mcptt::place::{Folder, Path};
-use crate::refusal::Refusal;
 use crate::routing::{Owner, Partner, Routes};
 use crate::xcap::diff::Trace;
+use crate::xcap::refusal::Refusal;
 use crate::xcap::selector::Terminal;
 use crate::xcap::{NodeSelector, XcapUri, uri};
 

@@ -10,8 +10,8 @@ use super::registry::Mailbox;
 use super::sources::{Client, Word};
 use crate::group::GroupId;
 use crate::identity::Sender;
-use crate::refusal::Refusal;
 use crate::xcap::diff::States;
+use crate::xcap::refusal::Refusal;
 
 /// Dropping it ends the task.
 pub struct Follower {

@@ -16,15 +16,15 @@ use super::entry::{Entry, Target};
 use super::follower::{Brief, Follower, Reading, Subscriber};
 use super::registry::{Mail, Mailbox};
 use super::sources::Client;
+use crate::bounds::offload::offload;
+use crate::bounds::throttle::Throttle;
 use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::gms::holder::fronted::Watching;
 use crate::group::{Address, Group, GroupId, WrittenId};
-use crate::offload::offload;
-use crate::refusal::{Outcome, Refusal};
 use crate::sip::retry::Retries;
-use crate::throttle::Throttle;
 use crate::xcap::diff::{State, States};
+use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::{ETag, XcapUri};
 
 struct Reader {
@@ -144,7 +144,7 @@ impl Reader {
     ) -> Result<Reading, Refusal> {
         let limits = self.notifier.live.snapshot().limits.xml;
         offload(response.body().len(), move || {
-            let text = || crate::text::decode_xml(response.body()).ok();
+            let text = || crate::format::text::decode_xml(response.body()).ok();
             let is_made_of = |id: &GroupId| {
                 let group = text().and_then(|text| Group::foreign(text, limits).ok());
                 group.is_some_and(|group| group.regrouping().constituents().contains(id))

@@ -10,8 +10,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::registry::Mailbox;
 use crate::gms::{self, Actor, Gms};
 use crate::group::View;
-use crate::refusal::Refusal;
 use crate::store::Document;
+use crate::xcap::refusal::Refusal;
 
 /// How long a constituent's GMS gets to say who is a member, while other groups wait.
 const PATIENCE: Duration = Duration::from_secs(1);

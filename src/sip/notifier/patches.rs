@@ -5,10 +5,10 @@ use std::sync::Arc;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
-use crate::offload::offload;
-use crate::refusal::Refusal;
+use crate::bounds::offload::offload;
 use crate::store::Document;
 use crate::xcap::diff::{CONTENT_BUDGET, Step};
+use crate::xcap::refusal::Refusal;
 use crate::xcap::{ETag, patch};
 
 const CACHE_BYTES: u64 = 8 << 20;

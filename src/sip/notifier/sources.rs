@@ -19,9 +19,9 @@ use super::subscriber::Credentials;
 use super::{fronted, keys};
 use crate::gms::Actor;
 use crate::group::{Directory, WrittenId};
-use crate::refusal::Refusal;
 use crate::xcap::XcapUri;
 use crate::xcap::diff::{self, State};
+use crate::xcap::refusal::Refusal;
 
 /// How long other servers get to answer before the subscriber gets its own answer without them.
 const PATIENCE: Duration = Duration::from_secs(1);

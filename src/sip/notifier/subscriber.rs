@@ -9,17 +9,17 @@ use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 
 use super::body::Body;
-use crate::clock::Timestamp;
 use crate::config::Snapshot;
+use crate::format::clock::Timestamp;
 use crate::gms::Actor;
 use crate::group::rights::Role;
 use crate::group::{GroupId, Identity};
 use crate::identity::{Caller, Endorsement, Sender, part_of};
-use crate::refusal::Refusal;
 use crate::routing::Owner;
 use crate::sip::assertion::{Voucher, asserted_identity};
 use crate::sip::message::{Request, Value};
 use crate::sip::transport::Incoming;
+use crate::xcap::refusal::Refusal;
 
 /// It has no `Debug`, as it may hold a token.
 #[derive(Clone)]

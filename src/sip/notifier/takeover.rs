@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 use super::Notifier;
 use super::keeper::Keeper;
 use super::subscription::{self, SEQUENCE_STEP};
-use crate::pace::Pace;
+use crate::bounds::pace::Pace;
 use crate::sip::message::Reply;
 use crate::sip::transport::Incoming;
 use crate::store::{KeptSubscription, LEASE, StoreError};

@@ -12,10 +12,10 @@ use tokio::time::{Instant, sleep_until};
 use tokio_rustls::TlsConnector;
 
 use super::{Flow, FlowUse, Transport, Way};
-use crate::dial;
+use crate::bounds::throttle::Throttle;
 use crate::hop::{SipTransport, Target};
+use crate::net::dial;
 use crate::sip::message::{self, Headers, Request, Response, Via};
-use crate::throttle::Throttle;
 
 pub(super) const T1: Duration = Duration::from_millis(500);
 pub(super) const T2: Duration = Duration::from_secs(4);

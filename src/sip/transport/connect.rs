@@ -16,7 +16,7 @@ use super::stream::Stream;
 use super::{Flow, Transport};
 use crate::hop::{Hop, SipTransport, Target};
 use crate::identity::Caller;
-use crate::{dial, upstream};
+use crate::{net::dial, upstream};
 
 /// After a failed connection, this long passes before the next try, however many want one.
 const REDIAL: Duration = Duration::from_millis(500);

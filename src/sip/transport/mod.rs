@@ -22,9 +22,9 @@ pub use flow::Flow;
 pub use server::Incoming;
 
 use super::message::framing::{self, Frame};
-use crate::accept::{self, Census};
 use crate::config::Live;
 use crate::hop::{SipListener, SipTransport};
+use crate::net::accept::{self, OpenConnections};
 use flow::UdpListener;
 
 /// Room for a burst of notifications, and for their answers. The system may grant less.
@@ -40,7 +40,7 @@ pub struct Transport {
     invitations: invite::Invitations,
     awaited: client::Transactions,
     servers: connect::Servers,
-    census: Census,
+    open: OpenConnections,
     stop: CancellationToken,
 }
 
@@ -81,7 +81,7 @@ impl Transport {
             invitations: invite::Invitations::default(),
             awaited: client::Transactions::default(),
             servers: connect::Servers::default(),
-            census: Census::default(),
+            open: OpenConnections::default(),
             stop,
         });
         this.spawn(this.clone().tidy());

@@ -13,12 +13,12 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::{Flow, Transport};
-use crate::accept::{self, Seat};
+use crate::bounds::throttle::Throttle;
 use crate::hop::SipTransport;
 use crate::identity::Caller;
+use crate::net::accept::{self, Seat};
+use crate::net::socket::Socket;
 use crate::sip::message::framing::{self, Frame};
-use crate::socket::Socket;
-use crate::throttle::Throttle;
 
 /// The requests that are read from a far end while it is not reading our answers.
 const READ_AHEAD: usize = 256;
@@ -30,7 +30,7 @@ impl Transport {
     pub(super) async fn accept_streams(self: Arc<Self>, socket: TcpListener, transport: SipTransport) {
         loop {
             let (stream, remote) = accept::next(&socket).await;
-            if let Some(seat) = self.census.admit(remote.ip(), &self.live.snapshot().limits) {
+            if let Some(seat) = self.open.admit(remote.ip(), self.live.snapshot().limits.most_connections()) {
                 let greeting = self.clone().greet(stream, remote, transport, seat);
                 self.spawn(async move {
                     if let Err(cause) = greeting.await {

@@ -14,7 +14,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{DEADLINE, too_slow, unavailable};
-use crate::dial;
+use crate::net::dial;
 use crate::store::StoreError;
 use crate::tls::{self, Authority, Credentials};
 

@@ -27,7 +27,7 @@ use super::cache::Cache;
 use super::format::{self, Found};
 use super::sql::{self, Parameter, Rows, Statement, Statements};
 use super::{Access, Backend, Change, PATIENCE as DEADLINE, Retention, Row, Select, StoreError};
-use crate::throttle::Throttle;
+use crate::bounds::throttle::Throttle;
 use connect::Connector;
 use follow::Follower;
 

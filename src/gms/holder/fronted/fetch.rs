@@ -7,14 +7,14 @@ use http::header::{
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 
 use super::{Fronted, Origin, harmless};
+use crate::bounds::offload::offload;
 use crate::gms::Request;
 use crate::gms::holder::partner;
 use crate::group::{Group, GroupId, WrittenId};
 use crate::identity::Sender;
-use crate::offload::offload;
-use crate::refusal::{Outcome, Refusal};
 use crate::store::{Marks, Record};
 use crate::upstream::Call;
+use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::xml::XmlLimits;
 use crate::xcap::{Conflict, ETag};
 
@@ -153,8 +153,10 @@ impl Fronted<'_> {
         read: Reading,
     ) -> Result<Result<Group, Conflict>, Refusal> {
         let (body, limits) = (response.body().clone(), self.snapshot.limits.xml);
-        offload(body.len(), move || read(crate::text::decode_xml(&body).map_err(Conflict::NotUtf8)?, limits))
-            .await
+        offload(body.len(), move || {
+            read(crate::format::text::decode_xml(&body).map_err(Conflict::NotUtf8)?, limits)
+        })
+        .await
     }
 
     pub(super) async fn marks_of(&self, id: &GroupId) -> Result<Option<Marks>, Refusal> {

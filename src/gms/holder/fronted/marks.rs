@@ -18,9 +18,9 @@ use crate::gms::represent::Receipt;
 use crate::gms::{Actor, audit};
 use crate::group::gmop::{Phase, Proposal};
 use crate::group::{GroupId, WrittenId};
-use crate::refusal::Refusal;
 use crate::store::{Change, Marks, Pending, Record, Stage, Store, StoreError};
 use crate::xcap::ETag;
+use crate::xcap::refusal::Refusal;
 
 /// The outcome of a try to reserve an ID.
 pub enum Reservation {

@@ -24,10 +24,10 @@ use crate::group::regroup::Mark;
 use crate::group::{Address, Directory, GROUPS, WrittenId};
 use crate::identity::header::{ASSERTED_IDENTITY, REQUEST_ID};
 use crate::identity::{Sender, Signer};
-use crate::refusal::{Outcome, Refusal};
 use crate::store::Store;
 use crate::upstream::{Call, Wrapped};
 use crate::xcap::media::{self, MediaType};
+use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::{ETag, XcapUri};
 
 #[derive(Clone, Copy)]

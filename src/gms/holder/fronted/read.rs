@@ -7,8 +7,8 @@ use super::fetch::{CONDITIONAL, Current, NOT_A_GROUP};
 use super::{Fronted, harmless};
 use crate::gms::{Request, represent};
 use crate::group::{Address, Group};
-use crate::refusal::{Outcome, Refusal};
 use crate::upstream::Call;
+use crate::xcap::refusal::{Outcome, Refusal};
 
 pub enum Opened {
     /// As much of the group as the GMS shows to the reader, with our marks.

@@ -18,14 +18,14 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, sleep_until};
 
 use super::{Fronted, Origin};
+use crate::bounds::pace::Pace;
+use crate::bounds::throttle::Throttle;
 use crate::config::{Live, Snapshot};
 use crate::gms::{Gms, Request};
 use crate::group::{Address, Group, GroupId};
 use crate::identity::Sender;
-use crate::pace::Pace;
-use crate::refusal::{Outcome, Refusal};
-use crate::throttle::Throttle;
 use crate::upstream::Call;
+use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::{ETag, uri};
 
 /// A GMS that compares strings has a group under one spelling of its address only. While none is

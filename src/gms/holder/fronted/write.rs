@@ -12,13 +12,13 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use super::Fronted;
 use super::fetch::{self, Current};
 use super::marks::Reservation;
+use crate::bounds::offload::offload;
 use crate::gms::represent::Receipt;
 use crate::gms::{Request, naming};
 use crate::group::{Address, GROUPS, Group, GroupId, regroup};
-use crate::offload::offload;
-use crate::refusal::{Outcome, Refusal};
 use crate::store::{Change, Marks, Record, Store, StoreError};
 use crate::xcap::edit::{self, EditError};
+use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::xml::{self, XmlLimits};
 use crate::xcap::{Conflict, ETag, NodeSelector, node};
 

@@ -10,8 +10,8 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
 use super::Order;
+use crate::bounds::pace::Pace;
 use crate::hop::Hop;
-use crate::pace::Pace;
 use crate::sip::retry;
 
 /// The SUBSCRIBEs a second that a partner gets when no client is waiting for them.

@@ -19,8 +19,9 @@ use super::follower::{Brief, Follower, Reading, Subscriber};
 use super::registry::{Registration, Topic};
 use super::sources::Client;
 use super::{Notifier, fronted};
-use crate::clock::Timestamp;
+use crate::bounds::throttle::Throttle;
 use crate::config::Snapshot;
+use crate::format::clock::Timestamp;
 use crate::gms::Actor;
 use crate::gms::keys::{KeyError, Need, Standing};
 use crate::group::WrittenId;
@@ -29,10 +30,9 @@ use crate::keys::pool::FOR_SUBSCRIBERS;
 use crate::keys::{self, KeySettings};
 use crate::mikey::sakke::Encapsulated;
 use crate::mikey::{self, Dialect, Draft, KeySet, Parcel, Party};
-use crate::refusal::Refusal;
 use crate::sip::retry::Retries;
-use crate::throttle::Throttle;
 use crate::xcap::diff::{State, States};
+use crate::xcap::refusal::Refusal;
 use element::Payload;
 use relay::Relay;
 
@@ -190,7 +190,7 @@ impl Courier {
         id: &WrittenId,
         groups: &mut Vec<WrittenId>,
     ) -> Result<Option<(Arc<Standing>, bool)>, KeyError> {
-        let mut need = Need::Look;
+        let mut need = Need::Nothing;
         loop {
             let Some(standing) = self.notifier.gms.standing(&actor.snapshot, id, need).await? else {
                 return Ok(None);
@@ -206,7 +206,7 @@ impl Courier {
                 }
                 _ => false,
             };
-            if is_entitled && standing.lacks_key() && need == Need::Look {
+            if is_entitled && standing.lacks_key() && need == Need::Nothing {
                 need = Need::Key;
                 continue;
             }

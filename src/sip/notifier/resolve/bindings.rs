@@ -3,16 +3,16 @@
 use std::time::UNIX_EPOCH;
 
 use super::{Resolution, ResourceState};
-use crate::clock::Timestamp;
+use crate::format::clock::Timestamp;
 use crate::gms::Actor;
 use crate::group::Identity;
 use crate::group::rights::Role;
 use crate::mcptt::settings::{self, Entity};
-use crate::refusal::Refusal;
 use crate::sip::authorisation::binding::{self, Binding};
 use crate::sip::notifier::sources::Word;
 use crate::store::Store;
 use crate::xcap::diff::State;
+use crate::xcap::refusal::Refusal;
 
 impl Resolution<'_> {
     pub(super) async fn bindings(

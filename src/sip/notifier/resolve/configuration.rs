@@ -1,13 +1,13 @@
 //! The entries that name configuration documents. They are notified without patches.
 
 use super::{Resolution, ResourceState};
+use crate::bounds::offload::offload;
 use crate::mcptt::place::{Folder, Path};
-use crate::offload::offload;
-use crate::refusal::Refusal;
 use crate::sip::notifier::sources::Word;
 use crate::store::{Store, StoredConfiguration};
 use crate::xcap::NodeSelector;
 use crate::xcap::diff::State;
+use crate::xcap::refusal::Refusal;
 use crate::xcap::xml::XmlLimits;
 
 impl Resolution<'_> {

@@ -14,13 +14,13 @@ use super::entry::{Entry, Target};
 use super::memberships::Memberships;
 use super::resource_list::ResourceList;
 use super::sources::{Sources, Word};
+use crate::bounds::offload::offload;
 use crate::gms::Actor;
 use crate::group::{Address, GroupId, View, WrittenId};
-use crate::offload::offload;
-use crate::refusal::Refusal;
 use crate::sip::retry;
 use crate::store::{Document, Select, Store, StoreError};
 use crate::xcap::diff::{State, States, Trace};
+use crate::xcap::refusal::Refusal;
 use crate::xcap::xml::XmlLimits;
 use crate::xcap::{ETag, NodeSelector};
 

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Subscription;
 use crate::group::rights::Role;
-use crate::refusal::Refusal;
 use crate::sip::notifier::sources::Sources;
+use crate::xcap::refusal::Refusal;
 
 /// A client is asked to wait this long for us to restart, since it may try only once.
 const RESTART_SECONDS: usize = 15;

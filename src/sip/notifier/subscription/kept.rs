@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::{Reason, Subscription};
-use crate::clock::Timestamp;
 use crate::config::Snapshot;
+use crate::format::clock::Timestamp;
 use crate::group::Identity;
 use crate::sip::dialog::{self, Dialog};
 use crate::sip::message::Reply;

@@ -6,12 +6,12 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{Reason, Subscription};
+use crate::bounds::throttle::Throttle;
 use crate::config::Snapshot;
 use crate::gms::Actor;
 use crate::group::Identity;
 use crate::group::rights::Role;
 use crate::hiding::Flaw;
-use crate::refusal::Refusal;
 use crate::sip::authorisation::binding;
 use crate::sip::dialog::Dialog;
 use crate::sip::message::{Method, Reply, Request};
@@ -24,7 +24,7 @@ use crate::sip::notifier::subscriber::Credentials;
 use crate::sip::notifier::{Notifier, Package};
 use crate::sip::privacy;
 use crate::sip::transport::Incoming;
-use crate::throttle::Throttle;
+use crate::xcap::refusal::Refusal;
 
 /// Answers a SUBSCRIBE that is in no dialog.
 pub async fn subscribe(notifier: Arc<Notifier>, package: Package, incoming: Incoming) {

@@ -14,8 +14,8 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::clock::Timestamp;
 use crate::config::{self, Live, Problems, Snapshot, Sources, Startup};
+use crate::format::clock::Timestamp;
 
 /// For file systems that raise no events.
 const POLL: Duration = Duration::from_secs(2);

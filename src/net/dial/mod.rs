@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 
 pub use names::resolve;
 
-use crate::socket::Socket;
+use crate::net::socket::Socket;
 
 /// The head start of one address over the next (RFC 8305 section 5).
 pub const STAGGER: Duration = Duration::from_millis(250);

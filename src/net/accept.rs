@@ -12,8 +12,7 @@ use rustix::net::{AddressFamily, SocketType};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, UdpSocket};
 
-use crate::config::Limits;
-use crate::socket::Socket;
+use crate::net::socket::Socket;
 
 /// How long a closing connection reads on.
 pub const LINGER: Duration = Duration::from_secs(2);
@@ -85,7 +84,7 @@ pub async fn linger(stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) {
 
 /// The open connections, in all and by address.
 #[derive(Debug, Clone, Default)]
-pub struct Census(Arc<Mutex<Counts>>);
+pub struct OpenConnections(Arc<Mutex<Counts>>);
 
 #[derive(Debug, Default)]
 struct Counts {
@@ -93,15 +92,15 @@ struct Counts {
     by_address: HashMap<IpAddr, usize>,
 }
 
-/// One connection's place in the census.
+/// One connection's place in the open.
 #[derive(Debug)]
-pub struct Seat(Census, IpAddr);
+pub struct Seat(OpenConnections, IpAddr);
 
-impl Census {
-    pub fn admit(&self, address: IpAddr, limits: &Limits) -> Option<Seat> {
+impl OpenConnections {
+    pub fn admit(&self, address: IpAddr, (most, most_of_address): (usize, usize)) -> Option<Seat> {
         let mut counts = self.0.lock();
-        if counts.total >= limits.connections
-            || counts.by_address.get(&address).is_some_and(|count| *count >= limits.connections_per_address)
+        if counts.total >= most
+            || counts.by_address.get(&address).is_some_and(|count| *count >= most_of_address)
         {
             return None;
         }

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::rights::{Principal, Role};
 use super::{Checks, Group, Identity, ns};
-use crate::xcap::properties::seeded;
+use crate::xcap::property_tests::seeded;
 
 /// Places outside the list where a document can name the member `#`.
 const MENTIONS: [&str; 17] = [

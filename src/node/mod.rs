@@ -1,5 +1,8 @@
 //! One running gateway: its configuration, its store and its background work, wired together.
 
+pub mod checks;
+pub mod reload;
+
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
@@ -7,16 +10,15 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::checks;
 use crate::config::{self, Live, Snapshot, Sources};
 use crate::gateway::{GatewayLayer, GatewayService, Shared};
 use crate::gms::regroup::Settler;
 use crate::gms::stranded::Stranded;
 use crate::gms::{Gms, keys};
 use crate::journal;
-use crate::reload::Reloader;
 use crate::store::{Access, Store};
 use crate::upstream::Link;
+use reload::Reloader;
 
 /// A gateway, without listeners.
 ///

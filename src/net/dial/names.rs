@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use quick_cache::sync::Cache;
 use tokio::sync::watch;
 
-use crate::quota::Quota;
+use crate::bounds::quota::Quota;
 
 /// How long an answer, good or bad, is used before the host is looked up again.
 const FRESH: Duration = Duration::from_secs(1);

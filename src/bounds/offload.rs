@@ -2,7 +2,7 @@
 
 use tokio::sync::Semaphore;
 
-use crate::refusal::Refusal;
+use crate::xcap::refusal::Refusal;
 
 /// Below this many bytes, parsing costs less than a change of thread is worth.
 const SMALL: usize = 32 * 1024;

@@ -8,9 +8,9 @@ use http::{Method, Response, StatusCode};
 
 use crate::config::{Fronted, Live, Snapshot};
 use crate::gms::holder::partner;
-use crate::refusal::Refusal;
 use crate::routing::Partner;
 use crate::upstream::{Call, Check, State};
+use crate::xcap::refusal::Refusal;
 
 const CAPABILITIES: &str = "xcap-caps/global/index";
 

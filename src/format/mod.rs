@@ -1,0 +1,4 @@
+//! How times and text files are read and written.
+
+pub mod clock;
+pub mod text;
