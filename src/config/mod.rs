@@ -4,11 +4,15 @@
 
 mod certificates;
 mod gateway_file;
+#[cfg_attr(not(feature = "cli"), path = "keys_absent.rs")]
 mod keys;
+#[cfg(feature = "postgres")]
 mod libpq;
 mod limits;
 mod live;
 mod partner_file;
+#[cfg(feature = "postgres")]
+mod postgres;
 mod problem;
 mod roles;
 mod setting;

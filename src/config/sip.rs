@@ -10,7 +10,9 @@ use toml::de::DeValue;
 use super::setting::{self, Setting};
 use super::table::Table;
 use crate::group::Identity;
-use crate::hop::{Hop, Locator, SipListener, SipTransport};
+#[cfg(feature = "cli")]
+use crate::hop::Locator;
+use crate::hop::{Hop, SipListener, SipTransport};
 use crate::tls::Authority;
 
 #[derive(Debug, Clone)]
@@ -26,6 +28,7 @@ pub struct SipSettings {
     pub core: Option<Authority>,
     /// The next hop where a partner's file, or a dialog, names none.
     pub outbound: Option<Hop>,
+    #[cfg(feature = "cli")]
     pub locator: Arc<Locator>,
     /// Whether a subscription goes on after its token has expired.
     pub outlive_token: bool,
@@ -73,7 +76,9 @@ pub fn read(
     if core.is_none() && outbound.as_ref().is_some_and(|hop| hop.transport == Some(SipTransport::Tls)) {
         table.error("outbound", "over TLS it needs sip.ca, the authority of that server's certificate");
     }
-    let name_servers = table.list("name_servers").into_iter().map(|NameServer(address)| address).collect();
+    let name_servers: Vec<std::net::SocketAddr> =
+        table.list("name_servers").into_iter().map(|NameServer(address)| address).collect();
+    #[cfg(feature = "cli")]
     let locator = Locator::renew(name_servers, previous.map(|previous| &previous.locator));
     let notify_interval = table.get("notify_interval").unwrap_or(Duration::from_secs(5));
     Some((
@@ -85,6 +90,7 @@ pub fn read(
             notify_interval,
             core,
             outbound,
+            #[cfg(feature = "cli")]
             locator,
             outlive_token: table.get("outlive_token").unwrap_or(false),
             partial_lists: table.get("partial_lists").unwrap_or(false),

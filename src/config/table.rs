@@ -1,6 +1,6 @@
 //! Reading TOML tables key by key, noting every mistake with its line instead of stopping at one.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -33,6 +33,7 @@ pub struct Table<'a> {
     entries: &'a DeTable<'a>,
     offset: usize,
     known: RefCell<Vec<&'static str>>,
+    is_refused: Cell<bool>,
 }
 
 impl Reader {
@@ -93,7 +94,7 @@ impl File<'_> {
 
 impl<'a> Table<'a> {
     fn new(file: &'a File<'a>, prefix: String, entries: &'a DeTable<'a>, offset: usize) -> Self {
-        Self { file, prefix, entries, offset, known: RefCell::default() }
+        Self { file, prefix, entries, offset, known: RefCell::default(), is_refused: Cell::new(false) }
     }
 
     pub fn reader(&self) -> &Reader {
@@ -106,6 +107,13 @@ impl<'a> Table<'a> {
 
     pub fn has(&self, key: &'static str) -> bool {
         self.value(key).is_some()
+    }
+
+    /// Refuses this table at `key`, and passes over its other keys.
+    #[cfg(not(feature = "cli"))]
+    pub fn lacks_feature(&self, key: &'static str, feature: &str) {
+        self.error(key, format_args!("this program is built without xcap-gateway's feature {feature:?}"));
+        self.is_refused.set(true);
     }
 
     /// Reports `key` if it is absent. Returns it, so that it can be read in the same expression.
@@ -276,7 +284,11 @@ impl<'a> Table<'a> {
 impl Drop for Table<'_> {
     fn drop(&mut self) {
         let known = self.known.take();
-        for key in self.entries.keys().filter(|key| !known.contains(&key.get_ref().as_ref())) {
+        for key in self
+            .entries
+            .keys()
+            .filter(|key| !self.is_refused.get() && !known.contains(&key.get_ref().as_ref()))
+        {
             let similarity = |candidate: &str| strsim::jaro(candidate, key.get_ref());
             let closest = known
                 .iter()

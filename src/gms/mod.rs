@@ -6,9 +6,11 @@ pub mod configuration;
 pub mod describe;
 mod edit;
 pub mod holder;
+#[cfg(feature = "cli")]
 pub mod keys;
 mod membership;
 mod naming;
+#[cfg(feature = "cli")]
 pub mod operator;
 mod profile;
 mod read;
@@ -41,6 +43,7 @@ pub struct Gms {
     wrapped: Option<Arc<Wrapped>>,
     answers: Arc<membership::Answers>,
     watches: Arc<Watches>,
+    #[cfg(feature = "cli")]
     key_readings: Arc<keys::Readings>,
     /// Work that must reach its end even if its client hangs up.
     tasks: TaskTracker,
@@ -53,6 +56,7 @@ impl Gms {
             wrapped: None,
             answers: Arc::default(),
             watches: Arc::default(),
+            #[cfg(feature = "cli")]
             key_readings: Arc::default(),
             tasks,
         }

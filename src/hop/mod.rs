@@ -1,5 +1,6 @@
 //! Where SIP is sent or received: the next hop that a URI names, and the servers that stand for it.
 
+#[cfg(feature = "cli")]
 mod locate;
 
 use std::fmt;
@@ -9,6 +10,7 @@ use std::str::FromStr;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
+#[cfg(feature = "cli")]
 pub use locate::{Locator, Target};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]

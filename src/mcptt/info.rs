@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use roxmltree::{Document, Node};
 
+#[cfg(feature = "cli")]
 use crate::hiding;
 use crate::xcap::xml::{self, DECLARATION, Escaped};
 
@@ -57,6 +58,7 @@ impl<'a, 'i> Info<'a, 'i> {
     }
 
     /// Whether only one of the client's ID and its user's token or ID is encrypted (TS 24.379 7.3.1A).
+    #[cfg(feature = "cli")]
     pub fn is_half_hidden(&self) -> bool {
         let is_hidden = |parameter| Some(self.element(parameter)?.descendants().any(hiding::is_hidden));
         let of_user = is_hidden(Parameter::Token).or_else(|| is_hidden(Parameter::RequestUri));

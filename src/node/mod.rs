@@ -12,9 +12,11 @@ use tokio_util::task::TaskTracker;
 
 use crate::config::{self, Live, Snapshot, Sources};
 use crate::gateway::{GatewayLayer, GatewayService, Shared};
+use crate::gms::Gms;
+#[cfg(feature = "cli")]
+use crate::gms::keys;
 use crate::gms::regroup::Settler;
 use crate::gms::stranded::Stranded;
-use crate::gms::{Gms, keys};
 use crate::journal;
 use crate::store::{Access, Store};
 use crate::upstream::Link;
@@ -61,6 +63,7 @@ impl Gateway {
             Some(settings) => Some(Store::open(settings, Access::Server).await.map_err(OpenError::new)?),
             None => None,
         };
+        #[cfg(feature = "cli")]
         if let Some((store, seal)) =
             store.as_ref().zip(snapshot.keys.as_ref().and_then(|keys| keys.seal.as_ref()))
             && let Some(problem) = keys::seal_problem(store, seal).await
@@ -71,6 +74,7 @@ impl Gateway {
         let live = Live::new(snapshot);
         let shared = Shared::new(live.clone(), gms, stop.clone());
         tasks.spawn(stop.clone().run_until_cancelled_owned(checks::run(live.clone())));
+        #[cfg(feature = "cli")]
         tasks.spawn(stop.clone().run_until_cancelled_owned(keys::provision::run(live.clone(), store)));
         let stranded = Arc::<Stranded>::default();
         if let Some(store) = shared.gms.store() {

@@ -6,16 +6,20 @@
 //! One commit can change any number of records, of any kinds.
 
 mod bindings;
+#[cfg(feature = "cli")]
 mod bulk;
 mod cache;
 mod configurations;
 mod format;
 mod history;
+#[cfg(feature = "postgres")]
 mod postgres;
 mod record;
+#[cfg(feature = "cli")]
 mod scratch;
 mod secrets;
 mod sql;
+#[cfg(feature = "sqlite")]
 mod sqlite;
 mod subscriptions;
 mod voucher;
@@ -28,15 +32,18 @@ use futures_util::future::BoxFuture;
 use tokio::sync::broadcast;
 
 pub use bindings::Binding;
+#[cfg(feature = "cli")]
 pub use bulk::{Batch, Item, scan_backup};
 pub use cache::Event;
 pub use configurations::{ConfigurationChange, StoredConfiguration};
 pub use history::{Note, PastVersion, Retention};
+#[cfg(feature = "postgres")]
 pub use postgres::{Host, PostgresSettings};
 pub use record::{
     Change, Document, GroupKey, Intent, KeptRegroup, KeyTerms, Kind, Marks, Pending, Placement, Placements,
     Record, RegroupTerms, Removal, Site, Stage,
 };
+#[cfg(feature = "cli")]
 pub use scratch::Scratch;
 pub use sql::Select;
 pub use subscriptions::{KeptSubscription, LEASE, Node};
@@ -64,7 +71,9 @@ pub struct StoreSettings {
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Location {
+    #[cfg(feature = "sqlite")]
     Sqlite(PathBuf),
+    #[cfg(feature = "postgres")]
     Postgres(Box<PostgresSettings>),
 }
 
@@ -117,6 +126,8 @@ trait Backend: Send + Sync {
     fn commit_batch(&self, statements: Statements) -> BoxFuture<'_, Result<(), StoreError>>;
     /// Runs statements in one transaction, and says of each whether it has changed a row.
     fn execute(&self, statements: Vec<Statement<'static>>) -> BoxFuture<'_, Result<Vec<bool>, StoreError>>;
+    /// What makes other processes look at a group again.
+    fn announcement(&self, id: &GroupId) -> Statement<'static>;
     /// Overwrites what has been deleted, as far as it can.
     fn scrub(&self) -> BoxFuture<'_, Result<(), StoreError>> {
         Box::pin(std::future::ready(Ok(())))
@@ -155,18 +166,20 @@ impl Store {
     /// Opens the store, and creates it if it does not exist.
     pub async fn open(settings: &StoreSettings, access: Access) -> Result<Self, StoreError> {
         let cache = Arc::new(Cache::new(settings.cache_bytes));
-        let (backend, is_shared): (Arc<dyn Backend>, _) = match &settings.location {
-            Location::Sqlite(path) => (
+        let (backend, is_shared, stale_for): (Arc<dyn Backend>, _, _) = match settings.location {
+            #[cfg(feature = "sqlite")]
+            Location::Sqlite(ref path) => (
                 Arc::new(sqlite::Sqlite::open(path.clone(), access, cache.clone(), settings.history).await?),
                 false,
+                None,
             ),
-            Location::Postgres(database) => (
+            #[cfg(feature = "postgres")]
+            Location::Postgres(ref database) => (
                 Arc::new(postgres::Postgres::open(database, access, cache.clone(), settings.history).await?),
                 true,
+                database.stale_for,
             ),
         };
-        let stale_for =
-            if let Location::Postgres(database) = &settings.location { database.stale_for } else { None };
         Ok(Self {
             backend,
             cache,
@@ -179,6 +192,7 @@ impl Store {
     }
 
     /// Opens the store only if it exists and has today's format, so that nothing is created or changed.
+    #[cfg(feature = "cli")]
     pub async fn open_as_it_is(settings: &StoreSettings) -> Result<Option<Self>, StoreError> {
         let is_current = match &settings.location {
             Location::Sqlite(path) => sqlite::is_current(path)?,
@@ -369,8 +383,7 @@ impl Store {
 
     /// Tells every other process that a group has changed somewhere else than in the store.
     pub async fn announce(&self, id: &GroupId) -> Result<(), StoreError> {
-        let statement = if self.is_shared { postgres::announcement(id) } else { sqlite::announcement() };
-        self.backend.execute(vec![statement]).await.map(drop)
+        self.backend.execute(vec![self.backend.announcement(id)]).await.map(drop)
     }
 
     pub fn cached_bytes(&self) -> u64 {

@@ -8,7 +8,7 @@ use super::phone::Phone;
 use super::provider::Provider;
 use crate::cli::output::{say, shell_word};
 use crate::group::gmop::GmopMediaType;
-use crate::group::{self, AUID};
+use crate::group::{self, Directory, HomePath};
 
 const ANA: &str = "sip:ana@north.example";
 const BO: &str = "sip:bo@south.example";
@@ -145,11 +145,11 @@ fn succeeded(response: Response<Bytes>) -> Result<Response<Bytes>> {
 }
 
 fn by_id(id: &str) -> String {
-    format!("{AUID}/global/byGroupID/{id}")
+    id.parse().map(|id| Directory::CURRENT.selector(&id)).unwrap_or_default()
 }
 
 fn home(user: &str, name: &str) -> String {
-    format!("{AUID}/users/{user}/{name}")
+    user.parse().map(|owner| HomePath { owner, name: name.into() }.selector()).unwrap_or_default()
 }
 
 fn indented(text: &str) -> String {

@@ -21,13 +21,13 @@ use tokio_postgres::types::ToSql;
 use tokio_util::sync::CancellationToken;
 
 pub use connect::{Host, PostgresSettings};
-pub(super) use follow::announcement;
 
 use super::cache::Cache;
 use super::format::{self, Found};
 use super::sql::{self, Parameter, Rows, Statement, Statements};
 use super::{Access, Backend, Change, PATIENCE as DEADLINE, Retention, Row, Select, StoreError};
 use crate::bounds::throttle::Throttle;
+use crate::group::GroupId;
 use connect::Connector;
 use follow::Follower;
 
@@ -283,6 +283,10 @@ impl Backend for Postgres {
             timeout(BULK_DEADLINE, client.batch_execute(end)).await.map_err(|_| too_slow())??;
             outcome
         }))
+    }
+
+    fn announcement(&self, id: &GroupId) -> Statement<'static> {
+        follow::announcement(id)
     }
 
     fn close(&self) {

@@ -21,6 +21,7 @@ use super::cache::{Cache, LEASE};
 use super::format::{self, Found};
 use super::sql::{self, Parameter, Statement, Statements};
 use super::{Access, Backend, Change, Retention, Row, Select, StoreError};
+use crate::group::GroupId;
 use writer::Work;
 
 const READERS: usize = 4;
@@ -116,6 +117,11 @@ impl Backend for Sqlite {
         })
     }
 
+    /// A server looks at everything again after any commit of another process.
+    fn announcement(&self, _: &GroupId) -> Statement<'static> {
+        ("UPDATE announcements SET number = number + 1", Vec::new())
+    }
+
     fn scrub(&self) -> BoxFuture<'_, Result<(), StoreError>> {
         Box::pin(async {
             let is_busy = self
@@ -159,11 +165,6 @@ impl Drop for Sqlite {
             let _ = thread.join();
         }
     }
-}
-
-/// A server looks at everything again after any commit of another process.
-pub fn announcement() -> Statement<'static> {
-    ("UPDATE announcements SET number = number + 1", Vec::new())
 }
 
 /// The rows of a file, which is neither migrated nor changed in any other way.

@@ -1,0 +1,7 @@
+//! What stands in a configuration for group keys, in a build without them.
+
+#[derive(Debug)]
+pub enum KeySettings {}
+
+#[derive(Debug)]
+pub struct PartnerKeys;
