@@ -18,12 +18,14 @@ const TABLES: &str = "
         etag TEXT NOT NULL,
         modified BIGINT NOT NULL,
         regrouping BIGINT NOT NULL,
+        bytes BIGINT NOT NULL,
         epoch TEXT NOT NULL,
         note TEXT NOT NULL,
         content TEXT NOT NULL,
         PRIMARY KEY (auid, owner, name)
     );
     CREATE INDEX documents_regrouping ON documents (id) WHERE regrouping = 1;
+    CREATE TABLE bodies (id TEXT NOT NULL PRIMARY KEY, body TEXT NOT NULL);
     CREATE TABLE members (member TEXT NOT NULL, id TEXT NOT NULL, PRIMARY KEY (member, id)) /* ONLY A KEY */;
     CREATE TABLE versions (
         id TEXT NOT NULL,
@@ -87,7 +89,7 @@ const TABLES: &str = "
 const FROM_1: &str = "
     INSERT INTO group_ids SELECT id FROM groups;
     INSERT INTO documents
-        SELECT 'org.openmobilealliance.groups', owner, name, id, etag, modified, regrouping, '', '', content
+        SELECT 'org.openmobilealliance.groups', owner, name, id, etag, modified, regrouping, octet_length(content), '', '', content
         FROM groups WHERE owner IS NOT NULL;
     INSERT INTO intents SELECT id, etag, content FROM groups WHERE owner IS NULL;
     DROP TABLE groups;";

@@ -5,12 +5,12 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::body::{self, Difference, content};
 use super::record::{Change, Record, Row};
 use super::sql::{Parameter, Statement, text};
 use super::{Store, StoreError};
 use crate::format::clock::Timestamp;
 use crate::group::{Group, GroupId, HomePath, Identity};
-use crate::xcap::xml;
 
 pub(super) const TABLE: &str = "versions";
 
@@ -41,7 +41,9 @@ macro_rules! append {
 /// The current version, which is in `documents`, has the number 0 here.
 const OF_GROUP: &str = concat!(
     versions!("WHERE id = $1"),
-    " UNION ALL SELECT 'versions', id, etag, owner, name, modified, content, '0 0 0 ' || note FROM documents WHERE id = $1"
+    " UNION ALL SELECT 'versions', id, etag, owner, name, modified, ",
+    content!(),
+    ", '0 0 0 ' || note FROM documents WHERE id = $1"
 );
 const KEEP: &str = append!(
     "CAST($2 AS BIGINT) + octet_length(note)",
@@ -56,6 +58,7 @@ const PRUNE: &str = "
     DELETE FROM versions WHERE id = $1 AND EXISTS (
         SELECT 1 FROM (SELECT number AS newest, upto AS total FROM versions WHERE id = $1 ORDER BY number DESC LIMIT 1) AS last
         WHERE versions.number <= newest - $2 OR (versions.upto < total AND total - versions.upto + versions.bytes > $3))";
+const EMPTY_JOURNAL: &str = "UPDATE documents SET content = $1 WHERE id = $2 AND etag = $3";
 const PURGE: &str = "DELETE FROM versions WHERE id = $1";
 const PURGE_NOTE: &str = "UPDATE documents SET note = '' WHERE id = $1 AND note <> ''";
 
@@ -95,36 +98,6 @@ pub struct PastDocument {
     pub etag: String,
     pub path: HomePath,
     text: Difference,
-}
-
-/// A text, as the first `head` bytes of another, then `middle`, then the last `tail` bytes of that other.
-#[derive(Debug, Clone, Default)]
-struct Difference {
-    head: usize,
-    middle: String,
-    tail: usize,
-}
-
-impl Difference {
-    fn of(text: &str, other: &str) -> Self {
-        const STRIDE: usize = 256;
-        let (ours, theirs) = (text.as_bytes(), other.as_bytes());
-        let equal_bytes = |pairs: &mut dyn Iterator<Item = (&[u8], &[u8])>| -> usize {
-            pairs.take_while(|(a, b)| a == b).map(|(a, _)| a.len()).sum()
-        };
-        let head = text.floor_char_boundary(equal_bytes(&mut ours.chunks(STRIDE).zip(theirs.chunks(STRIDE))));
-        let tail = equal_bytes(&mut ours.rchunks(STRIDE).zip(theirs.rchunks(STRIDE)))
-            .min(ours.len().min(theirs.len()) - head);
-        let end = text.ceil_char_boundary(text.len() - tail);
-        Self { head, middle: xml::slice(text, head..end).into(), tail: text.len() - end }
-    }
-
-    fn apply(&self, other: &str) -> Option<String> {
-        Some(
-            [other.get(..self.head)?, &self.middle, other.get(other.len().checked_sub(self.tail)?..)?]
-                .concat(),
-        )
-    }
 }
 
 impl Retention {
@@ -182,7 +155,11 @@ impl PastVersion {
     ) -> Result<Self, StoreError> {
         let read = || {
             let [number, head, tail, note] = extra.splitn(4, ' ').collect::<Vec<_>>().try_into().ok()?;
-            let text = Difference { head: head.parse().ok()?, middle: content, tail: tail.parse().ok()? };
+            let text = Difference {
+                head: head.parse().ok()?,
+                middle: if number == "0" { body::unfold(content)?.0 } else { content },
+                tail: tail.parse().ok()?,
+            };
             let path =
                 owner.and_then(|owner| Some(HomePath { owner: owner.parse().ok()?, name: name?.into() }));
             Some(Self {
@@ -245,28 +222,20 @@ impl Store {
     pub async fn purge_history(&self, id: &GroupId) -> Result<bool, StoreError> {
         let statements = [PURGE, PURGE_NOTE].map(|sql| (sql, vec![text(id.as_str())]));
         let has_forgotten = self.backend.execute(statements.into()).await?.contains(&true);
-        self.backend.scrub().await.map(|()| has_forgotten)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::Difference;
-
-    #[test]
-    fn a_difference_gives_the_text_back_and_is_small_for_a_small_edit() {
-        let mut random = fastrand::Rng::with_seed(7);
-        let mut some = |most| {
-            (0..random.usize(..=most))
-                .map(|_| ["a", "ä", "å", "€"][random.usize(..=(most % 4))])
-                .collect::<String>()
-        };
-        for most in 0..600 {
-            let (head, tail) = (some(most), some(most));
-            let [text, other] = [some(3), some(3)].map(|middle| [&*head, &middle, &tail].concat());
-            let difference = Difference::of(&text, &other);
-            assert!(difference.middle.len() < 530);
-            assert_eq!(difference.apply(&other), Some(text));
+        // The earlier text of a large group is there until its journal has been folded into it.
+        if let Some(document) =
+            self.record(id).await?.and_then(Record::into_document).filter(|it| it.edits.is_some())
+        {
+            let (sql, parameters) = body::write(&document);
+            let emptying =
+                (EMPTY_JOURNAL, [body::EMPTY_JOURNAL, id.as_str(), document.etag.as_str()].map(text).into());
+            self.backend
+                .commit(
+                    Vec::new(),
+                    vec![emptying, (sql, parameters.into_iter().map(Parameter::into_owned).collect())],
+                )
+                .await?;
         }
+        self.backend.scrub().await.map(|()| has_forgotten)
     }
 }

@@ -6,6 +6,7 @@
 //! One commit can change any number of records, of any kinds.
 
 mod bindings;
+mod body;
 #[cfg(feature = "cli")]
 mod bulk;
 mod cache;

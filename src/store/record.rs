@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Note, StoreError};
+use super::{Note, StoreError, body};
 use crate::format::clock::Timestamp;
 use crate::group::gmop::Proposal;
 use crate::group::regroup::Mark;
@@ -51,6 +51,8 @@ pub struct Document {
     pub group: Group,
     /// It changes with each version that lacks a member of the one before, and so retires the group's key.
     pub epoch: Box<str>,
+    /// If it is kept with a journal: at most how many edits that has.
+    pub(super) edits: Option<usize>,
 }
 
 /// The master key of a stored or a fronted group.
@@ -188,7 +190,15 @@ pub struct Change {
 impl Document {
     /// The first version of a group.
     pub fn new(path: HomePath, group: Group) -> Arc<Self> {
-        Arc::new(Self { path, etag: ETag::fresh(), modified: Timestamp::now(), group, epoch: fresh_epoch() })
+        let edits = body::edits_after(None, group.bytes().len());
+        Arc::new(Self {
+            path,
+            etag: ETag::fresh(),
+            modified: Timestamp::now(),
+            group,
+            epoch: fresh_epoch(),
+            edits,
+        })
     }
 
     /// The version that follows this one.
@@ -200,7 +210,8 @@ impl Document {
     pub fn revised_at(&self, path: HomePath, group: Group) -> Arc<Self> {
         let has_all = self.group.members_beyond(Some(&group)).is_empty();
         let epoch = if has_all { self.epoch.clone() } else { fresh_epoch() };
-        Arc::new(Self { path, etag: ETag::fresh(), modified: Timestamp::now(), group, epoch })
+        let edits = body::edits_after(self.edits, group.bytes().len());
+        Arc::new(Self { path, etag: ETag::fresh(), modified: Timestamp::now(), group, epoch, edits })
     }
 
     pub fn id(&self) -> &GroupId {
@@ -407,8 +418,16 @@ impl Row {
                 "documents" => {
                     let (owner, name) = owner.zip(name).ok_or("it has no owner")?;
                     let path = HomePath { owner: owner.parse()?, name: name.into() };
-                    let (modified, group) = (Timestamp(modified), Group::stored(content)?);
-                    Record::Document(Arc::new(Document { path, etag, modified, group, epoch: extra.into() }))
+                    let (text, edits) = body::unfold(content).ok_or("its journal does not fit its text")?;
+                    let (modified, group) = (Timestamp(modified), Group::stored(text)?);
+                    Record::Document(Arc::new(Document {
+                        path,
+                        etag,
+                        modified,
+                        group,
+                        epoch: extra.into(),
+                        edits,
+                    }))
                 }
                 _ => return Err("its kind is unknown".into()),
             })

@@ -7,6 +7,7 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 
 use super::StoreError;
+use super::body::{self, content};
 use super::configurations::configurations;
 use super::history::{Retention, versions};
 use super::record::{Change, Kind, Record, Version};
@@ -108,9 +109,9 @@ fn borrowed(value: &str) -> Parameter<'_> {
 // Each gives the columns of a `Row`.
 macro_rules! documents {
     (unless_known, $filter:literal) => {
-        documents!("CASE WHEN etag = $1 THEN '' ELSE content END", $filter)
+        documents!(concat!("CASE WHEN etag = $1 THEN '' ELSE ", content!(), " END"), $filter)
     };
-    ($content:literal, $filter:literal) => {
+    ($content:expr, $filter:literal) => {
         concat!(
             "SELECT 'documents', id, etag, owner, name, modified, ",
             $content,
@@ -177,7 +178,7 @@ impl Select {
             ),
             Self::Tags => (documents!("''", ""), Vec::new()),
             Self::TagsOf(owner) => (
-                documents!("CAST(octet_length(content) AS TEXT)", "WHERE auid = $1 AND owner = $2"),
+                documents!("CAST(bytes AS TEXT)", "WHERE auid = $1 AND owner = $2"),
                 vec![borrowed(AUID), borrowed(owner.as_str())],
             ),
             Self::TagsAfter(id) => {
@@ -193,24 +194,28 @@ impl Select {
             Self::Pending => (notes!("intents", ""), Vec::new()),
             Self::Regrouping => (
                 union!(
-                    documents!("content", "WHERE regrouping = 1"),
+                    documents!(content!(), "WHERE regrouping = 1"),
                     notes!("intents", ""),
                     notes!("marks", ""),
                     notes!("regroups", "")
                 ),
                 Vec::new(),
             ),
-            Self::Groups => (documents!("content", ""), Vec::new()),
+            Self::Groups => (documents!(content!(), ""), Vec::new()),
             Self::GroupsOf(member) => (
-                documents!("content", "WHERE id IN (SELECT id FROM members WHERE member = $1)"),
+                documents!(content!(), "WHERE id IN (SELECT id FROM members WHERE member = $1)"),
                 vec![borrowed(member.as_str())],
             ),
             Self::Documents => {
-                (union!(documents!("content", ""), configurations!("content", "")), Vec::new())
+                (union!(documents!(content!(), ""), configurations!("content", "")), Vec::new())
             }
             Self::Backup => (
                 union!(
-                    "SELECT 'documents', id, etag, owner, name, modified, content, epoch || ' ' || note FROM documents",
+                    concat!(
+                        "SELECT 'documents', id, etag, owner, name, modified, ",
+                        content!(),
+                        ", epoch || ' ' || note FROM documents"
+                    ),
                     notes!("intents", ""),
                     notes!("marks", ""),
                     notes!("placements", ""),
@@ -242,12 +247,22 @@ macro_rules! writes {
     };
 }
 
+macro_rules! update_document {
+    ($content:literal) => {
+        concat!(
+            "UPDATE documents SET etag = $1, auid = $2, owner = $3, name = $4, modified = $5, regrouping = $6, bytes = $7, epoch = $8, note = $9, content = ",
+            $content,
+            " WHERE id = $11 AND etag = $12"
+        )
+    };
+}
+
 impl Kind {
     fn writes(self) -> Writes {
         match self {
             Self::Document => Writes {
-                insert: "INSERT INTO documents (etag, auid, owner, name, modified, regrouping, content, epoch, note, id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
-                update: "UPDATE documents SET etag = $1, auid = $2, owner = $3, name = $4, modified = $5, regrouping = $6, content = $7, epoch = $8, note = $9 WHERE id = $10 AND etag = $11",
+                insert: "INSERT INTO documents (etag, auid, owner, name, modified, regrouping, bytes, epoch, note, content, id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
+                update: update_document!("$10"),
                 ..writes!("documents")
             },
             Self::Pending => writes!("intents"),
@@ -270,11 +285,18 @@ impl Change {
         let of_key = is_removal.then(|| {
             (("DELETE FROM group_keys WHERE id = $1", vec![borrowed(self.id.as_str())]), Rows::Optional)
         });
+        let edit = body::edit(self);
+        let of_body = edit
+            .is_none()
+            .then(|| body::statement(self))
+            .flatten()
+            .map(|statement| (statement, Rows::Optional));
         let (of_history, own) =
-            (optional(retention.statements(self)), required(self.own_statements(retention)));
+            (optional(retention.statements(self)), required(self.own_statements(retention, edit.as_deref())));
         of_history
             .into_iter()
             .chain(own)
+            .chain(of_body)
             .chain(of_key)
             .chain(self.of_constituents())
             .chain(optional(self.of_members()))
@@ -301,11 +323,16 @@ impl Change {
     }
 
     /// Each changes one row, unless the change has lost a race.
-    fn own_statements<'a>(&'a self, retention: Retention) -> Vec<Statement<'a>> {
+    fn own_statements<'a>(&'a self, retention: Retention, edit: Option<&str>) -> Vec<Statement<'a>> {
         let id = || borrowed(self.id.as_str());
         let with_id = |record: &'a Record| {
             let mut parameters = columns(record);
-            parameters.extend(record.document().map(|_| retention.column(self.note.as_ref())));
+            if let Some(document) = record.document() {
+                parameters.extend([
+                    retention.column(self.note.as_ref()),
+                    edit.map_or_else(|| borrowed(body::column(document)), |edit| text(edit)),
+                ]);
+            }
             parameters.push(id());
             parameters
         };
@@ -313,7 +340,10 @@ impl Change {
             (Some(Version { kind, etag, .. }), Some(new)) if *kind == new.kind() => {
                 let mut parameters = with_id(new);
                 parameters.push(borrowed(etag.as_str()));
-                vec![(kind.writes().update, parameters)]
+                vec![(
+                    if edit.is_some() { update_document!("content || $10") } else { kind.writes().update },
+                    parameters,
+                )]
             }
             (old, new) => {
                 let claim = match (old, new) {
@@ -362,7 +392,7 @@ fn columns(record: &Record) -> Vec<Parameter<'_>> {
                 borrowed(&document.path.name),
                 Parameter::Integer(document.modified.0),
                 Parameter::Integer((regrouping.temporary.is_some() || !regrouping.marks.is_empty()).into()),
-                borrowed(document.group.text()),
+                Parameter::Integer(document.group.bytes().len().try_into().unwrap_or(i64::MAX)),
                 borrowed(&document.epoch),
             ]
         }

@@ -11,7 +11,10 @@ use tokio::sync::oneshot;
 
 use super::{Backend, Document, PATIENCE, StoreError};
 
-const TAGS: &str = "SELECT '', id, etag, '', '', CAST(0 AS BIGINT), '' FROM documents WHERE id = ANY (string_to_array($1, ' '))";
+/// One row, as that is cheaper for both sides. Neither an ID nor an ETag has a space in it.
+const TAGS: &str =
+    "SELECT '', '', '', '', '', CAST(0 AS BIGINT), COALESCE(string_agg(id || ' ' || etag, ' '), '')
+    FROM documents WHERE id = ANY (string_to_array($1, ' '))";
 
 type Question = (Arc<Document>, oneshot::Sender<Result<bool, StoreError>>);
 
@@ -39,9 +42,10 @@ impl Voucher {
         while let Some(questions) = self.take_waiting().await {
             let ids: HashSet<_> = questions.iter().map(|(document, _)| document.id().as_str()).collect();
             let rows = backend.query((TAGS, vec![Vec::from_iter(ids).join(" ").into()])).await;
-            let tags = rows
-                .as_ref()
-                .map(|rows| rows.iter().map(|row| (&*row.id, &*row.etag)).collect::<HashMap<_, _>>());
+            let tags = rows.as_ref().map(|rows| {
+                let mut words = rows.iter().flat_map(|row| row.content.split(' '));
+                std::iter::from_fn(|| words.next().zip(words.next())).collect::<HashMap<_, _>>()
+            });
             for (document, answer) in questions {
                 let verdict = tags
                     .as_ref()

@@ -8,6 +8,7 @@ mod durability;
 mod history;
 mod kept;
 mod keys;
+mod large;
 mod migration;
 mod operators;
 #[path = "../regroup_suite/mod.rs"]

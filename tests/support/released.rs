@@ -30,6 +30,9 @@ impl Provider {
                 assert_eq!((read.etag(), &read.body), (format!("\"{etag}\""), &content));
             }
         }
+        let member =
+            self.json(&["group", "show", FIRE, "--json"])["members"][0]["uri"].as_str().unwrap().to_owned();
+        assert!(self.run(&["group", "list", "--member", &member]).ok().contains(FIRE));
         let regroups = self.json(&["regroup", "list", "--json"]);
         let ties = |kind: &str| -> Vec<_> {
             regroups[kind]
