@@ -330,7 +330,7 @@ impl Change {
             if let Some(document) = record.document() {
                 parameters.extend([
                     retention.column(self.note.as_ref()),
-                    edit.map_or_else(|| borrowed(body::column(document)), |edit| text(edit)),
+                    edit.map_or_else(|| borrowed(body::column(document)), |edit| edit.to_owned().into()),
                 ]);
             }
             parameters.push(id());
