@@ -6,6 +6,7 @@
 use rustls::NamedGroup;
 
 const HANDSHAKE: u8 = 22;
+const RECORD_BYTES: usize = 1 << 14;
 const SUPPORTED_GROUPS: [u8; 2] = [0, 10];
 const KEY_SHARE: [u8; 2] = [0, 51];
 
@@ -17,14 +18,19 @@ pub struct Offer {
 
 /// Whether the first bytes of a connection are less than one record of a handshake.
 pub fn is_partial(bytes: &[u8]) -> bool {
-    bytes.first().is_none_or(|kind| *kind == HANDSHAKE)
-        && bytes.get(3..).and_then(|mut rest| vector::<2>(&mut rest)).is_none()
+    match bytes {
+        [HANDSHAKE, _, _, high, low, record @ ..] => {
+            (record.len() + 1..=RECORD_BYTES).contains(&u16::from_be_bytes([*high, *low]).into())
+        }
+        _ => bytes.first().is_none_or(|kind| *kind == HANDSHAKE),
+    }
 }
 
 impl Offer {
     /// `None` unless the first record holds a whole `ClientHello`.
     pub fn read(bytes: &[u8]) -> Option<Self> {
-        let mut record = vector::<2>(&mut bytes.get(3..)?)?.get(1..)?;
+        let mut record =
+            vector::<2>(&mut bytes.get(3..)?).filter(|record| record.len() <= RECORD_BYTES)?.get(1..)?;
         // After the version and the random: the session, the cipher suites and the compression methods.
         let hello = &mut vector::<3>(&mut record)?.get(34..)?;
         let _ = (vector::<1>(hello)?, vector::<2>(hello)?, vector::<1>(hello)?);

@@ -14,7 +14,7 @@ use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signat
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, NamedGroup, ServerConfig, SignatureScheme};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
@@ -68,15 +68,25 @@ impl Acceptor {
         let mut first = Vec::with_capacity(2048);
         while hello::is_partial(&first) && stream.read_buf(&mut first).await? > 0 {}
         let config = self.config_for(&Offer::read(&first).unwrap_or_default());
-        let accepting = TlsAcceptor::from(config.clone()).accept_with(stream, move |connection| {
-            // The handshake meets any error here again, once it has sent the alert.
+        let (mut failure, mut alert) = (None, Vec::new());
+        let mut accepting = TlsAcceptor::from(config.clone()).accept_with(stream, |connection| {
             let mut unread = first.as_slice();
-            while !unread.is_empty()
-                && connection.read_tls(&mut unread).is_ok()
-                && connection.process_new_packets().is_ok()
-            {}
+            while !unread.is_empty() && failure.is_none() {
+                let refuse = |error| io::Error::new(io::ErrorKind::InvalidData, error);
+                failure = connection
+                    .read_tls(&mut unread)
+                    .and_then(|_| connection.process_new_packets().map_err(refuse))
+                    .err();
+            }
+            if failure.is_some() {
+                let _ = connection.write_tls(&mut alert);
+            }
         });
-        accepting.await
+        drop(first);
+        match (failure, accepting.get_mut()) {
+            (Some(failure), Some(stream)) => stream.write_all(&alert).await.and(Err(failure)),
+            _ => accepting.await,
+        }
     }
 
     fn config_for(&self, Offer { shares, supported }: &Offer) -> &Arc<ServerConfig> {

@@ -200,3 +200,17 @@ fn a_session_outlasts_a_crowd_and_a_reload_but_not_our_certificate_or_its_peers_
     north.reload(|north| _ = north.set("[tls]", "cert = 'new.pem'"));
     assert_eq!(handshake(port, &session), Full);
 }
+
+#[test]
+fn a_hello_that_is_refused_gets_an_alert_and_is_closed_without_waiting() {
+    let mut north = Provider::new("north");
+    north.set("[limits]", "handshake_timeout = '10m'").start();
+    for first in
+        [&b"GET / HTTP/1.1\r\n\r\n"[..], b"\x16\x03\x01\xff\xff", b"\x16\x03\x01\x00\x05\x01\x00\x00\x01\x03"]
+    {
+        let (mut connection, mut answer) = (Client::plain(north.port, "").connect(), Vec::new());
+        connection.write(first).unwrap();
+        std::io::Read::read_to_end(&mut connection.stream, &mut answer).unwrap();
+        assert_eq!(answer.first(), Some(&21), "{first:?}");
+    }
+}

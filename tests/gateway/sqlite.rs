@@ -136,3 +136,20 @@ fn reads_and_forwarding_go_on_while_a_write_waits_for_the_disk() {
         writer.read().is(201);
     }
 }
+
+#[test]
+fn half_an_export_is_never_taken_for_a_whole_one() {
+    let mut north = Provider::new("north").started();
+    for name in ["a", "b", "c"] {
+        north.create(name, &[], "");
+    }
+    north.kill();
+    rusqlite::Connection::open(north.path("data/groups.db"))
+        .unwrap()
+        .execute("UPDATE documents SET content = '<' WHERE name = 'c'", [])
+        .unwrap();
+    north.does("group export out").fails("damaged");
+    assert_eq!(north.path("out").read_dir().unwrap().count(), 0);
+    north.write("out/.unfinished", "");
+    north.does("group import out").fails("interrupted");
+}

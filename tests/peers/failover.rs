@@ -168,7 +168,7 @@ fn silent_hosts_and_connections_are_passed_over_and_abandoned_writes_never_land(
         scope(|scope| (0..5).for_each(|number| drop(scope.spawn(move || work(number)))))
     };
     eventually("the pool has grown", || {
-        at_once(&|_| drop(ana.get(&fire).is(200)));
+        at_once(&|_| drop(ana.get(&by_id(FLOOD)).is(404)));
         relay.accepted.load(SeqCst) > 4
     });
     relay.silent.store(relay.accepted.load(SeqCst), SeqCst);

@@ -31,6 +31,8 @@ use outcome::{Outcome, Progress};
 const MAX_FOLDER_DEPTH: usize = 16;
 /// In an export, the IDs of its stranded groups, one to a line. They must not keep the rest from being imported.
 const STRANDED: &str = ".stranded";
+/// It is in an export until that is whole.
+const UNFINISHED: &str = ".unfinished";
 
 #[derive(clap::Args)]
 pub struct Import {
@@ -71,7 +73,27 @@ pub async fn export(snapshot: &Snapshot, store: &Store, dir: &Path) -> Result<()
         "{} is not empty, and nothing is ever overwritten",
         dir.display()
     );
-    fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
+    let marker = dir.join(UNFINISHED);
+    fs::create_dir_all(dir)
+        .and_then(|()| fs::write(&marker, ""))
+        .with_context(|| format!("cannot create {}", dir.display()))?;
+    let written = write_all(snapshot, store, dir).await.inspect_err(|_| {
+        // The folder was empty, so all of its subfolders are ours.
+        let mut folders = fs::read_dir(dir)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.path())
+            .filter(|path| path.is_dir());
+        let _ = folders.try_for_each(fs::remove_dir_all).and_then(|()| fs::remove_file(&marker));
+    })?;
+    fs::remove_file(&marker)?;
+    say!("Exported {written} to {}", dir.display());
+    Ok(())
+}
+
+/// It says in words what it has written.
+async fn write_all(snapshot: &Snapshot, store: &Store, dir: &Path) -> Result<String> {
     let (mut documents, mut ids, mut groups, mut configurations) =
         (store.location().scan(Select::Documents).await?, Vec::new(), 0, 0);
     while let Some(item) = documents.try_next().await? {
@@ -99,8 +121,7 @@ pub async fn export(snapshot: &Snapshot, store: &Store, dir: &Path) -> Result<()
             .with_context(|| format!("cannot write to {}", dir.display()))?;
         eprintln!("warning: {warning}");
     }
-    say!("Exported {} to {}", counted(groups, configurations), dir.display());
-    Ok(())
+    Ok(counted(groups, configurations))
 }
 
 fn counted(groups: usize, configurations: usize) -> String {
@@ -135,6 +156,11 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
         return sheet::import(snapshot, store, arguments).await;
     }
     ensure!(!snapshot.holds_groups() || snapshot.cms.is_some(), HELD_ELSEWHERE);
+    ensure!(
+        !arguments.dir.join(UNFINISHED).exists(),
+        "{} is an export that was interrupted, so it lacks groups",
+        arguments.dir.display()
+    );
     let mut files = Scratch::new()?;
     find_files(&arguments.dir, MAX_FOLDER_DEPTH, &mut files)
         .with_context(|| format!("cannot read {}", arguments.dir.display()))?;

@@ -79,11 +79,14 @@ pub struct Queues(Arc<Mutex<HashMap<GroupId, Vec<Update>>>>);
 
 impl Queues {
     pub fn join(&self, store: &Store, id: GroupId, update: Update) {
-        let start = |id: &GroupId| {
-            tokio::spawn(Worker { queues: self.clone(), id: id.clone(), is_done: false }.run(store.clone()));
-            Vec::new()
-        };
-        self.0.lock().entry(id).or_insert_with_key(start).push(update);
+        let mut queues = self.0.lock();
+        let is_first = !queues.contains_key(&id);
+        queues.entry(id.clone()).or_default().push(update);
+        // A runtime that is closing drops the worker at once, which takes this lock.
+        drop(queues);
+        if is_first {
+            tokio::spawn(Worker { queues: self.clone(), id, is_done: false }.run(store.clone()));
+        }
     }
 }
 
@@ -178,7 +181,9 @@ async fn plan(
     mut current: Option<Arc<Document>>,
 ) -> Vec<Result<Step, Refusal>> {
     let (mut steps, mut bytes) = (Vec::new(), 0);
-    for update in waiting.iter().take(MOST_UPDATES) {
+    // The commit has the deadline of the first, which must not cut short those that have time.
+    let latest = waiting.front().and_then(|first| first.deadline).map(|deadline| deadline + COMMIT_GRACE);
+    for update in waiting.iter().take(MOST_UPDATES).take_while(|update| update.deadline <= latest) {
         let is_addressed = current.as_ref().is_some_and(|document| match &update.address {
             Address::Id(id) => id == document.id(),
             Address::Home(path) => *path == document.path,

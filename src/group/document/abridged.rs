@@ -89,7 +89,11 @@ impl Group {
         let new = text.strip_prefix(head)?.strip_suffix(tail)?.as_bytes().to_vec();
         let checks = Checks { was_2016: self.is_of_2016, ..checks };
         let (before, after) = (Self::stored(before).ok()?, Self::checked(text, checks).ok()?);
-        if !self.views_stay_with(&before, &after) || (before.is_of_2016 && !after.is_of_2016) {
+        let is_within_list = after.list == Some(list.start..list.start + new.len());
+        if !is_within_list
+            || !self.views_stay_with(&before, &after)
+            || (before.is_of_2016 && !after.is_of_2016)
+        {
             return None;
         }
         let end = list.end - entry.len() + new.len();
@@ -244,6 +248,27 @@ mod tests {
                 );
             }
         }
+    }
+
+    #[test]
+    fn an_edit_beside_the_list_is_never_taken_for_one_in_it() {
+        let beside = "</list><x:e><entry uri='z'><?a ?></entry>";
+        let text = format!(
+            "<group xmlns='{LIST_SERVICE}' xmlns:x='urn:x'><list-service uri='sip:g@h'><list><entry uri='sip:a@h'/>{beside}</x:e></list-service></group>"
+        );
+        let uri = XcapUri::parse("a/global/d/~~/group/list-service/*%5B2%5D/entry%5B@uri=%22sip:m@h%22%5D")
+            .unwrap();
+        let (selector, body) = (
+            NodeSelector::of(&uri, GROUPS.namespaces, 9).unwrap().unwrap(),
+            format!("<entry uri='sip:m@h'><?a {beside}"),
+        );
+        assert!(edit::put(&text, &selector, &body, XmlLimits::NONE).is_ok());
+        assert!(
+            Group::checked(text, Checks::default())
+                .unwrap()
+                .with_entry_edited(&selector, Some(&body), Checks::default())
+                .is_none()
+        );
     }
 
     #[test]

@@ -39,6 +39,7 @@ pub fn watch(sources: &Sources, hint: Arc<Notify>) -> Option<RecommendedWatcher>
     };
     // Reading a file is an event too, and must not cause the next reading. Where a file's closing after a write
     // is told, we wait for that, as each write to a store or a log in one of these folders would wake us.
+    // An edit by a program that keeps the file open is found by the poll.
     let unwanted =
         if cfg!(target_os = "linux") { EventKindMask::MODIFY_DATA } else { EventKindMask::empty() };
     let kinds = (EventKindMask::CORE | EventKindMask::ACCESS_CLOSE).difference(unwanted);
