@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tempfile::NamedTempFile;
 
-use crate::rig::{cpu_seconds, megabytes};
+use crate::rig::{cpu_seconds, family, megabytes};
 use crate::support::*;
 
 /// How long a connection waits before its first request.
@@ -101,7 +101,7 @@ impl Case {
             cpu_micros: (cpu_seconds(self.pid) - before) * 1e6 / requests,
             per_second,
             p99_millis,
-            megabytes: megabytes(self.pid),
+            megabytes: family(self.pid).into_iter().map(megabytes).sum(),
         }
     }
 
