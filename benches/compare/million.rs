@@ -48,6 +48,7 @@ pub fn run() {
         "group import fleet.csv",
         "group list",
         "group export --csv out.csv",
+        "group import out.csv",
         "group export out",
         "backup copy.db",
     ];

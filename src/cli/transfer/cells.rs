@@ -163,18 +163,17 @@ fn encoding_of(file: &Path, legacy: Option<&str>) -> Result<(&'static Encoding, 
     if let Some((encoding, _)) = crate::format::text::detect(head) {
         return Ok((encoding, None));
     }
-    for word in
-        reader.split(b' ').filter_map(|word| word.map(|word| (!word.is_ascii()).then_some(word)).transpose())
-    {
-        let word = word?;
-        if let Some(odd) = word
-            .split(|byte| SEPARATORS.contains(byte) || byte.is_ascii_control())
-            .find(|part| str::from_utf8(part).is_err())
-        {
-            let sample = WINDOWS_1252.decode(odd).0;
+    let mut word = Vec::new();
+    for byte in reader.bytes().chain([Ok(b' ')]) {
+        let byte = byte?;
+        if byte > b' ' && !SEPARATORS.contains(&byte) {
+            word.push(byte);
+        } else if str::from_utf8(&word).is_ok() {
+            word.clear();
+        } else {
             let note = format!(
                 "it is not UTF-8, so it is read as windows-1252; if {} is wrong, name the encoding with --encoding",
-                Excerpt(&sample)
+                Excerpt(&WINDOWS_1252.decode(&word).0)
             );
             return Ok((named.unwrap_or(WINDOWS_1252), named.is_none().then_some(note)));
         }
