@@ -63,6 +63,24 @@ fn every_node_sees_every_write_and_racing_edits_all_survive() {
 }
 
 #[test]
+fn reads_that_share_a_query_each_see_the_write_before_them() {
+    let nodes = two_nodes(Provider::new("north"));
+    scope(|scope| {
+        for number in 0..12 {
+            let group = nodes[0].create(&format!("team{number}"), &[], "");
+            let [writer, reader] = nodes.each_ref().map(|node| node.user("ana"));
+            scope.spawn(move || {
+                let mut reader = reader.connect();
+                for round in 0..10 {
+                    let etag = add_member(&writer, &group, &format!("sip:{round}@x")).unwrap().is(201).etag();
+                    (0..5).for_each(|_| assert_eq!(reader.get(&group).is(200).etag(), etag));
+                }
+            });
+        }
+    });
+}
+
+#[test]
 fn while_the_database_is_down_partners_are_served_and_afterwards_all_recovers() {
     let (database, mut north, south) = (Postgres::start(), Provider::new("north"), Provider::new("south"));
     let _mock = north.set("[store]", &database.store_named("north")).route_to_mock(&south, "");
