@@ -51,7 +51,7 @@ impl<'a> Service<(&'a mut Exchange, Asserted)> for Dispatch {
             (Destination::Upstream, resource)
                 if resource.is_about_groups() && has_rules_of_ours(exchange, &request) =>
             {
-                Box::pin(to_gms(exchange, request))
+                to_gms(exchange, request)
             }
             (Destination::Upstream, resource) if resource.is_about_groups() && !exchange.method.is_safe() => {
                 Box::pin(change_fronted(exchange, request))
@@ -63,7 +63,7 @@ impl<'a> Service<(&'a mut Exchange, Asserted)> for Dispatch {
             (_, Resource::Capabilities | Resource::Directory(_)) => {
                 Box::pin(listing::serve(exchange, request))
             }
-            (_, Resource::Group(_)) => Box::pin(to_gms(exchange, request)),
+            (_, Resource::Group(_)) => to_gms(exchange, request),
             (_, Resource::Subdirectory) if exchange.method == Method::PUT => {
                 let phrase = "groups are not kept in subdirectories".into();
                 Box::pin(ready(Err(Conflict::NoParent { phrase, ancestor: None }.into())))
@@ -80,14 +80,16 @@ fn has_rules_of_ours(exchange: &Exchange, request: &Asserted) -> bool {
     exchange.snapshot.holds_groups() || request.sender.as_ref().is_some_and(is_limited)
 }
 
-async fn to_gms(exchange: &mut Exchange, request: Asserted) -> Outcome {
-    let selector = gms::selector_of(&request.uri, &exchange.snapshot)?;
-    let request = gms::Request { selector, ..for_gms(exchange, request) };
-    let place = exchange.shared.gms.place(&request.snapshot, request.address.as_ref()).await?;
-    if let Place::Store = place {
-        exchange.findings.destination = Some(Destination::Store);
-    }
-    gms_of(exchange).handle(place, request).await
+fn to_gms(exchange: &mut Exchange, request: Asserted) -> BoxFuture<'_, Outcome> {
+    let mut request = for_gms(exchange, request);
+    Box::pin(async move {
+        request.selector = gms::selector_of(&request.uri, &request.snapshot)?;
+        let place = exchange.shared.gms.place(&request.snapshot, request.address.as_ref()).await?;
+        if let Place::Store = place {
+            exchange.findings.destination = Some(Destination::Store);
+        }
+        gms_of(exchange).handle(place, request).await
+    })
 }
 
 /// A change of a group that is the fronted server's to judge, node selector and all.

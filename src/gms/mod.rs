@@ -76,9 +76,9 @@ impl Gms {
     }
 
     /// Serves a request for one of our groups, which is in this place.
-    pub async fn handle(&self, place: Place, request: Request) -> Outcome {
+    pub async fn handle(&self, place: Place, mut request: Request) -> Outcome {
         if matches!(request.method, Method::GET | Method::HEAD) {
-            return read::serve(self, place, request, false).await;
+            return read::serve(self, place, &mut request, false).await;
         }
         let gms = self.clone();
         self.tasks
@@ -111,9 +111,9 @@ impl Gms {
         }
     }
 
-    async fn perform(&self, action: Action, place: Place, request: Request) -> Outcome {
+    async fn perform(&self, action: Action, place: Place, mut request: Request) -> Outcome {
         match action {
-            Action::ReadWithoutList => read::serve(self, place, request, true).await,
+            Action::ReadWithoutList => read::serve(self, place, &mut request, true).await,
             Action::Write => write::serve(self, place, request).await,
             Action::Form(document, media_type) => {
                 Box::pin(regroup::form(self, &request, document, media_type)).await

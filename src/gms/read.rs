@@ -16,7 +16,7 @@ use crate::store::{Document, Reading};
 use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::{ETag, XcapUri};
 
-pub async fn serve(gms: &Gms, place: Place, mut request: Request, without_list: bool) -> Outcome {
+pub async fn serve(gms: &Gms, place: Place, request: &mut Request, without_list: bool) -> Outcome {
     let (Some(store), Place::Store) = (gms.store(), place) else {
         return Box::pin(serve_fronted(gms, place, request, without_list)).await;
     };
@@ -24,14 +24,14 @@ pub async fn serve(gms: &Gms, place: Place, mut request: Request, without_list: 
     let Reading { document, age } = store.document_to_read(request.address()?).await?;
     let document = document.ok_or(Refusal::NO_DOCUMENT)?;
     let (group, etag) = (&document.group, &document.etag);
-    let (view, etag) = if let Some(view) = membership_question(&actor, &request, group)? {
+    let (view, etag) = if let Some(view) = membership_question(&actor, request, group)? {
         (view, etag.clone())
     } else {
         let view = view(gms, &actor, &document).await?;
         let etag = actor.principal().tag(&document.path.owner, group, &view, etag);
         (view, etag)
     };
-    let mut response = show(&mut request, group, Some(&etag), view, without_list).await?;
+    let mut response = show(request, group, Some(&etag), view, without_list).await?;
     if let Some(age) = age {
         response.headers_mut().insert(AGE, age.as_secs().into());
         store.stale_reads().add();
@@ -54,7 +54,7 @@ impl Gms {
             return Err(Refusal::NO_DOCUMENT);
         };
         let headers = self.fronted(&snapshot).credentials(&sender, token);
-        let request = Request {
+        let mut request = Request {
             snapshot,
             sender: Some(sender),
             method: Method::GET,
@@ -65,30 +65,30 @@ impl Gms {
             body: Bytes::new(),
             _shares: Shares::default(),
         };
-        serve_fronted(self, Place::Fronted { may_be_marked }, request, false).await
+        serve_fronted(self, Place::Fronted { may_be_marked }, &mut request, false).await
     }
 }
 
 /// The fronted GMS has judged the reader, and we only take away.
-async fn serve_fronted(gms: &Gms, place: Place, mut request: Request, without_list: bool) -> Outcome {
+async fn serve_fronted(gms: &Gms, place: Place, request: &mut Request, without_list: bool) -> Outcome {
     let (group, etag) =
-        match gms.fronted(&request.snapshot).open(&request, without_list, place.may_be_marked()).await? {
+        match gms.fronted(&request.snapshot).open(request, without_list, place.may_be_marked()).await? {
             Opened::Answer(response) => return Ok(response),
             Opened::Group(current) => (current.group, current.etag),
         };
     let Some(sender) = request.sender.clone() else {
-        return show(&mut request, &group, etag.as_ref(), View::WHOLE, without_list).await;
+        return show(request, &group, etag.as_ref(), View::WHOLE, without_list).await;
     };
     let actor = Actor { snapshot: request.snapshot.clone(), sender };
-    if let Some(view) = membership_question(&actor, &request, &group)? {
-        return show(&mut request, &group, etag.as_ref(), view, without_list).await;
+    if let Some(view) = membership_question(&actor, request, &group)? {
+        return show(request, &group, etag.as_ref(), view, without_list).await;
     }
     let (view, usual) = (
         actor.principal().limited_view(),
         Principal { is_untrusted: false, ..actor.principal() }.limited_view(),
     );
     let etag = etag.map(|etag| group.tag_of(&view, &usual, &etag));
-    show(&mut request, &group, etag.as_ref(), view, without_list).await
+    show(request, &group, etag.as_ref(), view, without_list).await
 }
 
 async fn show(

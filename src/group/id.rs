@@ -12,6 +12,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::xcap::uri::split_once;
+
 /// A canonical URI. It is printable ASCII without quotes, so it is safe in any header.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CanonicalUri(Arc<str>);
@@ -33,8 +35,8 @@ impl CanonicalUri {
     /// The scheme, the user part and the host of a SIP URI that has a user part.
     pub(crate) fn sip_parts(&self) -> Option<(&str, &str, &str)> {
         let (scheme, rest) =
-            self.0.split_once(':').filter(|(scheme, _)| matches!(*scheme, "sip" | "sips"))?;
-        let (user, host) = rest.split_once('@')?;
+            split_once(&self.0, b':').filter(|(scheme, _)| matches!(*scheme, "sip" | "sips"))?;
+        let (user, host) = split_once(rest, b'@')?;
         Some((scheme, user, host))
     }
 
@@ -48,8 +50,7 @@ impl CanonicalUri {
                 && scheme.bytes().all(in_scheme)
                 && !rest.is_empty()
         };
-        let (scheme, rest) = text
-            .split_once(':')
+        let (scheme, rest) = split_once(text, b':')
             .filter(has_scheme)
             .ok_or(IdError("it is not a URI such as sip:name@host or tel:+123"))?;
         check_characters(rest)?;
@@ -74,7 +75,9 @@ fn check_characters(text: &str) -> Result<(), IdError> {
     if !text.bytes().all(allowed) {
         return Err(IdError("it has a character that a URI cannot have"));
     }
-    for escape in text.split('%').skip(1) {
+    let mut rest = text;
+    while let Some((_, escape)) = split_once(rest, b'%') {
+        rest = escape;
         let hex = escape.get(..2).filter(|hex| !hex.starts_with('+'));
         match hex.and_then(|hex| u8::from_str_radix(hex, 16).ok()) {
             None => return Err(IdError("it has a broken percent-escape")),
@@ -94,18 +97,20 @@ fn check_characters(text: &str) -> Result<(), IdError> {
 
 fn push_sip(canonical: &mut String, rest: &str) -> Result<(), IdError> {
     let mut host = rest;
-    if let Some((user, after)) = rest.split_once('@') {
+    if let Some((user, after)) = split_once(rest, b'@') {
         if user.is_empty() || user.contains([':', '[', ']']) {
             return Err(IdError("its user part is empty or has a colon or a bracket"));
         }
         canonical.extend([user, "@"]);
         host = after;
     }
-    let (host, parameters) = host.split_once(';').unwrap_or((host, ""));
+    let (host, parameters) = split_once(host, b';').unwrap_or((host, ""));
     if !is_host(host) || parameters.contains(['@', '?', ',']) {
         return Err(IdError("its host is not valid"));
     }
-    canonical.extend(host.chars().map(|c| c.to_ascii_lowercase()));
+    let start = canonical.len();
+    canonical.push_str(host);
+    canonical.get_mut(start..).unwrap_or_default().make_ascii_lowercase();
     Ok(())
 }
 

@@ -51,7 +51,8 @@ impl Principal<'_> {
     /// The ETag of its `view` of a group. The usual view is the one that the document alone would
     /// give it: at all times, and whatever the configuration says of it.
     pub fn tag(&self, owner: &Identity, group: &Group, view: &View, etag: &ETag) -> ETag {
-        if !self.is_admin && !self.is_untrusted && self.role == Role::User && group.turns().is_empty() {
+        let is_plain_user = !self.is_admin && !self.is_untrusted && self.role == Role::User;
+        if is_plain_user && ((self.identity == owner && *view == View::WHOLE) || group.turns().is_empty()) {
             return etag.clone();
         }
         let is_member = self.role != Role::Gms && group.has_member(self.identity);

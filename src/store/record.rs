@@ -44,11 +44,12 @@ pub struct RegroupTerms {
 
 /// One version of a group. Both of its addresses name this one record.
 #[derive(Debug)]
+#[repr(C)] // What every read needs lies together, at the start.
 pub struct Document {
     pub path: HomePath,
     pub etag: ETag,
-    pub modified: Timestamp,
     pub group: Group,
+    pub modified: Timestamp,
     /// It changes with each version that lacks a member of the one before, and so retires the group's key.
     pub epoch: Box<str>,
     /// If it is kept with a journal: at most how many edits that has.

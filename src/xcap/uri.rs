@@ -31,7 +31,7 @@ pub enum UriError {
 impl XcapUri {
     /// Parses what follows the root and its slash.
     pub fn parse(relative: &str) -> Result<Self, UriError> {
-        let path = relative.split('?').next().unwrap_or_default();
+        let path = split_once(relative, b'?').map_or(relative, |(path, _)| path);
         let mut uri =
             Self { text: relative.into(), document_end: path.len(), node_start: None, path_end: path.len() };
         if is_plain(path) {
@@ -78,7 +78,7 @@ impl XcapUri {
 
     /// The segments of the document selector, each decoded once.
     pub fn segments(&self) -> impl Iterator<Item = Cow<'_, str>> {
-        self.document().split('/').map(|raw| decode(raw).unwrap_or_default())
+        raw_segments(self.document()).map(|raw| decode(raw).unwrap_or_default())
     }
 
     /// The node selector, still escaped.
@@ -93,7 +93,7 @@ impl XcapUri {
 
     /// The reference with one segment replaced and every other byte as it was sent.
     pub fn with_segment(&self, index: usize, segment: &str) -> Cow<'_, str> {
-        if self.document().split('/').nth(index).is_none_or(|current| current == segment) {
+        if raw_segments(self.document()).nth(index).is_none_or(|current| current == segment) {
             return Cow::Borrowed(&self.text);
         }
         let mut segments: Vec<&str> = self.document().split('/').collect();
@@ -102,9 +102,25 @@ impl XcapUri {
     }
 }
 
+/// Like [`str::split_once`] at an ASCII character, and several times as fast on text as short as a URI.
+pub fn split_once(text: &str, separator: u8) -> Option<(&str, &str)> {
+    let index = memchr::memchr(separator, text.as_bytes())?;
+    Some((text.get(..index)?, text.get(index + 1..)?))
+}
+
+fn raw_segments(path: &str) -> impl Iterator<Item = &str> {
+    let mut rest = Some(path);
+    std::iter::from_fn(move || {
+        let path = rest.take()?;
+        let Some((segment, later)) = split_once(path, b'/') else { return Some(path) };
+        rest = Some(later);
+        Some(segment)
+    })
+}
+
 /// Decodes percent-escapes once. A `+` stays a `+`.
 pub fn decode(raw: &str) -> Result<Cow<'_, str>, UriError> {
-    if !raw.contains('%') {
+    if split_once(raw, b'%').is_none() {
         return Ok(Cow::Borrowed(raw));
     }
     let is_escape =
@@ -133,12 +149,11 @@ pub fn encode(segment: &str) -> Cow<'_, str> {
 /// Whether a path needs no closer look: it has no escape, no node selector and no segment that
 /// starts with a dot. Nearly all are so.
 fn is_plain(path: &str) -> bool {
-    let mut previous = b'/';
-    path.bytes().all(|byte| {
-        let starts_with_dot = byte == b'.' && previous == b'/';
-        previous = byte;
-        !(starts_with_dot || matches!(byte, b'%' | b'~' | b';' | b'\\') || byte.is_ascii_control())
-    })
+    // With no early end, the compiler looks at many bytes at once.
+    let is_odd = |byte: u8| matches!(byte, b'%' | b'~' | b';' | b'\\') || byte.is_ascii_control();
+    !(path.starts_with('.')
+        || path.bytes().fold(false, |found, byte| found | is_odd(byte))
+        || path.as_bytes().array_windows().any(|pair| pair == b"/."))
 }
 
 /// The segments that a careless server might see in decoded text.

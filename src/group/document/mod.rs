@@ -32,12 +32,13 @@ pub struct Checks {
 }
 
 #[derive(Debug)]
+#[repr(C)] // In the order in which a read needs them, so that it waits for few lines of memory.
 pub struct Group {
     text: Bytes,
-    id: WrittenId,
     members: Members,
     rules: Rules,
     redactions: Redactions,
+    id: WrittenId,
     regrouping: Regrouping,
     terms: Terms,
     calling: Calling,
