@@ -79,7 +79,9 @@ pub fn soak() {
     north
         .with_sip("keep_subscriptions = true\ntrusted_addresses = ['127.0.0.1']")
         .with_authorisation()
-        .set("[cms]", "");
+        .set("[cms]", "")
+        // Each round has new tokens. This fills early, so that it cannot hide a leak.
+        .set("[limits]", "token_cache_bytes = '16MiB'");
     let gateway = (rig::start(north.add("[store]", "history = 5")), north.port);
     let members: Vec<String> = (0..500).map(|number| north.id(&format!("user{number}"))).collect();
     let fire = north.create("fire", &members.iter().map(String::as_str).collect::<Vec<_>>(), "");
