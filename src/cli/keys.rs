@@ -98,7 +98,7 @@ async fn all(store: &Store) -> Result<Vec<GroupKey>> {
 
 /// A key that is no longer current is replaced when a member next needs one.
 async fn state_of(key: &GroupKey, gms: &Gms, snapshot: &Snapshot, settings: &KeySettings) -> &'static str {
-    match gms.read_members(snapshot, &key.id.clone().into()).await {
+    match keys::read_members(gms, snapshot, &key.id.clone().into()).await {
         _ if settings.seal.as_ref().is_some_and(|seal| !seal.names().contains(&key.seal.as_str())) => {
             "under another seal"
         }
@@ -119,8 +119,7 @@ async fn rotate(gms: &Gms, snapshot: &Snapshot, id: WrittenId) -> Result<()> {
         snapshot.routes.is_ours(group),
         "{group} is not one of our groups; its key is made by its own provider"
     );
-    let standing = gms
-        .standing(snapshot, &id, Need::NewKey)
+    let standing = keys::standing(gms, snapshot, &id, Need::NewKey)
         .await?
         .with_context(|| format!("there is no group {group}"))?;
     let key = standing

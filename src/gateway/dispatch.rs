@@ -46,7 +46,7 @@ impl<'a> Service<(&'a mut Exchange, Asserted)> for Dispatch {
                 let sender =
                     request.sender.clone().filter(|_| !exchange.is_open_to_anyone(&request.destination));
                 let request = gms::Request { sender, ..for_gms(exchange, request) };
-                exchange.shared.gms.serve_configuration(kind, request).await
+                gms::configuration::serve(&exchange.shared.gms, kind, request).await
             }),
             (Destination::Upstream, resource)
                 if resource.is_about_groups() && has_rules_of_ours(exchange, &request) =>

@@ -35,124 +35,119 @@ pub enum Way {
     },
 }
 
-impl Gms {
-    pub async fn way_of(&self, snapshot: &Snapshot, call: &Call) -> Result<Way, Warning> {
-        let Some(held) = self.group_to_call(snapshot, &call.group).await? else {
-            return self.way_in_regroup(snapshot, call).await;
-        };
-        let (group, calling) = (held.group(), held.group().calling());
-        if calling.is_preconfigured_only {
-            Err(warning::PRECONFIGURED_ONLY)
-        } else if calling.is_disabled {
-            Err(warning::DISABLED)
-        } else if group.regrouping().temporary.is_some() {
-            self.way_among(snapshot, call, calling.session_type, group.regrouping().written_constituents())
-                .await
-        } else if !group.has_member(&call.caller) {
-            Err(warning::NO_MEMBER)
-        } else if self.regroup_of(group.id()).await.is_ok_and(|regroup| regroup.is_some()) {
-            // If the store cannot say, the call server still knows of its own regroups.
-            Err(warning::REGROUPED)
-        } else {
-            way_of_member(snapshot, call, group)
+pub async fn way_of(gms: &Gms, snapshot: &Snapshot, call: &Call) -> Result<Way, Warning> {
+    let Some(held) = group_to_call(gms, snapshot, &call.group).await? else {
+        return way_in_regroup(gms, snapshot, call).await;
+    };
+    let (group, calling) = (held.group(), held.group().calling());
+    if calling.is_preconfigured_only {
+        Err(warning::PRECONFIGURED_ONLY)
+    } else if calling.is_disabled {
+        Err(warning::DISABLED)
+    } else if group.regrouping().temporary.is_some() {
+        way_among(gms, snapshot, call, calling.session_type, group.regrouping().written_constituents()).await
+    } else if !group.has_member(&call.caller) {
+        Err(warning::NO_MEMBER)
+    } else if regroup_of(gms, group.id()).await.is_ok_and(|regroup| regroup.is_some()) {
+        // If the store cannot say, the call server still knows of its own regroups.
+        Err(warning::REGROUPED)
+    } else {
+        way_of_member(snapshot, call, group)
+    }
+}
+
+/// Whether a user may call a constituent, and how. A `partner` may ask only about a group that it has regrouped.
+pub async fn admit_caller(
+    gms: &Gms,
+    snapshot: &Snapshot,
+    id: &WrittenId,
+    user: &Identity,
+    partner: Option<&Partner>,
+) -> Result<Option<SessionType>, Warning> {
+    let held = group_to_call(gms, snapshot, id).await?.ok_or(warning::NO_DOCUMENT)?;
+    let (group, calling) = (held.group(), held.group().calling());
+    if let Some(partner) = partner {
+        let is_its = |id: &GroupId| matches!(snapshot.routes.owner(id), Some(Owner::Partner(owner)) if owner.name == partner.name);
+        let is_marked = group.regrouping().marks.iter().any(|mark| is_its(&mark.temporary));
+        if !is_marked && !regroup_of(gms, group.id()).await?.is_some_and(|regroup| is_its(&regroup.id)) {
+            return Ok(None);
         }
     }
-
-    /// Whether a user may call a constituent, and how. A `partner` may ask only about a group that it has regrouped.
-    pub async fn admit_caller(
-        &self,
-        snapshot: &Snapshot,
-        id: &WrittenId,
-        user: &Identity,
-        partner: Option<&Partner>,
-    ) -> Result<Option<SessionType>, Warning> {
-        let held = self.group_to_call(snapshot, id).await?.ok_or(warning::NO_DOCUMENT)?;
-        let (group, calling) = (held.group(), held.group().calling());
-        if let Some(partner) = partner {
-            let is_its = |id: &GroupId| matches!(snapshot.routes.owner(id), Some(Owner::Partner(owner)) if owner.name == partner.name);
-            let is_marked = group.regrouping().marks.iter().any(|mark| is_its(&mark.temporary));
-            if !is_marked && !self.regroup_of(group.id()).await?.is_some_and(|regroup| is_its(&regroup.id)) {
-                return Ok(None);
-            }
-        }
-        match calling.session_type.unwrap_or_default() {
-            _ if calling.is_preconfigured_only => Err(warning::PRECONFIGURED_ONLY),
-            _ if calling.is_disabled => Err(warning::DISABLED),
-            session_type if group.may_be_called_by(user) => Ok(Some(session_type)),
-            SessionType::Chat => Err(warning::MAY_NOT_JOIN),
-            SessionType::Prearranged => Err(warning::MAY_NOT_CALL),
-        }
+    match calling.session_type.unwrap_or_default() {
+        _ if calling.is_preconfigured_only => Err(warning::PRECONFIGURED_ONLY),
+        _ if calling.is_disabled => Err(warning::DISABLED),
+        session_type if group.may_be_called_by(user) => Ok(Some(session_type)),
+        SessionType::Chat => Err(warning::MAY_NOT_JOIN),
+        SessionType::Prearranged => Err(warning::MAY_NOT_CALL),
     }
+}
 
-    async fn group_to_call(&self, snapshot: &Snapshot, id: &WrittenId) -> Result<Option<Held>, Warning> {
-        self.own_group(snapshot, id, InOutage::UseCache).await.map_err(|_| warning::UNREADABLE)
+async fn group_to_call(gms: &Gms, snapshot: &Snapshot, id: &WrittenId) -> Result<Option<Held>, Warning> {
+    gms.own_group(snapshot, id, InOutage::UseCache).await.map_err(|_| warning::UNREADABLE)
+}
+
+async fn regroup_of(gms: &Gms, id: &GroupId) -> Result<Option<KeptRegroup>, Warning> {
+    match gms.store() {
+        None => Ok(None),
+        Some(store) if store.is_down() => Err(warning::UNREADABLE),
+        Some(store) => preconfigured::of_group(store, id).await.map_err(|_| warning::UNREADABLE),
     }
+}
 
-    async fn regroup_of(&self, id: &GroupId) -> Result<Option<KeptRegroup>, Warning> {
-        match self.store() {
-            None => Ok(None),
-            Some(store) if store.is_down() => Err(warning::UNREADABLE),
-            Some(store) => preconfigured::of_group(store, id).await.map_err(|_| warning::UNREADABLE),
-        }
+/// The document of the preconfigured group stands for that of the regroup.
+async fn way_in_regroup(gms: &Gms, snapshot: &Snapshot, call: &Call) -> Result<Way, Warning> {
+    let store =
+        gms.store().filter(|_| snapshot.routes.is_ours(&call.group.id)).ok_or(warning::NO_DOCUMENT)?;
+    let record = store.record(&call.group.id).await.map_err(|_| warning::UNREADABLE)?;
+    let regroup = record.and_then(Record::into_regroup).ok_or(warning::NO_DOCUMENT)?.terms.regroup;
+    // Its deletion must not end the calls of an incident.
+    let lender =
+        group_to_call(gms, snapshot, &regroup.preconfigured).await?.map(|held| held.group().calling());
+    let session_type = lender.map(|calling| calling.session_type.unwrap_or_default());
+    if lender.is_some_and(|calling| calling.is_disabled) {
+        Err(warning::DISABLED)
+    } else if regroup.users.contains(&call.caller) {
+        Ok(Way::Here(session_type.unwrap_or_default()))
+    } else {
+        way_among(gms, snapshot, call, session_type, &regroup.groups).await
     }
+}
 
-    /// The document of the preconfigured group stands for that of the regroup.
-    async fn way_in_regroup(&self, snapshot: &Snapshot, call: &Call) -> Result<Way, Warning> {
-        let store =
-            self.store().filter(|_| snapshot.routes.is_ours(&call.group.id)).ok_or(warning::NO_DOCUMENT)?;
-        let record = store.record(&call.group.id).await.map_err(|_| warning::UNREADABLE)?;
-        let regroup = record.and_then(Record::into_regroup).ok_or(warning::NO_DOCUMENT)?.terms.regroup;
-        // Its deletion must not end the calls of an incident.
-        let lender =
-            self.group_to_call(snapshot, &regroup.preconfigured).await?.map(|held| held.group().calling());
-        let session_type = lender.map(|calling| calling.session_type.unwrap_or_default());
-        if lender.is_some_and(|calling| calling.is_disabled) {
-            Err(warning::DISABLED)
-        } else if regroup.users.contains(&call.caller) {
-            Ok(Way::Here(session_type.unwrap_or_default()))
-        } else {
-            self.way_among(snapshot, call, session_type, &regroup.groups).await
-        }
-    }
-
-    async fn way_among(
-        &self,
-        snapshot: &Snapshot,
-        call: &Call,
-        session_type: Option<SessionType>,
-        constituents: &[WrittenId],
-    ) -> Result<Way, Warning> {
-        let meant =
-            constituents.iter().filter(|id| call.associated.as_ref().is_none_or(|named| named.id == id.id));
-        let (ours, elsewhere): (Vec<_>, Vec<_>) =
-            meant.cloned().partition(|id| snapshot.routes.is_ours(&id.id));
-        let mut reading: FuturesUnordered<_> =
-            ours.iter().map(|id| self.group_to_call(snapshot, id)).collect();
-        let (deadline, mut refusal) =
-            (tokio::time::Instant::now() + snapshot.limits.lookup_timeout, warning::NO_MEMBER);
-        while !reading.is_empty() {
-            match tokio::time::timeout_at(deadline, reading.next()).await {
-                Ok(Some(Ok(Some(held)))) if held.group().has_member(&call.caller) => {
-                    match held.group().calling() {
-                        Calling { is_disabled: true, .. } | Calling { is_preconfigured_only: true, .. }
-                            if refusal == warning::UNREADABLE => {}
-                        Calling { is_preconfigured_only: true, .. } => refusal = warning::PRECONFIGURED_ONLY,
-                        Calling { is_disabled: true, .. } => refusal = warning::DISABLED,
-                        own => {
-                            return Ok(Way::Here(session_type.or(own.session_type).unwrap_or_default()));
-                        }
+async fn way_among(
+    gms: &Gms,
+    snapshot: &Snapshot,
+    call: &Call,
+    session_type: Option<SessionType>,
+    constituents: &[WrittenId],
+) -> Result<Way, Warning> {
+    let meant =
+        constituents.iter().filter(|id| call.associated.as_ref().is_none_or(|named| named.id == id.id));
+    let (ours, elsewhere): (Vec<_>, Vec<_>) = meant.cloned().partition(|id| snapshot.routes.is_ours(&id.id));
+    let mut reading: FuturesUnordered<_> = ours.iter().map(|id| group_to_call(gms, snapshot, id)).collect();
+    let (deadline, mut refusal) =
+        (tokio::time::Instant::now() + snapshot.limits.lookup_timeout, warning::NO_MEMBER);
+    while !reading.is_empty() {
+        match tokio::time::timeout_at(deadline, reading.next()).await {
+            Ok(Some(Ok(Some(held)))) if held.group().has_member(&call.caller) => {
+                match held.group().calling() {
+                    Calling { is_disabled: true, .. } | Calling { is_preconfigured_only: true, .. }
+                        if refusal == warning::UNREADABLE => {}
+                    Calling { is_preconfigured_only: true, .. } => refusal = warning::PRECONFIGURED_ONLY,
+                    Calling { is_disabled: true, .. } => refusal = warning::DISABLED,
+                    own => {
+                        return Ok(Way::Here(session_type.or(own.session_type).unwrap_or_default()));
                     }
                 }
-                Ok(Some(Err(unreadable))) => refusal = unreadable,
-                Ok(_) => {}
-                Err(_) => (refusal, ()) = (warning::UNREADABLE, reading.clear()),
             }
+            Ok(Some(Err(unreadable))) => refusal = unreadable,
+            Ok(_) => {}
+            Err(_) => (refusal, ()) = (warning::UNREADABLE, reading.clear()),
         }
-        if elsewhere.is_empty() {
-            Err(refusal)
-        } else {
-            Ok(Way::Ask { elsewhere, may_be_ours: refusal == warning::UNREADABLE })
-        }
+    }
+    if elsewhere.is_empty() {
+        Err(refusal)
+    } else {
+        Ok(Way::Ask { elsewhere, may_be_ours: refusal == warning::UNREADABLE })
     }
 }
 

@@ -29,36 +29,31 @@ impl Actor {
     }
 }
 
-impl Gms {
-    /// A request without a sender has been admitted as the read of an initial configuration.
-    pub async fn serve_configuration(&self, kind: Kind, mut request: Request) -> Outcome {
-        let store = self.store().ok_or(Refusal::StoreUnavailable)?.clone();
-        let actor = request.sender.clone().map(|sender| Actor { snapshot: request.snapshot.clone(), sender });
-        actor.as_ref().map(Actor::require_cms).transpose()?;
-        let path = Path::of(&request.uri).ok_or_else(|| misplaced(kind, &request.method))?;
-        request.selector =
-            NodeSelector::of(&request.uri, usage(kind).namespaces, request.snapshot.limits.selector_steps)?;
-        let is_of_namespaces =
-            request.selector.as_ref().is_some_and(|selector| selector.terminal == Terminal::Namespaces);
-        match request.method {
-            Method::GET | Method::HEAD => {
-                actor.map(|actor| path.require_reader(&actor.principal())).transpose()?;
-                let StoredConfiguration { etag, content, .. } =
-                    store.configuration(&path).await?.ok_or(Refusal::NO_DOCUMENT)?;
-                let shown = Shown {
-                    content: content.text.into(),
-                    media_type: usage(kind).media_type,
-                    etag: Some(&etag),
-                };
-                shown.respond(request.selector.take(), &request.conditions()).await
-            }
-            _ if is_of_namespaces => Err(Refusal::MethodNotAllowed("GET, HEAD")),
-            Method::PUT | Method::DELETE => {
-                let writing = write(store, Arc::new((actor.ok_or(Refusal::NoCredentials)?, request, path)));
-                self.tasks.spawn(writing).await.unwrap_or(Err(Refusal::Internal))
-            }
-            _ => Err(Refusal::MethodNotAllowed("GET, HEAD, PUT, DELETE")),
+/// A request without a sender has been admitted as the read of an initial configuration.
+pub async fn serve(gms: &Gms, kind: Kind, mut request: Request) -> Outcome {
+    let store = gms.store().ok_or(Refusal::StoreUnavailable)?.clone();
+    let actor = request.sender.clone().map(|sender| Actor { snapshot: request.snapshot.clone(), sender });
+    actor.as_ref().map(Actor::require_cms).transpose()?;
+    let path = Path::of(&request.uri).ok_or_else(|| misplaced(kind, &request.method))?;
+    request.selector =
+        NodeSelector::of(&request.uri, usage(kind).namespaces, request.snapshot.limits.selector_steps)?;
+    let is_of_namespaces =
+        request.selector.as_ref().is_some_and(|selector| selector.terminal == Terminal::Namespaces);
+    match request.method {
+        Method::GET | Method::HEAD => {
+            actor.map(|actor| path.require_reader(&actor.principal())).transpose()?;
+            let StoredConfiguration { etag, content, .. } =
+                store.configuration(&path).await?.ok_or(Refusal::NO_DOCUMENT)?;
+            let shown =
+                Shown { content: content.text.into(), media_type: usage(kind).media_type, etag: Some(&etag) };
+            shown.respond(request.selector.take(), &request.conditions()).await
         }
+        _ if is_of_namespaces => Err(Refusal::MethodNotAllowed("GET, HEAD")),
+        Method::PUT | Method::DELETE => {
+            let writing = write(store, Arc::new((actor.ok_or(Refusal::NoCredentials)?, request, path)));
+            gms.tasks.spawn(writing).await.unwrap_or(Err(Refusal::Internal))
+        }
+        _ => Err(Refusal::MethodNotAllowed("GET, HEAD, PUT, DELETE")),
     }
 }
 

@@ -12,7 +12,7 @@ mod membership;
 mod naming;
 #[cfg(feature = "cli")]
 pub mod operator;
-mod profile;
+pub mod profile;
 mod read;
 pub mod regroup;
 pub mod represent;
@@ -25,13 +25,13 @@ use std::sync::Arc;
 use http::Method;
 use tokio_util::task::TaskTracker;
 
-pub use read::view;
+pub use read::{get_fronted, view};
 pub use request::{Actor, Request, selector_of};
 
 use crate::store::Store;
 use crate::upstream::Wrapped;
 use crate::xcap::refusal::{Outcome, Refusal};
-use holder::fronted::Watches;
+use holder::fronted::{Watches, announcing};
 use holder::{Place, Stored};
 use request::Action;
 
@@ -91,7 +91,7 @@ impl Gms {
     pub async fn pass_on(&self, request: Request) -> Outcome {
         let gms = self.clone();
         let passing = async move {
-            gms.announcing(request, async |request| gms.fronted(&request.snapshot).pass_on(&request).await)
+            announcing(&gms, request, async |request| gms.fronted(&request.snapshot).pass_on(&request).await)
                 .await
         };
         self.tasks.spawn(Box::pin(passing)).await.unwrap_or(Err(Refusal::Internal))
@@ -103,9 +103,9 @@ impl Gms {
                 self.perform(action, place, request).await
             }
             (action, Place::Fronted { .. }) => {
-                Box::pin(
-                    self.announcing(request, async move |request| self.perform(action, place, request).await),
-                )
+                Box::pin(announcing(self, request, async move |request| {
+                    self.perform(action, place, request).await
+                }))
                 .await
             }
         }

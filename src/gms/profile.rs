@@ -19,33 +19,30 @@ const AT_ONCE: usize = 8;
 /// The index of a profile, and whether it is pre-selected.
 type Profile = (u8, bool);
 
-impl Gms {
-    /// `token` is for a fronted server that checks tokens itself.
-    pub async fn active_profile(
-        &self,
-        actor: &Actor,
-        selected: Option<u8>,
-        token: Option<&str>,
-    ) -> Result<Option<u8>, Refusal> {
-        let profiles = match (self.store().filter(|_| actor.snapshot.cms.is_some()), &actor.snapshot.fronted)
-        {
-            (Some(store), _) => {
-                let folder = Folder { kind: Kind::Profile, owner: Some((&actor.sender.identity).into()) };
-                let stored = store.configurations_in(&folder, MOST_PROFILES).await?;
-                stored
-                    .iter()
-                    .filter_map(|it| Some((it.path.profile_index()?, it.content.is_preselected)))
-                    .collect()
-            }
-            (None, Some(_)) => Box::pin(Download { gms: self, actor, token }.profiles(selected)).await?,
-            (None, None) => Vec::new(),
-        };
-        let chosen = profiles
-            .iter()
-            .find(|(index, _)| Some(*index) == selected)
-            .or_else(|| profiles.iter().find(|(_, is_preselected)| *is_preselected));
-        Ok(chosen.or(profiles.first().filter(|_| profiles.len() == 1)).map(|(index, _)| *index))
-    }
+/// `token` is for a fronted server that checks tokens itself.
+pub async fn active(
+    gms: &Gms,
+    actor: &Actor,
+    selected: Option<u8>,
+    token: Option<&str>,
+) -> Result<Option<u8>, Refusal> {
+    let profiles = match (gms.store().filter(|_| actor.snapshot.cms.is_some()), &actor.snapshot.fronted) {
+        (Some(store), _) => {
+            let folder = Folder { kind: Kind::Profile, owner: Some((&actor.sender.identity).into()) };
+            let stored = store.configurations_in(&folder, MOST_PROFILES).await?;
+            stored
+                .iter()
+                .filter_map(|it| Some((it.path.profile_index()?, it.content.is_preselected)))
+                .collect()
+        }
+        (None, Some(_)) => Box::pin(Download { gms, actor, token }.profiles(selected)).await?,
+        (None, None) => Vec::new(),
+    };
+    let chosen = profiles
+        .iter()
+        .find(|(index, _)| Some(*index) == selected)
+        .or_else(|| profiles.iter().find(|(_, is_preselected)| *is_preselected));
+    Ok(chosen.or(profiles.first().filter(|_| profiles.len() == 1)).map(|(index, _)| *index))
 }
 
 /// Reads a user's profiles from the fronted server.

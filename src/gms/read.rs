@@ -39,34 +39,32 @@ pub async fn serve(gms: &Gms, place: Place, request: &mut Request, without_list:
     Ok(response)
 }
 
-impl Gms {
-    /// What a GET of a whole document of the fronted GMS would give to the actor. A GMS that checks
-    /// credentials itself is given the actor's `token`, if there is one.
-    pub async fn get_fronted(
-        &self,
-        actor: Actor,
-        uri: XcapUri,
-        address: Address,
-        token: Option<&str>,
-    ) -> Outcome {
-        let Actor { snapshot, sender } = actor;
-        let Place::Fronted { may_be_marked } = self.place(&snapshot, Some(&address)).await? else {
-            return Err(Refusal::NO_DOCUMENT);
-        };
-        let headers = self.fronted(&snapshot).credentials(&sender, token);
-        let mut request = Request {
-            snapshot,
-            sender: Some(sender),
-            method: Method::GET,
-            uri,
-            address: Some(address),
-            selector: None,
-            headers,
-            body: Bytes::new(),
-            _shares: Shares::default(),
-        };
-        serve_fronted(self, Place::Fronted { may_be_marked }, &mut request, false).await
-    }
+/// What a GET of a whole document of the fronted GMS would give to the actor. A GMS that checks
+/// credentials itself is given the actor's `token`, if there is one.
+pub async fn get_fronted(
+    gms: &Gms,
+    actor: Actor,
+    uri: XcapUri,
+    address: Address,
+    token: Option<&str>,
+) -> Outcome {
+    let Actor { snapshot, sender } = actor;
+    let Place::Fronted { may_be_marked } = gms.place(&snapshot, Some(&address)).await? else {
+        return Err(Refusal::NO_DOCUMENT);
+    };
+    let headers = gms.fronted(&snapshot).credentials(&sender, token);
+    let mut request = Request {
+        snapshot,
+        sender: Some(sender),
+        method: Method::GET,
+        uri,
+        address: Some(address),
+        selector: None,
+        headers,
+        body: Bytes::new(),
+        _shares: Shares::default(),
+    };
+    serve_fronted(gms, Place::Fronted { may_be_marked }, &mut request, false).await
 }
 
 /// The fronted GMS has judged the reader, and we only take away.

@@ -121,115 +121,110 @@ impl Standing {
     }
 }
 
-impl Gms {
-    /// One of our groups and its key, as of a moment after this call began. One reading serves all
-    /// who were waiting when it began. `None` says that there is no such group.
-    pub async fn standing(
-        &self,
-        snapshot: &Snapshot,
-        id: &WrittenId,
-        need: Need,
-    ) -> Result<Option<Arc<Standing>>, KeyError> {
-        let (asked, turn) = (Instant::now(), self.key_readings.of(id));
-        let mut last = turn.lock().await;
-        if let Some((_, standing)) = last.as_ref().filter(|(began, _)| *began > asked && need != Need::NewKey)
-            && (need == Need::Nothing || !standing.as_ref().is_some_and(|standing| standing.lacks_key()))
-        {
-            return Ok(standing.clone());
-        }
-        for _ in 0..ATTEMPTS {
-            let began = Instant::now();
-            match Box::pin(self.read_standing(snapshot, id, need)).await {
-                Err(KeyError::Store(StoreError::Raced)) => {}
-                outcome => return Ok(last.insert((began, outcome?.map(Arc::new))).1.clone()),
-            }
-        }
-        Err(StoreError::Raced.into())
+/// One of our groups and its key, as of a moment after this call began. One reading serves all
+/// who were waiting when it began. `None` says that there is no such group.
+pub async fn standing(
+    gms: &Gms,
+    snapshot: &Snapshot,
+    id: &WrittenId,
+    need: Need,
+) -> Result<Option<Arc<Standing>>, KeyError> {
+    let (asked, turn) = (Instant::now(), gms.key_readings.of(id));
+    let mut last = turn.lock().await;
+    if let Some((_, standing)) = last.as_ref().filter(|(began, _)| *began > asked && need != Need::NewKey)
+        && (need == Need::Nothing || !standing.as_ref().is_some_and(|standing| standing.lacks_key()))
+    {
+        return Ok(standing.clone());
     }
-
-    /// Whether the actor is a member of a constituent at a partner.
-    pub async fn is_member_elsewhere(&self, actor: &Actor, standing: &Standing) -> Result<bool, Refusal> {
-        let all = standing.group().regrouping().written_constituents().iter();
-        let elsewhere: Vec<_> = all.filter(|id| !actor.snapshot.routes.is_ours(&id.id)).cloned().collect();
-        // The key may have been made a moment ago, to shut this very user out.
-        membership::in_any(self, actor, &elsewhere, Duration::ZERO)
-            .await
-            .map_err(|_| Refusal::MembershipUnknown)
-    }
-
-    async fn read_standing(
-        &self,
-        snapshot: &Snapshot,
-        id: &WrittenId,
-        need: Need,
-    ) -> Result<Option<Standing>, KeyError> {
-        let settings = snapshot.keys.as_ref();
-        let (Some(store), Some(settings), Some(seal)) =
-            (self.store(), settings, settings.and_then(|keys| keys.seal.as_ref()))
-        else {
-            return Ok(None);
-        };
-        // The key is read first. So the group is never older than the one that the key was made for,
-        // and a node that is behind cannot put an older key in its place.
-        let old = store.records(Select::Key(id.id.clone())).await?.pop().and_then(Record::into_key);
-        let Some(mut standing) = self.read_members(snapshot, id).await? else { return Ok(None) };
-        if !standing.group().terms().is_protected() {
-            return Ok(Some(standing));
+    for _ in 0..ATTEMPTS {
+        let began = Instant::now();
+        match Box::pin(read_standing(gms, snapshot, id, need)).await {
+            Err(KeyError::Store(StoreError::Raced)) => {}
+            outcome => return Ok(last.insert((began, outcome?.map(Arc::new))).1.clone()),
         }
-        let (epoch, roster) = standing.basis();
-        let is_young = |key: &GroupKey| end_of(key, settings).is_none_or(|end| Timestamp::now() < end);
-        let usable = old.as_ref().filter(|key| need != Need::NewKey && standing.allows(key) && is_young(key));
-        let key = match (usable, need) {
-            (Some(key), _) if key.terms.roster == roster => key.clone(),
-            (_, Need::Nothing) => return Ok(Some(standing)),
-            (None, _) if let Some(pause) = old.as_ref().and_then(pause_after) => {
-                tokio::time::sleep(pause).await;
-                return Err(StoreError::Raced.into());
-            }
-            (usable, _) => {
-                require_seal(store, seal).await?;
-                let new = match usable {
-                    Some(key) => GroupKey {
-                        etag: ETag::fresh(),
-                        terms: KeyTerms { roster, ..key.terms.clone() },
-                        ..key.clone()
-                    },
-                    None => make(&id.id, old.as_ref(), (epoch, roster), seal)?,
-                };
-                store
-                    .commit(vec![Change::put(old.as_ref().map(GroupKey::version), Record::Key(new.clone()))])
-                    .await?;
-                if usable.is_none() {
-                    tracing::info!(
-                        group = id.id.as_str(),
-                        key_id = format!("{:08x}", new.terms.id),
-                        "made a group key"
-                    );
-                }
-                new
-            }
-        };
-        if !seal.names().contains(&key.seal.as_str()) {
+    }
+    Err(StoreError::Raced.into())
+}
+
+/// Whether the actor is a member of a constituent at a partner.
+pub async fn is_member_elsewhere(gms: &Gms, actor: &Actor, standing: &Standing) -> Result<bool, Refusal> {
+    let all = standing.group().regrouping().written_constituents().iter();
+    let elsewhere: Vec<_> = all.filter(|id| !actor.snapshot.routes.is_ours(&id.id)).cloned().collect();
+    // The key may have been made a moment ago, to shut this very user out.
+    membership::in_any(gms, actor, &elsewhere, Duration::ZERO).await.map_err(|_| Refusal::MembershipUnknown)
+}
+
+async fn read_standing(
+    gms: &Gms,
+    snapshot: &Snapshot,
+    id: &WrittenId,
+    need: Need,
+) -> Result<Option<Standing>, KeyError> {
+    let settings = snapshot.keys.as_ref();
+    let (Some(store), Some(settings), Some(seal)) =
+        (gms.store(), settings, settings.and_then(|keys| keys.seal.as_ref()))
+    else {
+        return Ok(None);
+    };
+    // The key is read first. So the group is never older than the one that the key was made for,
+    // and a node that is behind cannot put an older key in its place.
+    let old = store.records(Select::Key(id.id.clone())).await?.pop().and_then(Record::into_key);
+    let Some(mut standing) = read_members(gms, snapshot, id).await? else { return Ok(None) };
+    if !standing.group().terms().is_protected() {
+        return Ok(Some(standing));
+    }
+    let (epoch, roster) = standing.basis();
+    let is_young = |key: &GroupKey| end_of(key, settings).is_none_or(|end| Timestamp::now() < end);
+    let usable = old.as_ref().filter(|key| need != Need::NewKey && standing.allows(key) && is_young(key));
+    let key = match (usable, need) {
+        (Some(key), _) if key.terms.roster == roster => key.clone(),
+        (_, Need::Nothing) => return Ok(Some(standing)),
+        (None, _) if let Some(pause) = old.as_ref().and_then(pause_after) => {
+            tokio::time::sleep(pause).await;
+            return Err(StoreError::Raced.into());
+        }
+        (usable, _) => {
             require_seal(store, seal).await?;
+            let new = match usable {
+                Some(key) => GroupKey {
+                    etag: ETag::fresh(),
+                    terms: KeyTerms { roster, ..key.terms.clone() },
+                    ..key.clone()
+                },
+                None => make(&id.id, old.as_ref(), (epoch, roster), seal)?,
+            };
+            store
+                .commit(vec![Change::put(old.as_ref().map(GroupKey::version), Record::Key(new.clone()))])
+                .await?;
+            if usable.is_none() {
+                tracing::info!(
+                    group = id.id.as_str(),
+                    key_id = format!("{:08x}", new.terms.id),
+                    "made a group key"
+                );
+            }
+            new
         }
-        standing.key =
-            Some(Gmk { parcel: unseal(&key, standing.group(), seal)?, ends: end_of(&key, settings) });
-        Ok(Some(standing))
+    };
+    if !seal.names().contains(&key.seal.as_str()) {
+        require_seal(store, seal).await?;
     }
+    standing.key = Some(Gmk { parcel: unseal(&key, standing.group(), seal)?, ends: end_of(&key, settings) });
+    Ok(Some(standing))
+}
 
-    /// A group and its constituents, without its key.
-    pub async fn read_members(
-        &self,
-        snapshot: &Snapshot,
-        id: &WrittenId,
-    ) -> Result<Option<Standing>, KeyError> {
-        let Some(group) = self.own_group(snapshot, id, InOutage::Fail).await? else { return Ok(None) };
-        let mut constituents = Vec::new();
-        for constituent in group.group().regrouping().written_constituents() {
-            constituents.extend(self.own_group(snapshot, constituent, InOutage::Fail).await?);
-        }
-        Ok(Some(Standing { group, constituents, key: None }))
+/// A group and its constituents, without its key.
+pub async fn read_members(
+    gms: &Gms,
+    snapshot: &Snapshot,
+    id: &WrittenId,
+) -> Result<Option<Standing>, KeyError> {
+    let Some(group) = gms.own_group(snapshot, id, InOutage::Fail).await? else { return Ok(None) };
+    let mut constituents = Vec::new();
+    for constituent in group.group().regrouping().written_constituents() {
+        constituents.extend(gms.own_group(snapshot, constituent, InOutage::Fail).await?);
     }
+    Ok(Some(Standing { group, constituents, key: None }))
 }
 
 impl Readings {

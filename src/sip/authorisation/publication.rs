@@ -9,7 +9,7 @@ use super::body::{self, Body};
 use crate::bounds::throttle::Throttle;
 use crate::config::{AuthorisationSettings, Snapshot};
 use crate::format::clock::Timestamp;
-use crate::gms::Actor;
+use crate::gms::{Actor, profile};
 use crate::group::Identity;
 use crate::identity::Endorsement;
 use crate::mcptt::settings::ClientId;
@@ -200,7 +200,7 @@ impl<'a> Publication<'a> {
                 snapshot: self.snapshot.clone(),
                 sender: binding::user_of(&subject.token, self.snapshot)?,
             };
-            self.role.gms.active_profile(&actor, selected, body.token.as_deref()).await
+            profile::active(&self.role.gms, &actor, selected, body.token.as_deref()).await
         };
         let found =
             tokio::time::timeout(PROFILE_PATIENCE, finding).await.unwrap_or(Err(Refusal::GatewayTimeout));

@@ -17,7 +17,7 @@ use super::tally::Tally;
 use super::transport::{Incoming, Transport};
 use crate::config::{CallSettings, Snapshot};
 use crate::gms::Gms;
-use crate::gms::calls::{Call, Way};
+use crate::gms::calls::{self, Call, Way};
 use crate::group::WrittenId;
 use crate::mcptt::info::{self, Info, Parameter};
 use crate::mcptt::server::ServerUri;
@@ -104,7 +104,7 @@ impl Calls {
         settings: &CallSettings,
     ) -> Reply {
         let group = &question.call.group;
-        match self.gms.way_of(snapshot, &question.call).await {
+        match calls::way_of(&self.gms, snapshot, &question.call).await {
             Err(warning) => warning.into(),
             // Whatever its host sends here is never sent back.
             Ok(Way::Temporary(host, id, session_type)) => {
@@ -132,7 +132,7 @@ impl Calls {
     ) -> Result<Reply, Reply> {
         let (partner, Call { group, caller, .. }) =
             (asker.as_server()?, Question::of(request, snapshot.limits.xml)?.call);
-        let session_type = self.gms.admit_caller(snapshot, &group, &caller, partner).await?;
+        let session_type = calls::admit_caller(&self.gms, snapshot, &group, &caller, partner).await?;
         let session_type = session_type.ok_or_else(|| {
             Reply::new(403, "the group is in no temporary group or regroup of this partner")
         })?;

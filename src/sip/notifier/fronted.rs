@@ -19,8 +19,8 @@ use super::sources::Client;
 use crate::bounds::offload::offload;
 use crate::bounds::throttle::Throttle;
 use crate::config::Snapshot;
-use crate::gms::Actor;
-use crate::gms::holder::fronted::Watching;
+use crate::gms::holder::fronted::{self, Watching};
+use crate::gms::{self, Actor};
 use crate::group::{Address, Group, GroupId, WrittenId};
 use crate::sip::retry::Retries;
 use crate::xcap::diff::{State, States};
@@ -37,7 +37,7 @@ struct Reader {
 pub fn follow(client: Client<'_>, uri: XcapUri, address: Address, entries: Vec<Arc<Entry>>) -> Follower {
     let Client { notifier, actor, .. } = client;
     let document = notifier.gms.fronted(&actor.snapshot).spell(&uri, matches!(address, Address::Id(_)));
-    let watching = notifier.gms.watch(&notifier.live, &address, &document);
+    let watching = fronted::watch(&notifier.gms, &notifier.live, &address, &document);
     let reader = Reader { notifier: notifier.clone(), uri, address };
     Follower::start(client, entries, |brief| reader.run(watching, brief))
 }
@@ -53,7 +53,7 @@ pub fn watch(
         return None;
     }
     let document = notifier.gms.fronted(snapshot).directory().selector_as_written(id);
-    let mut watching = notifier.gms.watch(&notifier.live, &Address::Id(id.id.clone()), &document);
+    let mut watching = fronted::watch(&notifier.gms, &notifier.live, &Address::Id(id.id.clone()), &document);
     let mailbox = mailbox.clone();
     Some(AbortOnDropHandle::new(tokio::spawn(async move {
         loop {
@@ -93,11 +93,14 @@ impl Reader {
             Actor { snapshot, sender: subscriber.sender.clone() },
             subscriber.bearer.clone().filter(|_| checks_tokens),
         );
-        let outcome = self
-            .notifier
-            .gms
-            .get_fronted(actor, self.uri.clone(), self.address.clone(), token.as_deref())
-            .await;
+        let outcome = gms::get_fronted(
+            &self.notifier.gms,
+            actor,
+            self.uri.clone(),
+            self.address.clone(),
+            token.as_deref(),
+        )
+        .await;
         let was_polled = watching.note_reading(&subscriber.sender, token, &outcome);
         let reading = self.reading(outcome, &subscriber, brief, checks_tokens).await;
         drop(turn);

@@ -390,6 +390,7 @@ impl From<tokio_postgres::Error> for StoreError {
             None if tls_error.is_some() => {
                 Self::Unusable(cause + "; store.ca must be the authority of a certificate for the URL's host")
             }
+            // tokio-postgres has no public kind or code for this.
             None if cause.contains("password missing") => {
                 Self::Unusable(cause + "; set store.password_file or PGPASSWORD")
             }

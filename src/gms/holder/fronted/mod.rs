@@ -16,7 +16,8 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE, IF_MATCH, VIA};
 use http::{HeaderMap, Method, Response, StatusCode};
 
 pub use read::Opened;
-pub use watch::{Watches, Watching};
+pub(in crate::gms) use watch::announcing;
+pub use watch::{Watches, Watching, watch};
 
 use crate::config::Snapshot;
 use crate::gms::{Request, audit, represent};

@@ -173,114 +173,112 @@ impl Watches {
     }
 }
 
-impl Gms {
-    /// Watches the fronted group at an address, which the GMS knows as `document`.
-    pub fn watch(&self, live: &Arc<Live>, address: &Address, document: &str) -> Watching {
-        let mut watches = self.watches.by_address.lock();
-        let is_new = !watches.contains_key(address);
-        let watch = watches.entry(address.clone()).or_default().clone();
-        if let Address::Id(id) = address {
-            *watch.id.lock() = Some(id.clone());
-        }
-        let mut participants = watch.participants.lock();
-        let number = participants.last_key_value().map_or(0, |(last, _)| last + 1);
-        participants.insert(number, Participant { document: document.into(), reader: None, may_read: false });
-        drop(participants);
-        let (polls, changes) = (watch.polls.subscribe(), watch.polls.borrow().changes);
-        if is_new {
-            tokio::spawn(self.clone().poll(live.clone(), address.clone(), watch.clone()));
-        }
-        Watching { watch, number, polls, changes }
+/// Watches the fronted group at an address, which the GMS knows as `document`.
+pub fn watch(gms: &Gms, live: &Arc<Live>, address: &Address, document: &str) -> Watching {
+    let mut watches = gms.watches.by_address.lock();
+    let is_new = !watches.contains_key(address);
+    let watch = watches.entry(address.clone()).or_default().clone();
+    if let Address::Id(id) = address {
+        *watch.id.lock() = Some(id.clone());
     }
+    let mut participants = watch.participants.lock();
+    let number = participants.last_key_value().map_or(0, |(last, _)| last + 1);
+    participants.insert(number, Participant { document: document.into(), reader: None, may_read: false });
+    drop(participants);
+    let (polls, changes) = (watch.polls.subscribe(), watch.polls.borrow().changes);
+    if is_new {
+        tokio::spawn(keep_polling(gms.clone(), live.clone(), address.clone(), watch.clone()));
+    }
+    Watching { watch, number, polls, changes }
+}
 
-    /// The first poll counts as a change, since a reader may have read before it.
-    async fn poll(self, live: Arc<Live>, address: Address, watch: Arc<Watch>) {
-        let (mut reloads, mut is_due) = (live.reloads(), true);
-        loop {
-            let snapshot = live.snapshot();
-            let interval = snapshot.fronted.as_ref().and_then(|fronted| fronted.poll_interval);
-            let rate = snapshot.limits.poll_rate;
-            drop(snapshot);
-            let turn = async {
-                if !std::mem::take(&mut is_due) {
-                    tokio::select! {
-                        Some(()) = OptionFuture::from(interval.map(sleep)) => {}
-                        () = watch.hurry.notified() => {}
-                        Ok(()) = reloads.changed() => {}
-                    }
+/// The first poll counts as a change, since a reader may have read before it.
+async fn keep_polling(gms: Gms, live: Arc<Live>, address: Address, watch: Arc<Watch>) {
+    let (mut reloads, mut is_due) = (live.reloads(), true);
+    loop {
+        let snapshot = live.snapshot();
+        let interval = snapshot.fronted.as_ref().and_then(|fronted| fronted.poll_interval);
+        let rate = snapshot.limits.poll_rate;
+        drop(snapshot);
+        let turn = async {
+            if !std::mem::take(&mut is_due) {
+                tokio::select! {
+                    Some(()) = OptionFuture::from(interval.map(sleep)) => {}
+                    () = watch.hurry.notified() => {}
+                    Ok(()) = reloads.changed() => {}
                 }
-                sleep_until(self.watches.pace.turn(rate)).await;
-            };
-            tokio::select! {
-                () = turn => {}
-                () = watch.has_changed.notified() => {}
-                () = watch.polls.closed() => {}
             }
-            if self.watches.release(&address, &watch) {
-                return;
-            }
-            let is_owed = watch.is_change_owed.swap(false, SeqCst);
-            let (snapshot, last) = (live.snapshot(), watch.polls.borrow().last.clone());
-            let found =
-                Box::pin(self.fronted(&snapshot).poll(&self.watches, &address, &watch, last.as_ref())).await;
-            let has_changed = is_owed || (found.is_some() && found != last);
-            if has_changed {
-                self.answers.forget();
-            }
-            watch.polls.send_modify(|polls| {
-                polls.answered += u64::from(found.is_some());
-                polls.changes += u64::from(has_changed);
-                polls.last = found.or(last);
-            });
-        }
-    }
-
-    /// Makes a change to a fronted group by `writing`, and tells those who watch it, on every node.
-    pub(in crate::gms) async fn announcing(
-        &self,
-        request: Request,
-        writing: impl AsyncFnOnce(Request) -> Outcome,
-    ) -> Outcome {
-        let has_other_nodes = self.store().is_some_and(crate::store::Store::is_shared);
-        let (snapshot, document) = (request.snapshot.clone(), request.uri.document().to_owned());
-        let Some(address) = request.address.clone().filter(|_| snapshot.sip.is_some()) else {
-            return writing(request).await;
+            sleep_until(gms.watches.pace.turn(rate)).await;
         };
-        let is_watched = move |gms: &Self| has_other_nodes || !gms.watches.by_address.lock().is_empty();
-        let mut id = None;
-        // Afterwards there would be nobody to ask which group it was.
-        if request.method == Method::DELETE && request.uri.node_selector().is_none() && is_watched(self) {
-            id = self.id_of(&snapshot, &address, &document).await;
+        tokio::select! {
+            () = turn => {}
+            () = watch.has_changed.notified() => {}
+            () = watch.polls.closed() => {}
         }
-        let outcome = writing(request).await;
-        let status = outcome.as_ref().map_or_else(Refusal::status, Response::status);
-        if (status.is_success() || status.is_server_error()) && is_watched(self) {
-            let gms = self.clone();
-            tokio::spawn(async move {
-                let id = if id.is_some() { id } else { gms.id_of(&snapshot, &address, &document).await };
-                gms.announce(&address, id).await;
-            });
+        if gms.watches.release(&address, &watch) {
+            return;
         }
-        outcome
+        let is_owed = watch.is_change_owed.swap(false, SeqCst);
+        let (snapshot, last) = (live.snapshot(), watch.polls.borrow().last.clone());
+        let found =
+            Box::pin(gms.fronted(&snapshot).poll(&gms.watches, &address, &watch, last.as_ref())).await;
+        let has_changed = is_owed || (found.is_some() && found != last);
+        if has_changed {
+            gms.answers.forget();
+        }
+        watch.polls.send_modify(|polls| {
+            polls.answered += u64::from(found.is_some());
+            polls.changes += u64::from(has_changed);
+            polls.last = found.or(last);
+        });
     }
+}
 
-    async fn id_of(&self, snapshot: &Snapshot, address: &Address, document: &str) -> Option<GroupId> {
-        if let Address::Id(id) = address {
-            return Some(id.clone());
-        }
-        let fronted = self.fronted(snapshot);
-        fronted.id_in(&fronted.get_as_ourselves(document).await.ok()?).await
+/// Makes a change to a fronted group by `writing`, and tells those who watch it, on every node.
+pub(in crate::gms) async fn announcing(
+    gms: &Gms,
+    request: Request,
+    writing: impl AsyncFnOnce(Request) -> Outcome,
+) -> Outcome {
+    let has_other_nodes = gms.store().is_some_and(crate::store::Store::is_shared);
+    let (snapshot, document) = (request.snapshot.clone(), request.uri.document().to_owned());
+    let Some(address) = request.address.clone().filter(|_| snapshot.sip.is_some()) else {
+        return writing(request).await;
+    };
+    let is_watched = move |gms: &Gms| has_other_nodes || !gms.watches.by_address.lock().is_empty();
+    let mut id = None;
+    // Afterwards there would be nobody to ask which group it was.
+    if request.method == Method::DELETE && request.uri.node_selector().is_none() && is_watched(gms) {
+        id = id_of(gms, &snapshot, &address, &document).await;
     }
+    let outcome = writing(request).await;
+    let status = outcome.as_ref().map_or_else(Refusal::status, Response::status);
+    if (status.is_success() || status.is_server_error()) && is_watched(gms) {
+        let gms = gms.clone();
+        tokio::spawn(async move {
+            let id = if id.is_some() { id } else { id_of(&gms, &snapshot, &address, &document).await };
+            announce(&gms, &address, id).await;
+        });
+    }
+    outcome
+}
 
-    async fn announce(&self, address: &Address, id: Option<GroupId>) {
-        match (id, self.store().filter(|store| store.is_shared())) {
-            // This node hears of it too.
-            (Some(id), Some(store)) if !store.is_down() && store.announce(&id).await.is_ok() => {}
-            (Some(id), _) => self.watches.note_change(&id),
-            (None, _) => {
-                for (watched, watch) in self.watches.by_address.lock().iter() {
-                    if watched == address { watch.note_change() } else { watch.hurry.notify_one() }
-                }
+async fn id_of(gms: &Gms, snapshot: &Snapshot, address: &Address, document: &str) -> Option<GroupId> {
+    if let Address::Id(id) = address {
+        return Some(id.clone());
+    }
+    let fronted = gms.fronted(snapshot);
+    fronted.id_in(&fronted.get_as_ourselves(document).await.ok()?).await
+}
+
+async fn announce(gms: &Gms, address: &Address, id: Option<GroupId>) {
+    match (id, gms.store().filter(|store| store.is_shared())) {
+        // This node hears of it too.
+        (Some(id), Some(store)) if !store.is_down() && store.announce(&id).await.is_ok() => {}
+        (Some(id), _) => gms.watches.note_change(&id),
+        (None, _) => {
+            for (watched, watch) in gms.watches.by_address.lock().iter() {
+                if watched == address { watch.note_change() } else { watch.hurry.notify_one() }
             }
         }
     }

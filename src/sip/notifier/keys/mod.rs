@@ -22,8 +22,8 @@ use super::{Notifier, fronted};
 use crate::bounds::throttle::Throttle;
 use crate::config::Snapshot;
 use crate::format::clock::Timestamp;
-use crate::gms::Actor;
 use crate::gms::keys::{KeyError, Need, Standing};
+use crate::gms::{self, Actor};
 use crate::group::WrittenId;
 use crate::group::rights::Role;
 use crate::keys::pool::FOR_SUBSCRIBERS;
@@ -192,14 +192,15 @@ impl Courier {
     ) -> Result<Option<(Arc<Standing>, bool)>, KeyError> {
         let mut need = Need::Nothing;
         loop {
-            let Some(standing) = self.notifier.gms.standing(&actor.snapshot, id, need).await? else {
+            let Some(standing) = gms::keys::standing(&self.notifier.gms, &actor.snapshot, id, need).await?
+            else {
                 return Ok(None);
             };
             let is_entitled = match (actor.sender.role, &subscriber.calling_group) {
                 (Role::User, _) if standing.has_member(&actor.sender.identity) => true,
                 // For the key that comes with a mark, it is this constituent that counts.
                 (Role::User, _) if *id == self.id => {
-                    self.notifier.gms.is_member_elsewhere(actor, &standing).await?
+                    gms::keys::is_member_elsewhere(&self.notifier.gms, actor, &standing).await?
                 }
                 (Role::Gms, Some(constituent)) => {
                     standing.group().regrouping().constituents().contains(constituent)
