@@ -166,10 +166,7 @@ pub struct Reading {
 impl Store {
     /// Opens the store, and creates it if it does not exist.
     pub async fn open(settings: &StoreSettings, access: Access) -> Result<Self, StoreError> {
-        /// A command reads most groups once, and may read them all.
-        const COMMAND_CACHE: usize = 8 << 20;
-        let most = if access == Access::Server { usize::MAX } else { COMMAND_CACHE };
-        let cache = Arc::new(Cache::new(settings.cache_bytes.min(most)));
+        let cache = Arc::new(Cache::new(settings.cache_bytes));
         let (backend, is_shared, stale_for): (Arc<dyn Backend>, _, _) = match settings.location {
             #[cfg(feature = "sqlite")]
             Location::Sqlite(ref path) => (
