@@ -80,6 +80,33 @@ fn reads_that_share_a_query_each_see_the_write_before_them() {
     });
 }
 
+/// A plan is kept, so one that reads a whole small table would go on doing so as the table grows.
+#[test]
+fn a_store_that_was_small_when_it_was_analysed_is_still_searched_by_its_indexes() {
+    let (database, mut north) = (Postgres::start(), Provider::new("north"));
+    let sheet = |numbers: std::ops::Range<usize>| {
+        let rows = numbers.map(|number| format!("sip:team{number}@north.example,{ANA},{CY}\n"));
+        format!("Group,Owner,Member\n{}", rows.collect::<String>())
+    };
+    let scans = || {
+        let others = "SELECT count(*) FROM pg_stat_activity WHERE datname = 'north'";
+        eventually("the sessions have ended", || database.sql("postgres", others).trim() == "0");
+        let sum = "SELECT sum(seq_scan) FROM pg_stat_user_tables WHERE relname IN ('documents', 'members', 'versions')";
+        database.sql("north", sum).trim().parse::<u32>().unwrap()
+    };
+    north.set("[store]", &database.store_named("north")).write("groups.csv", sheet(0..3));
+    north.does("group import groups.csv").ok();
+    database.sql("north", "ANALYZE");
+    let before = scans();
+
+    north.write("groups.csv", sheet(3..50));
+    north.does("group import groups.csv").ok();
+    north.start();
+    (0..20).for_each(|_| _ = north.user("cy").get(&by_id("sip:team7@north.example")).is(200));
+    north.stop(rustix::process::Signal::TERM);
+    assert_eq!(scans(), before);
+}
+
 #[test]
 fn while_the_database_is_down_partners_are_served_and_afterwards_all_recovers() {
     let (database, mut north, south) = (Postgres::start(), Provider::new("north"), Provider::new("south"));

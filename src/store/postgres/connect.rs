@@ -22,7 +22,11 @@ use crate::tls::{self, Authority, Credentials};
 const HEAD_START: Duration = Duration::from_millis(500);
 /// A statement that we have given up on must not wait for a lock and commit much later. A server
 /// that is set to acknowledge before it syncs is overruled; stricter settings stay.
+/// Plans are kept, so one made for a small table must suit it when it has grown. The few statements that have
+/// no index then look costly, and must not be compiled for that.
 const SESSION: &str = "
+    SET enable_seqscan = off;
+    SET jit = off;
     SET lock_timeout = '3s';
     SET idle_in_transaction_session_timeout = '1min';
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
