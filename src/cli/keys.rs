@@ -104,8 +104,8 @@ async fn state_of(key: &GroupKey, gms: &Gms, snapshot: &Snapshot, settings: &Key
         }
         Err(_) => "unknown",
         Ok(None) => "its group is gone",
-        Ok(Some(standing)) if !standing.group().terms().is_protected() => "its group is unprotected",
-        Ok(Some(standing)) if !standing.allows(key) => "retired: a member has left",
+        Ok(Some(key_state)) if !key_state.group().terms().is_protected() => "its group is unprotected",
+        Ok(Some(key_state)) if !key_state.allows(key) => "retired: a member has left",
         _ if settings.max_age.is_some_and(|age| key.terms.made + age <= Timestamp::now()) => {
             "retired: too old"
         }
@@ -119,16 +119,16 @@ async fn rotate(gms: &Gms, snapshot: &Snapshot, id: WrittenId) -> Result<()> {
         snapshot.routes.is_ours(group),
         "{group} is not one of our groups; its key is made by its own provider"
     );
-    let standing = keys::standing(gms, snapshot, &id, Need::NewKey)
+    let key_state = keys::key_state(gms, snapshot, &id, Need::NewKey)
         .await?
         .with_context(|| format!("there is no group {group}"))?;
-    let key = standing
+    let key = key_state
         .key
         .as_ref()
         .with_context(|| format!("{group} protects neither media nor floor control, so it has no key"))?;
     let entry = audit::Entry::new(&group, "rekey");
     audit::record(snapshot, audit::By::Operator, [entry]).await;
-    say!("{group} has a new key, with the ID {:08x}", key.parcel.id);
+    say!("{group} has a new key, with the ID {:08x}", key.material.id);
     Ok(())
 }
 

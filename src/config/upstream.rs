@@ -61,21 +61,21 @@ fn auth(
     previous: Option<&Fronted>,
 ) -> Option<Auth> {
     #[derive(Clone, Copy)]
-    enum Word {
+    enum Mode {
         Assert,
         Passthrough,
         Token,
     }
     let word = table.choice(
         "auth",
-        &[("assert", Word::Assert), ("passthrough", Word::Passthrough), ("token", Word::Token)],
+        &[("assert", Mode::Assert), ("passthrough", Mode::Passthrough), ("token", Mode::Token)],
     );
-    let Some(Word::Token) = word else {
+    let Some(Mode::Token) = word else {
         table.warn_if_set(
             &["token_key", "token_iss", "token_aud", "token_scopes"],
             "without auth = \"token\"",
         );
-        return Some(if let Some(Word::Passthrough) = word { Auth::Passthrough } else { Auth::Assert });
+        return Some(if let Some(Mode::Passthrough) = word { Auth::Passthrough } else { Auth::Assert });
     };
     let scopes =
         super::trust::scopes(table, "token_scopes", &[USUAL_SCOPES.groups, USUAL_SCOPES.cms].concat());

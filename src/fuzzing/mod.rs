@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue};
 use crate::group::gmop::{Operation, Phase};
 use crate::group::rights::{Principal, Role};
 use crate::group::{self, Checks, Group, GroupId, Pattern, PatternSet, Resource};
-use crate::hiding::{Canonical, Shield, SignedPart, UriHost};
+use crate::hiding::{Canonical, SignedPart, UriHost, XmlKeys};
 use crate::identity::header::{self, ASSERTED_IDENTITY};
 use crate::keys::response::Response;
 use crate::mcptt::configuration::Configuration;
@@ -258,17 +258,17 @@ pub fn mikey(data: &[u8]) {
 
 /// Encrypted and signed XML, and a KMS's response.
 pub fn hiding(data: &[u8]) {
-    let (shield, limits) = (Shield::derive(&[7; 16].into(), 2 << 28, "sip:a@h"), XmlLimits::default());
+    let (xml_keys, limits) = (XmlKeys::derive(&[7; 16].into(), 2 << 28, "sip:a@h"), XmlLimits::default());
     let Ok(text) = str::from_utf8(data) else { return };
-    let _ = (shield.reveal(text, limits), shield.verify(data, &[], limits), Response::parse(text));
-    let signatures = shield.sign("a@h", data, Canonical::Exclusive);
+    let _ = (xml_keys.reveal(text, limits), xml_keys.verify(data, &[], limits), Response::parse(text));
+    let signatures = xml_keys.sign("a@h", data, Canonical::Exclusive);
     assert!(
-        shield
+        xml_keys
             .verify(signatures.as_bytes(), &[SignedPart { id: Some("a@h"), content: data }], limits)
             .is_ok()
     );
-    let list = format!("<entry uri='{}'/>", shield.hide_uri(text, UriHost::default()).unwrap());
-    assert!(shield.reveal(&list, XmlLimits::NONE).unwrap().uris.iter().all(|(clear, _)| clear == text));
+    let list = format!("<entry uri='{}'/>", xml_keys.hide_uri(text, UriHost::default()).unwrap());
+    assert!(xml_keys.reveal(&list, XmlLimits::NONE).unwrap().uris.iter().all(|(clear, _)| clear == text));
     let Ok(document) = xml::parse(text, limits) else { return };
     for form in [Canonical::Inclusive, Canonical::Exclusive] {
         let once = form.write(document.root_element(), "");

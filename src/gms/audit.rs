@@ -17,12 +17,12 @@ pub struct Entry {
     pub old_etag: Option<ETag>,
     pub new_etag: Option<ETag>,
     /// `None` if the members are not known to us.
-    pub members: Option<Turnover>,
+    pub members: Option<MemberChanges>,
 }
 
 /// Who has come and who has gone.
 #[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
-pub struct Turnover {
+pub struct MemberChanges {
     pub added: Vec<Identity>,
     pub removed: Vec<Identity>,
 }
@@ -37,7 +37,7 @@ pub enum By<'a> {
     Unknown,
 }
 
-impl Turnover {
+impl MemberChanges {
     /// `None` is no group.
     pub fn between(old: Option<&Group>, new: Option<&Group>) -> Self {
         let beyond =
@@ -68,7 +68,7 @@ impl Entry {
     /// Without an `action`, the change says which it is.
     pub fn noting(change: &mut Change, by: By<'_>, action: Option<&'static str>) -> Self {
         let [old, new] = change.groups();
-        let (members, existed) = (Turnover::between(old, new), old.is_some());
+        let (members, existed) = (MemberChanges::between(old, new), old.is_some());
         let action = action.or(by.action()).unwrap_or(match (old, &change.new) {
             (_, None) => "delete",
             (_, Some(Record::Pending(_))) => "dissolve",

@@ -22,7 +22,7 @@ pub struct Call {
     pub session_type: Option<String>,
 }
 
-pub enum Way {
+pub enum CallRoute {
     /// To our call server.
     Here(SessionType),
     /// The group is in this temporary group of a partner's.
@@ -35,9 +35,9 @@ pub enum Way {
     },
 }
 
-pub async fn way_of(gms: &Gms, snapshot: &Snapshot, call: &Call) -> Result<Way, Warning> {
+pub async fn route(gms: &Gms, snapshot: &Snapshot, call: &Call) -> Result<CallRoute, Warning> {
     let Some(held) = group_to_call(gms, snapshot, &call.group).await? else {
-        return way_in_regroup(gms, snapshot, call).await;
+        return route_in_regroup(gms, snapshot, call).await;
     };
     let (group, calling) = (held.group(), held.group().calling());
     if calling.is_preconfigured_only {
@@ -45,14 +45,15 @@ pub async fn way_of(gms: &Gms, snapshot: &Snapshot, call: &Call) -> Result<Way, 
     } else if calling.is_disabled {
         Err(warning::DISABLED)
     } else if group.regrouping().temporary.is_some() {
-        way_among(gms, snapshot, call, calling.session_type, group.regrouping().written_constituents()).await
+        route_among(gms, snapshot, call, calling.session_type, group.regrouping().written_constituents())
+            .await
     } else if !group.has_member(&call.caller) {
         Err(warning::NO_MEMBER)
     } else if regroup_of(gms, group.id()).await.is_ok_and(|regroup| regroup.is_some()) {
         // If the store cannot say, the call server still knows of its own regroups.
         Err(warning::REGROUPED)
     } else {
-        way_of_member(snapshot, call, group)
+        route_of_member(snapshot, call, group)
     }
 }
 
@@ -95,7 +96,7 @@ async fn regroup_of(gms: &Gms, id: &GroupId) -> Result<Option<KeptRegroup>, Warn
 }
 
 /// The document of the preconfigured group stands for that of the regroup.
-async fn way_in_regroup(gms: &Gms, snapshot: &Snapshot, call: &Call) -> Result<Way, Warning> {
+async fn route_in_regroup(gms: &Gms, snapshot: &Snapshot, call: &Call) -> Result<CallRoute, Warning> {
     let store =
         gms.store().filter(|_| snapshot.routes.is_ours(&call.group.id)).ok_or(warning::NO_DOCUMENT)?;
     let record = store.record(&call.group.id).await.map_err(|_| warning::UNREADABLE)?;
@@ -107,19 +108,19 @@ async fn way_in_regroup(gms: &Gms, snapshot: &Snapshot, call: &Call) -> Result<W
     if lender.is_some_and(|calling| calling.is_disabled) {
         Err(warning::DISABLED)
     } else if regroup.users.contains(&call.caller) {
-        Ok(Way::Here(session_type.unwrap_or_default()))
+        Ok(CallRoute::Here(session_type.unwrap_or_default()))
     } else {
-        way_among(gms, snapshot, call, session_type, &regroup.groups).await
+        route_among(gms, snapshot, call, session_type, &regroup.groups).await
     }
 }
 
-async fn way_among(
+async fn route_among(
     gms: &Gms,
     snapshot: &Snapshot,
     call: &Call,
     session_type: Option<SessionType>,
     constituents: &[WrittenId],
-) -> Result<Way, Warning> {
+) -> Result<CallRoute, Warning> {
     let meant =
         constituents.iter().filter(|id| call.associated.as_ref().is_none_or(|named| named.id == id.id));
     let (ours, elsewhere): (Vec<_>, Vec<_>) = meant.cloned().partition(|id| snapshot.routes.is_ours(&id.id));
@@ -135,7 +136,7 @@ async fn way_among(
                     Calling { is_preconfigured_only: true, .. } => refusal = warning::PRECONFIGURED_ONLY,
                     Calling { is_disabled: true, .. } => refusal = warning::DISABLED,
                     own => {
-                        return Ok(Way::Here(session_type.or(own.session_type).unwrap_or_default()));
+                        return Ok(CallRoute::Here(session_type.or(own.session_type).unwrap_or_default()));
                     }
                 }
             }
@@ -147,17 +148,17 @@ async fn way_among(
     if elsewhere.is_empty() {
         Err(refusal)
     } else {
-        Ok(Way::Ask { elsewhere, may_be_ours: refusal == warning::UNREADABLE })
+        Ok(CallRoute::Ask { elsewhere, may_be_ours: refusal == warning::UNREADABLE })
     }
 }
 
 /// The way of a member's call on a group that is not temporary.
-fn way_of_member(snapshot: &Snapshot, call: &Call, group: &Group) -> Result<Way, Warning> {
+fn route_of_member(snapshot: &Snapshot, call: &Call, group: &Group) -> Result<CallRoute, Warning> {
     let session_type = group.calling().session_type.unwrap_or_default();
     let hosted_elsewhere =
         group.regrouping().marks.iter().find_map(|mark| match snapshot.routes.owner(&mark.temporary)? {
             Owner::Partner(partner) if partner.calls_psi.is_some() => {
-                Some(Way::Temporary(partner.clone(), mark.written.clone(), session_type))
+                Some(CallRoute::Temporary(partner.clone(), mark.written.clone(), session_type))
             }
             _ => None,
         });
@@ -165,6 +166,6 @@ fn way_of_member(snapshot: &Snapshot, call: &Call, group: &Group) -> Result<Way,
         (Some(way), ..) => Ok(way),
         (_, SessionType::Prearranged, Some("chat")) => Err(warning::IS_PREARRANGED),
         (_, SessionType::Chat, Some("prearranged")) => Err(warning::IS_CHAT),
-        _ => Ok(Way::Here(session_type)),
+        _ => Ok(CallRoute::Here(session_type)),
     }
 }

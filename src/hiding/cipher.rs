@@ -10,7 +10,7 @@ use roxmltree::Node;
 use serde::{Deserialize, Serialize};
 
 use super::signature::DSIG;
-use super::{Flaw, Shield, from_base64};
+use super::{Flaw, XmlKeys, from_base64};
 use crate::xcap::splices::Splices;
 use crate::xcap::xml::{self, Escaped, XmlLimits};
 
@@ -70,7 +70,7 @@ fn has_clear_ending(uri: &str, host: UriHost) -> bool {
     !matches!(names.as_slice(), [] | [""] | ["~~", "group", "list-service", "gktps"])
 }
 
-impl Shield {
+impl XmlKeys {
     pub fn reveal(&self, text: &str, limits: XmlLimits) -> Result<Revealed, Flaw> {
         let mut revealed = Revealed::default();
         let text = self.reveal_elements(text, limits, &mut revealed)?;

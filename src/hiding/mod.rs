@@ -22,7 +22,7 @@ pub const SIGNATURES: &str = "application/vnd.3gpp.mcptt-signed+xml";
 
 /// The keys that protect one client's bodies.
 #[derive(Clone)]
-pub struct Shield {
+pub struct XmlKeys {
     cipher: Key,
     mac: Key,
     id: u32,
@@ -47,7 +47,7 @@ impl Flaw {
     }
 }
 
-impl Shield {
+impl XmlKeys {
     pub fn derive(csk: &Key, id: u32, user: &str) -> Self {
         let (cipher, mac) = derive::xml_keys(csk, id, user);
         Self { cipher, mac, id }

@@ -8,7 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 use percent_encoding::percent_decode_str;
 use roxmltree::Node;
 
-use super::{Canonical, Flaw, Shield, from_base64};
+use super::{Canonical, Flaw, XmlKeys, from_base64};
 use crate::xcap::xml::{self, DECLARATION, Escaped, XmlLimits};
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttSignedDoc:1.0";
@@ -26,7 +26,7 @@ pub struct SignedPart<'a> {
     pub content: &'a [u8],
 }
 
-impl Shield {
+impl XmlKeys {
     /// Checks that `signatures` cover all of these parts, and says how they were canonicalized.
     pub fn verify(
         &self,

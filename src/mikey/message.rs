@@ -41,7 +41,7 @@ const ECCSI: [u8; 2] = [0x20, 0x81];
 
 /// What a message carries.
 #[derive(Clone)]
-pub struct Parcel {
+pub struct KeyMaterial {
     pub key: Key,
     /// The GMK-ID or the CSK-ID.
     pub id: u32,
@@ -52,7 +52,7 @@ pub struct Parcel {
 
 /// A message that has yet to be signed.
 pub struct Draft<'a> {
-    pub parcel: &'a Parcel,
+    pub material: &'a KeyMaterial,
     pub recipient: &'a Party,
     /// The parcel's key, encapsulated for the recipient in the period of `time`.
     pub encapsulated: &'a Encapsulated,
@@ -87,8 +87,14 @@ pub struct Message {
 
 impl Draft<'_> {
     pub fn sign(&self, sender: &KeySet) -> Result<Vec<u8>, Error> {
-        let Self { parcel: Parcel { key, id, rand, parameters }, recipient, encapsulated, time, iv, dialect } =
-            *self;
+        let Self {
+            material: KeyMaterial { key, id, rand, parameters },
+            recipient,
+            encapsulated,
+            time,
+            iv,
+            dialect,
+        } = *self;
         let csb_id = if Purpose::Gmk.is_of(*id) { derive::salted(*id, key, &recipient.uri) } else { *id };
         let rand_length = u8::try_from(rand.len()).map_err(|_| Error::Malformed("RAND is too long"))?;
         let mut payloads = vec![
@@ -279,7 +285,7 @@ impl Message {
     }
 
     /// What it carries. Verify it first: anybody can encrypt to anybody.
-    pub fn open(&self, keys: &KeySet) -> Result<Parcel, Error> {
+    pub fn open(&self, keys: &KeySet) -> Result<KeyMaterial, Error> {
         let key = keys.receiving.decapsulate(
             &self.encapsulated,
             &keys.party.domain.encryption,
@@ -294,6 +300,6 @@ impl Message {
         } else {
             self.csb_id
         };
-        Ok(Parcel { key, id, rand: self.rand.clone(), parameters })
+        Ok(KeyMaterial { key, id, rand: self.rand.clone(), parameters })
     }
 }

@@ -24,7 +24,7 @@ pub mod sakke;
 use zeroize::Zeroizing;
 
 pub use identity::{Domain, KeySet, NtpTime, Party, UidForm};
-pub use message::{Draft, Message, Name, Parcel};
+pub use message::{Draft, KeyMaterial, Message, Name};
 pub use parameters::{Dialect, Parameters};
 
 /// A GMK or a CSK.

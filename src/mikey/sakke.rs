@@ -13,8 +13,6 @@ use super::{Error, Key, sha256};
 static OF_GENERATOR: LazyLock<Comb<Projective>> = LazyLock::new(|| Comb::new(&GENERATOR));
 static OF_G: LazyLock<Comb<Value>> = LazyLock::new(|| Comb::new(&G));
 
-pub const ENCAPSULATED_BYTES: usize = POINT_BYTES + 16;
-
 /// A KMS's public key, Z. Its table, of 1.4 MB, is made when it is first used, and serves every recipient.
 pub struct PublicKey {
     point: Point,

@@ -94,10 +94,10 @@ struct Counts {
 
 /// One connection's place in the open.
 #[derive(Debug)]
-pub struct Seat(OpenConnections, IpAddr);
+pub struct Permit(OpenConnections, IpAddr);
 
 impl OpenConnections {
-    pub fn admit(&self, address: IpAddr, (most, most_of_address): (usize, usize)) -> Option<Seat> {
+    pub fn admit(&self, address: IpAddr, (most, most_of_address): (usize, usize)) -> Option<Permit> {
         let mut counts = self.0.lock();
         if counts.total >= most
             || counts.by_address.get(&address).is_some_and(|count| *count >= most_of_address)
@@ -106,7 +106,7 @@ impl OpenConnections {
         }
         counts.total += 1;
         *counts.by_address.entry(address).or_default() += 1;
-        Some(Seat(self.clone(), address))
+        Some(Permit(self.clone(), address))
     }
 
     pub fn total(&self) -> usize {
@@ -114,7 +114,7 @@ impl OpenConnections {
     }
 }
 
-impl Drop for Seat {
+impl Drop for Permit {
     fn drop(&mut self) {
         let mut counts = self.0.0.lock();
         counts.total -= 1;

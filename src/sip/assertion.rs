@@ -12,14 +12,14 @@ use crate::routing::Partner;
 use crate::xcap::refusal::Refusal;
 
 /// Whoever has handed us a request.
-pub enum Voucher {
+pub enum PreviousHop {
     /// The SIP core, which is known by its address.
     Core,
     /// Known by a certificate. A stranger is no peer at all.
     Peers(Vec<Arc<Peer>>),
 }
 
-impl Voucher {
+impl PreviousHop {
     pub fn of(caller: &Caller, snapshot: &Snapshot) -> Self {
         let (address, peers) = (caller.address().ip(), caller.peers(&snapshot.trust.peers, Instant::now()));
         let mut networks = snapshot.sip.iter().flat_map(|sip| &sip.trusted_addresses);

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tokio_rustls::TlsConnector;
 
 use super::message::{self, Headers, Method, Reply, Request, Value, Via};
-use super::transport::{Flow, FlowUse, Incoming, Outgoing, Transport, Way};
+use super::transport::{Flow, FlowUse, Incoming, NextHop, Outgoing, Transport};
 use crate::group::Identity;
 use crate::hop::{self, Hop, SipTransport};
 
@@ -119,8 +119,8 @@ impl Dialog {
 
     /// Follows a far end that may have moved, and says whether it has.
     pub fn follow(&mut self, incoming: &Incoming, transport: &Transport) -> bool {
-        let way = |dialog: &Self| (dialog.state.target.clone(), dialog.flow().map(Flow::target));
-        let (before, state) = (way(self), &mut self.state);
+        let next_hop = |dialog: &Self| (dialog.state.target.clone(), dialog.flow().map(Flow::target));
+        let (before, state) = (next_hop(self), &mut self.state);
         let (headers, flow) = (&incoming.request.headers, &incoming.flow);
         let was_private = state.hop.transport == Some(SipTransport::Tls);
         if let Some(destination) = destination(headers, &state.routes) {
@@ -157,7 +157,7 @@ impl Dialog {
         let first = state.routes.first().map_or(state.target.as_str(), |route| Value(route).uri());
         self.contact =
             Some(transport.contact(flow, hop::is_sips(&incoming.request.uri) || hop::is_sips(first)));
-        before != way(self)
+        before != next_hop(self)
     }
 
     pub fn is_established(&self) -> bool {
@@ -211,8 +211,8 @@ impl Dialog {
         let is_private = |hop: &Hop| hop.transport == Some(SipTransport::Tls);
         let outbound =
             routing.outbound.filter(|outbound| *lacks_route && (is_private(outbound) || !is_private(hop)));
-        let way = Way { hop: outbound.unwrap_or(hop).clone(), flow: self.flow.clone() };
-        Outgoing { request: Request { method, uri, headers, body: body.into() }, way, tls: routing.tls }
+        let next_hop = NextHop { hop: outbound.unwrap_or(hop).clone(), flow: self.flow.clone() };
+        Outgoing { request: Request { method, uri, headers, body: body.into() }, next_hop, tls: routing.tls }
     }
 
     pub fn save(&self) -> State {

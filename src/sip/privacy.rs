@@ -19,7 +19,7 @@ use super::message::{self, Reply, Request};
 use crate::config::Snapshot;
 use crate::format::clock::Timestamp;
 use crate::group::Identity;
-use crate::hiding::{self, Canonical, Flaw, Shield, SignedPart, UriHost};
+use crate::hiding::{self, Canonical, Flaw, SignedPart, UriHost, XmlKeys};
 use crate::identity::part_of;
 use crate::keys::pool::FOR_STRANGERS;
 use crate::keys::{self, KeySettings, Sealed};
@@ -41,7 +41,7 @@ const LABEL: &str = "the keys of a dialog";
 pub struct Privacy {
     /// `None` after a restart, until `sealed` has been opened.
     #[serde(skip)]
-    shield: Option<Shield>,
+    xml_keys: Option<XmlKeys>,
     sealed: Option<Sealed>,
     /// Who has signed the CSK.
     signer: String,
@@ -127,10 +127,10 @@ pub async fn open(
     } else if is_new {
         return Err(Flaw::integrity("a CSK must come with the body that it is for").into());
     }
-    if let Some((seal, shield)) =
-        snapshot.keys.as_ref().and_then(|keys| keys.seal.as_ref()).zip(privacy.shield.as_ref())
+    if let Some((seal, xml_keys)) =
+        snapshot.keys.as_ref().and_then(|keys| keys.seal.as_ref()).zip(privacy.xml_keys.as_ref())
     {
-        privacy.sealed = Some(seal.seal(&shield.to_bytes(), LABEL).map_err(Reply::unavailable)?);
+        privacy.sealed = Some(seal.seal(&xml_keys.to_bytes(), LABEL).map_err(Reply::unavailable)?);
     }
     Ok(Opened { parts, privacy: Some(privacy), is_new })
 }
@@ -227,9 +227,9 @@ async fn take_csk(
     verified.ok_or_else(busy)?.map_err(|cause| Flaw::integrity(cause.to_string()))?;
     let opened = FOR_STRANGERS.try_run(Some(&signer), move || message.open(&own)).await;
     let csk = opened.ok_or_else(busy)?.map_err(|cause| Flaw::decryption(cause.to_string()))?;
-    let shield = Some(Shield::derive(&csk.key, csk.id, &signer));
+    let xml_keys = Some(XmlKeys::derive(&csk.key, csk.id, &signer));
     Ok(Privacy {
-        shield,
+        xml_keys,
         sealed: None,
         signer,
         message: digest,
@@ -273,12 +273,12 @@ impl Privacy {
 
     /// Opens its keys after a restart.
     pub fn unlock(&mut self, snapshot: &Snapshot) -> Result<(), &'static str> {
-        if self.shield.is_none() {
+        if self.xml_keys.is_none() {
             let seal = snapshot.keys.as_ref().and_then(|keys| keys.seal.as_ref());
             let opened = seal
                 .zip(self.sealed.as_ref())
-                .and_then(|(seal, sealed)| Shield::from_bytes(&seal.open(sealed, LABEL).ok()?));
-            self.shield =
+                .and_then(|(seal, sealed)| XmlKeys::from_bytes(&seal.open(sealed, LABEL).ok()?));
+            self.xml_keys =
                 Some(opened.ok_or(
                     "the keys of a kept subscription are sealed under another key than keys.seal_key",
                 )?);
@@ -294,14 +294,14 @@ impl Privacy {
         before: Option<&Self>,
         snapshot: &Snapshot,
     ) -> Result<(), Flaw> {
-        let (shield, limits) =
-            (self.shield.as_ref().ok_or_else(|| Flaw::decryption("there is no CSK"))?, snapshot.limits.xml);
+        let (xml_keys, limits) =
+            (self.xml_keys.as_ref().ok_or_else(|| Flaw::decryption("there is no CSK"))?, snapshot.limits.xml);
         let signed: Vec<_> = parts
             .iter()
             .filter(|part| part.is_xml())
             .map(|part| SignedPart { id: part.id.as_deref(), content: &part.content })
             .collect();
-        let signs = signatures.map(|signatures| shield.verify(signatures, &signed, limits)).transpose()?;
+        let signs = signatures.map(|signatures| xml_keys.verify(signatures, &signed, limits)).transpose()?;
         if signs.is_none() && before.is_some_and(|before| before.signs.is_some()) {
             return Err(Flaw::integrity("the body is not signed, as those before it were"));
         } else if signs.is_none() && snapshot.keys.as_ref().is_some_and(|keys| keys.require_signatures) {
@@ -313,7 +313,7 @@ impl Privacy {
         for part in parts.iter_mut().filter(|part| part.is_xml()) {
             let text = xml::decode(part.content.trim_ascii())
                 .map_err(|_| Flaw::decryption("a part is not UTF-8"))?;
-            let revealed = shield.reveal(&text, limits)?;
+            let revealed = xml_keys.reveal(&text, limits)?;
             encrypts = revealed.host.or(encrypts).or(revealed.had_hidden_element.then(UriHost::default));
             has_clear_uri |= revealed.had_clear_uri;
             is_encrypted |= revealed.host.is_some() || revealed.had_hidden_element;
@@ -351,11 +351,11 @@ impl Privacy {
         diff: String,
         is_secret: impl Fn(Node<'_, '_>) -> bool,
     ) -> Option<(String, String)> {
-        let (shield, is_unused) = (self.shield.as_ref()?, self.began_unused);
+        let (xml_keys, is_unused) = (self.xml_keys.as_ref()?, self.began_unused);
         let diff = match self.encrypts.or(is_unused.then(UriHost::default)) {
-            Some(host) => shield.hide_diff(
+            Some(host) => xml_keys.hide_diff(
                 &diff,
-                |sel| self.spellings.get(sel).cloned().or_else(|| shield.hide_uri(sel, host)),
+                |sel| self.spellings.get(sel).cloned().or_else(|| xml_keys.hide_uri(sel, host)),
                 is_secret,
             )?,
             None => diff,
@@ -369,7 +369,7 @@ impl Privacy {
             return self.sign(media_type, text);
         }
         let content = xml::content(xml::parse(&text, XmlLimits::NONE).ok()?.root_element())?;
-        let hidden = self.shield.as_ref()?.hide_content(xml::slice(&text, content.clone()))?;
+        let hidden = self.xml_keys.as_ref()?.hide_content(xml::slice(&text, content.clone()))?;
         self.sign(media_type, xml::splice(&text, content, &hidden))
     }
 
@@ -379,7 +379,7 @@ impl Privacy {
             return Some((media_type.into(), text));
         };
         let id = format!("{}@xcap-gateway", message::token());
-        let signatures = self.shield.as_ref()?.sign(&id, text.as_bytes(), canonical);
+        let signatures = self.xml_keys.as_ref()?.sign(&id, text.as_bytes(), canonical);
         Some(mime::mixed(&[(media_type, Some(&id), text), (hiding::SIGNATURES, None, signatures)]))
     }
 }

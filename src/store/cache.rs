@@ -58,15 +58,15 @@ pub(super) struct Cache {
 }
 
 /// Changes that are being committed. Unless that is seen to end, their documents are forgotten.
-pub struct Doubt<'a> {
+pub struct CommitGuard<'a> {
     cache: &'a Cache,
     /// Each with what had last been heard of its group.
     changes: Vec<(&'a Change, u64)>,
 }
 
-impl Doubt<'_> {
+impl CommitGuard<'_> {
     /// Keeps the documents, except where another node's later write was heard of while we waited.
-    pub fn dispel(mut self) {
+    pub fn disarm(mut self) {
         let cache = self.cache;
         self.changes.retain(|(change, before)| {
             let versions = [change.old.as_ref().map(|old| &old.etag), change.new.as_ref().map(Record::etag)];
@@ -80,7 +80,7 @@ impl Doubt<'_> {
     }
 }
 
-impl Drop for Doubt<'_> {
+impl Drop for CommitGuard<'_> {
     fn drop(&mut self) {
         self.changes.iter().for_each(|(change, _)| self.cache.forget_unless(&change.id, None));
     }
@@ -184,8 +184,8 @@ impl Cache {
         }
     }
 
-    pub fn doubt<'a>(&'a self, changes: &'a [Change]) -> Doubt<'a> {
-        Doubt {
+    pub fn guard<'a>(&'a self, changes: &'a [Change]) -> CommitGuard<'a> {
+        CommitGuard {
             cache: self,
             changes: changes.iter().map(|change| (change, self.last_heard(&change.id))).collect(),
         }

@@ -16,6 +16,7 @@ mod history;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod record;
+mod revalidation;
 #[cfg(feature = "cli")]
 mod scratch;
 mod secrets;
@@ -23,7 +24,6 @@ mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 mod subscriptions;
-mod voucher;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -57,8 +57,8 @@ use crate::xcap::ETag;
 use crate::xcap::refusal::Refusal;
 use cache::Cache;
 use record::Row;
+use revalidation::Revalidator;
 use sql::{Statement, Statements};
-use voucher::Voucher;
 
 /// How long a request waits for a database that is reached over the network.
 const PATIENCE: Duration = Duration::from_secs(4);
@@ -142,7 +142,7 @@ pub struct Store {
     backend: Arc<dyn Backend>,
     cache: Arc<Cache>,
     settings: Arc<StoreSettings>,
-    voucher: Arc<Voucher>,
+    revalidator: Arc<Revalidator>,
     is_shared: bool,
     stale_for: Option<Duration>,
     stale_reads: Arc<StaleReads>,
@@ -185,7 +185,7 @@ impl Store {
             backend,
             cache,
             settings: settings.clone().into(),
-            voucher: Arc::default(),
+            revalidator: Arc::default(),
             is_shared,
             stale_for,
             stale_reads: Arc::default(),
@@ -276,7 +276,7 @@ impl Store {
         cached: Option<Arc<Document>>,
     ) -> Result<Option<Arc<Document>>, StoreError> {
         if let Some(document) = cached.as_ref().filter(|_| self.is_shared)
-            && self.voucher.is_current(&self.backend, document).await?
+            && self.revalidator.is_current(&self.backend, document).await?
         {
             return Ok(cached);
         }

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, Response};
 use tokio::time::{Instant, sleep};
 
 use super::endpoint::Endpoint;
-use super::health::Standing;
+use super::health::Rank;
 use super::{Call, LinkLimits, State};
 
 pub const CHECK_AGENT: HeaderValue = HeaderValue::from_static("xcap-gateway-check");
@@ -33,8 +33,8 @@ pub fn is_check(headers: &HeaderMap) -> bool {
 impl Check<'_> {
     pub(super) async fn keep_making(&self, endpoint: &Endpoint) {
         while self.interval.is_some() || self.is_avoided {
-            let recovery = (self.is_avoided && endpoint.monitor.now().standing() == Standing::Failed)
-                .then_some(RECOVERY);
+            let recovery =
+                (self.is_avoided && endpoint.monitor.now().rank() == Rank::Failed).then_some(RECOVERY);
             let pause = self.interval.into_iter().chain(recovery).min();
             let last = *endpoint.last_check.lock();
             match pause.map(|pause| last.map_or(Duration::ZERO, |last| pause.saturating_sub(last.elapsed())))

@@ -25,7 +25,7 @@ pub struct Endpoint {
 }
 
 /// One call, as all of its attempts share it.
-pub struct Errand<'a> {
+pub struct CallContext<'a> {
     pub call: &'a Call<'a>,
     pub start: Instant,
     pub limits: &'a LinkLimits,
@@ -34,7 +34,7 @@ pub struct Errand<'a> {
     pub is_sent: Option<&'a tokio::sync::Mutex<bool>>,
 }
 
-impl Errand<'_> {
+impl CallContext<'_> {
     pub fn deadline(&self) -> Instant {
         self.start + self.limits.timeout
     }
@@ -55,20 +55,20 @@ impl Endpoint {
     /// so if it does and the call can be repeated safely, a new connection gets one try.
     pub async fn attempt(
         &self,
-        errand: &Errand<'_>,
+        context: &CallContext<'_>,
         is_connected: &AtomicBool,
     ) -> Result<Response<Bytes>, Failure> {
         let mut outcome = None;
-        if let Some(connection) = self.pool.take(errand.start) {
+        if let Some(connection) = self.pool.take(context.start) {
             is_connected.store(true, Ordering::Relaxed);
-            outcome = Some(self.exchange(connection, errand, true).await);
+            outcome = Some(self.exchange(connection, context, true).await);
         }
         outcome.take_if(|outcome| {
-            matches!(outcome, Err(failure @ Failure { cause: Cause::Closed(_), .. }) if errand.call.may_repeat_after(failure))
+            matches!(outcome, Err(failure @ Failure { cause: Cause::Closed(_), .. }) if context.call.may_repeat_after(failure))
         });
         let outcome = match outcome {
             Some(outcome) => outcome,
-            None => Box::pin(self.call_anew(errand, is_connected, true)).await,
+            None => Box::pin(self.call_anew(context, is_connected, true)).await,
         };
         match &outcome {
             Ok(response) => self.monitor.note_answer(response),
@@ -80,7 +80,7 @@ impl Endpoint {
     /// Makes a call on a connection of its own, so that the name and both certificates are tried too.
     pub async fn ask(&self, call: &Call<'_>, limits: &LinkLimits) -> Result<Response<Bytes>, Failure> {
         self.call_anew(
-            &Errand { call, start: Instant::now(), limits, is_sent: None },
+            &CallContext { call, start: Instant::now(), limits, is_sent: None },
             &AtomicBool::new(false),
             false,
         )
@@ -100,29 +100,29 @@ impl Endpoint {
 
     async fn call_anew(
         &self,
-        errand: &Errand<'_>,
+        context: &CallContext<'_>,
         is_connected: &AtomicBool,
         may_keep: bool,
     ) -> Result<Response<Bytes>, Failure> {
-        let opening = timeout_at(errand.deadline(), Connection::open(&self.root, self.tls.as_ref()));
+        let opening = timeout_at(context.deadline(), Connection::open(&self.root, self.tls.as_ref()));
         let connection = opening.await.unwrap_or(Err(Cause::Timeout)).map_err(Cause::unsent)?;
         self.monitor.note_certificate(connection.certificate_expiry());
         is_connected.store(true, Ordering::Relaxed);
-        self.exchange(connection, errand, may_keep).await
+        self.exchange(connection, context, may_keep).await
     }
 
     async fn exchange(
         &self,
         mut connection: Connection,
-        errand: &Errand<'_>,
+        context: &CallContext<'_>,
         may_keep: bool,
     ) -> Result<Response<Bytes>, Failure> {
-        let mut is_sent = OptionFuture::from(errand.is_sent.map(|turn| Box::pin(turn.lock()))).await;
+        let mut is_sent = OptionFuture::from(context.is_sent.map(|turn| Box::pin(turn.lock()))).await;
         if is_sent.as_mut().is_some_and(|is_sent| std::mem::replace(&mut **is_sent, true)) {
             return Err(Cause::Busy.sent());
         }
-        let exchange = connection.exchange(&self.root, errand.call, errand.limits.response_bytes);
-        let outcome = timeout_at(errand.deadline(), exchange)
+        let exchange = connection.exchange(&self.root, context.call, context.limits.response_bytes);
+        let outcome = timeout_at(context.deadline(), exchange)
             .await
             .unwrap_or(Err(Cause::Timeout.sent()))
             .and_then(|whole| {
@@ -130,7 +130,7 @@ impl Endpoint {
                     return Err(refusal);
                 }
                 if let Some(keep_alive) = whole.keep_alive.filter(|_| may_keep) {
-                    self.pool.put(connection, errand.start, keep_alive);
+                    self.pool.put(connection, context.start, keep_alive);
                 }
                 Ok(whole.response)
             });

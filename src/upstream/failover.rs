@@ -10,37 +10,36 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::Response;
 use tokio::time::{Instant, timeout_at};
 
-use super::endpoint::{Endpoint, Errand};
-use super::health::{Standing, is_outage};
+use super::endpoint::{CallContext, Endpoint};
+use super::health::{Rank, is_outage};
 use super::link::Answer;
 use super::{Cause, Failure};
 
 struct Runner<'e> {
     endpoint: &'e Endpoint,
-    standing: Standing,
+    rank: Rank,
     is_connected: AtomicBool,
     has_ended: AtomicBool,
 }
 
 type Outcome<'e> = Result<Answer<'e>, Failure>;
 
-pub async fn send<'e>(endpoints: &'e [Endpoint], errand: Errand<'_>) -> Outcome<'e> {
-    let (is_sent, is_read) = (tokio::sync::Mutex::new(false), errand.call.is_read());
-    let errand = &Errand { is_sent: (!is_read).then_some(&is_sent), ..errand };
+pub async fn send<'e>(endpoints: &'e [Endpoint], context: CallContext<'_>) -> Outcome<'e> {
+    let (is_sent, is_read) = (tokio::sync::Mutex::new(false), context.call.is_read());
+    let context = &CallContext { is_sent: (!is_read).then_some(&is_sent), ..context };
     let mut runners: Vec<_> = endpoints.iter().map(Runner::new).collect();
-    runners.sort_by_key(|runner| runner.standing);
+    runners.sort_by_key(|runner| runner.rank);
 
     let (mut running, mut best) = (FuturesUnordered::new(), None);
     for (index, latest) in runners.iter().enumerate() {
         running.push(
-            async move { (index, latest, latest.endpoint.attempt(errand, &latest.is_connected).await) },
+            async move { (index, latest, latest.endpoint.attempt(context, &latest.is_connected).await) },
         );
         // A root of a worse standing is tried only when these have all failed.
-        let equals =
-            runners.iter().skip(index).take_while(|runner| runner.standing == latest.standing).count();
+        let equals = runners.iter().skip(index).take_while(|runner| runner.rank == latest.rank).count();
         let (start, has_next) = (Instant::now(), equals > 1);
-        let share = (errand.deadline() - start) / u32::try_from(equals).unwrap_or(1);
-        let mut next_at = has_next.then(|| start + share.min(errand.limits.connect_timeout));
+        let share = (context.deadline() - start) / u32::try_from(equals).unwrap_or(1);
+        let mut next_at = has_next.then(|| start + share.min(context.limits.connect_timeout));
         loop {
             let ended = match next_at {
                 Some(at) => timeout_at(at, running.next()).await,
@@ -68,7 +67,7 @@ pub async fn send<'e>(endpoints: &'e [Endpoint], errand: Errand<'_>) -> Outcome<
                     is_read && (is_outage(response) || (!outrun.is_empty() && may_be_its_own_fault(response)))
                 }
                 Err(Failure { cause: Cause::TooLarge | Cause::BadTarget, .. }) => false,
-                Err(failure) => errand.call.may_repeat_after(failure),
+                Err(failure) => context.call.may_repeat_after(failure),
             };
             let outcome = outcome.map(|response| Answer { response, root: &runner.endpoint.root });
             if !goes_on {
@@ -83,7 +82,7 @@ pub async fn send<'e>(endpoints: &'e [Endpoint], errand: Errand<'_>) -> Outcome<
             }
         }
         // A root that is left no time must not be taken for down.
-        if Instant::now() >= errand.deadline() {
+        if Instant::now() >= context.deadline() {
             break;
         }
     }
@@ -94,7 +93,7 @@ impl<'e> Runner<'e> {
     fn new(endpoint: &'e Endpoint) -> Self {
         Self {
             endpoint,
-            standing: endpoint.monitor.now().standing(),
+            rank: endpoint.monitor.now().rank(),
             is_connected: false.into(),
             has_ended: false.into(),
         }

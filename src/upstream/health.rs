@@ -56,7 +56,7 @@ enum Ground {
 
 /// The order in which roots are tried.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Standing {
+pub(super) enum Rank {
     Good,
     Doubted,
     Failed,
@@ -85,11 +85,11 @@ impl State {
 }
 
 impl Health {
-    pub(super) fn standing(&self) -> Standing {
+    pub(super) fn rank(&self) -> Rank {
         match self.state {
-            State::Unknown | State::Up => Standing::Good,
-            _ if matches!(self.ground, Ground::Doubt(..)) => Standing::Doubted,
-            _ => Standing::Failed,
+            State::Unknown | State::Up => Rank::Good,
+            _ if matches!(self.ground, Ground::Doubt(..)) => Rank::Doubted,
+            _ => Rank::Failed,
         }
     }
 

@@ -13,8 +13,8 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
 
-use super::endpoint::{Endpoint, Errand};
-use super::health::Standing;
+use super::endpoint::{CallContext, Endpoint};
+use super::health::Rank;
 use super::{Cause, Check, Failure, Health, failover};
 use crate::bounds::quota::Quota;
 use crate::group::gmop::Operation;
@@ -172,13 +172,13 @@ impl Link {
     /// Sends a call to the first root that takes it.
     pub async fn send(&self, call: &Call<'_>, limits: &LinkLimits) -> Result<Answer<'_>, Failure> {
         let _place = self.in_flight.take(1, limits.in_flight).ok_or_else(|| Cause::Busy.unsent())?;
-        let errand = Errand { call, start: Instant::now(), limits, is_sent: None };
+        let context = CallContext { call, start: Instant::now(), limits, is_sent: None };
         match &*self.endpoints {
             [only] => Ok(Answer {
-                response: only.attempt(&errand, &AtomicBool::new(false)).await?,
+                response: only.attempt(&context, &AtomicBool::new(false)).await?,
                 root: &only.root,
             }),
-            several => Box::pin(failover::send(several, errand)).await,
+            several => Box::pin(failover::send(several, context)).await,
         }
     }
 
@@ -205,7 +205,7 @@ impl Link {
     }
 
     pub fn has_failed(&self) -> bool {
-        self.endpoints.iter().all(|endpoint| endpoint.monitor.now().standing() == Standing::Failed)
+        self.endpoints.iter().all(|endpoint| endpoint.monitor.now().rank() == Rank::Failed)
     }
 
     /// When any root last began to refuse our certificate.

@@ -9,8 +9,8 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::Value;
 use xcap_gateway::mikey::{
-    self, Dialect, Domain, Draft, Key, KeySet, NtpTime, Parameters, Parcel, Party, UidForm, derive, eccsi,
-    sakke,
+    self, Dialect, Domain, Draft, Key, KeyMaterial, KeySet, NtpTime, Parameters, Party, UidForm, derive,
+    eccsi, sakke,
 };
 
 use crate::support::*;
@@ -100,13 +100,13 @@ fn every_published_message_verifies_and_opens() {
             message.is_for(&keys)
                 && keys.receiving.is_valid(&keys.party.domain.encryption, &keys.identifier())
         );
-        let parcel = message.open(&keys).unwrap();
+        let material = message.open(&keys).unwrap();
         assert_eq!(
-            (parcel.key, parcel.id, parcel.rand),
+            (material.key, material.id, material.rand),
             (key(&expect["key"]), id(&expect["key_id"]), bytes(&expect["rand"]))
         );
         assert_eq!(
-            parcel.parameters,
+            material.parameters,
             expect["key_parameters"]
                 .get("plaintext")
                 .map(|content| Parameters::from_bytes(&bytes(content)).unwrap())
@@ -134,17 +134,17 @@ fn our_messages_come_out_as_the_constructed_ones_do() {
             text: text(&input["text"]).into(),
             groups: vec![text(&input["groups"][0]).into()],
         };
-        let parcel = Parcel {
+        let material = KeyMaterial {
             key: key(&input["gmk"]),
             id: id(&input["gmk_id"]),
             rand: bytes(&input["rand"]),
             parameters: Some(parameters),
         };
         let encapsulated =
-            recipient.party.domain.encryption.encapsulate(&parcel.key, &recipient.identifier()).unwrap();
+            recipient.party.domain.encryption.encapsulate(&material.key, &recipient.identifier()).unwrap();
         let dialect = if name == "openmcx" { Dialect::OpenMcx } else { Dialect::Streamwide };
         let ours = Draft {
-            parcel: &parcel,
+            material: &material,
             recipient: &recipient.party,
             encapsulated: &encapsulated,
             time,
@@ -158,7 +158,10 @@ fn our_messages_come_out_as_the_constructed_ones_do() {
         let theirs = mikey::Message::parse(&expected).unwrap();
         theirs.verify(&sender.party.domain, &sender.identifier()).unwrap();
         let opened = theirs.open(&recipient).unwrap();
-        assert_eq!((opened.key, opened.id, opened.parameters), (parcel.key, parcel.id, parcel.parameters));
+        assert_eq!(
+            (opened.key, opened.id, opened.parameters),
+            (material.key, material.id, material.parameters)
+        );
     }
 }
 

@@ -4,7 +4,7 @@ use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::{digest, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use xcap_gateway::mikey::{self, Dialect, Draft, NtpTime, Parcel, Purpose};
+use xcap_gateway::mikey::{self, Dialect, Draft, KeyMaterial, NtpTime, Purpose};
 
 use super::{Kms, Message, RESOURCE_LISTS, now, resource_list};
 
@@ -54,27 +54,27 @@ impl Hider {
 
     pub fn at(kms: &Kms, user: &str, recipient: &str, seconds: u64) -> Self {
         let (time, recipient) = (NtpTime::of_unix(seconds), kms.party(recipient));
-        let parcel = Parcel {
+        let material = KeyMaterial {
             key: mikey::random().unwrap(),
             id: Purpose::Csk.new_id().unwrap(),
             rand: vec![1; 16],
             parameters: None,
         };
         let encapsulated =
-            kms.domain.encryption.encapsulate(&parcel.key, &recipient.identifier_at(time)).unwrap();
+            kms.domain.encryption.encapsulate(&material.key, &recipient.identifier_at(time)).unwrap();
         let draft = Draft {
-            parcel: &parcel,
+            material: &material,
             recipient: &recipient,
             encapsulated: &encapsulated,
             time,
             iv: [0; 16],
             dialect: Dialect::default(),
         };
-        let (cipher, mac) = mikey::derive::xml_keys(&parcel.key, parcel.id, user);
+        let (cipher, mac) = mikey::derive::xml_keys(&material.key, material.id, user);
         Self {
             cipher: *cipher,
             mac: *mac,
-            id: parcel.id,
+            id: material.id,
             message: draft.sign(&kms.issue(user, kms.domain.period_at(time))).unwrap(),
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use xcap_gateway::mikey::{self, Domain, KeySet, NtpTime, Parcel, Party, UidForm, eccsi, sakke};
+use xcap_gateway::mikey::{self, Domain, KeyMaterial, KeySet, NtpTime, Party, UidForm, eccsi, sakke};
 
 use super::{Phone, Provider, has_state, now};
 
@@ -176,7 +176,7 @@ impl Member {
             let message = mikey::Message::parse(&bytes).unwrap();
             assert_eq!(message.sender, Some(mikey::Name::Uri(self.signer.uri.clone())));
             message.verify(&self.signer.domain, &self.signer.identifier_at(message.time)).unwrap();
-            let Parcel { key, id, rand, parameters } =
+            let KeyMaterial { key, id, rand, parameters } =
                 message.open(&kms.issue(user, kms.domain.period_at(message.time))).unwrap();
             let mut parameters = parameters.unwrap();
             assert!(temporary.is_none_or(|id| parameters.groups == [id]) && parameters.status == 1);

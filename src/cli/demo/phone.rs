@@ -7,7 +7,7 @@ use tokio::net::UdpSocket;
 
 use super::provider::Provider;
 use crate::hop::SipTransport;
-use crate::mikey::{Domain, KeySet, Message, Parcel};
+use crate::mikey::{Domain, KeyMaterial, KeySet, Message};
 use crate::sip::message::framing::{self, Frame};
 use crate::sip::message::{self, Headers, Method, Reply, Request};
 use crate::sip::notifier::{EVENT, body, key_element};
@@ -76,15 +76,15 @@ impl Phone {
     }
 
     /// The next new key that it is sent by a GMS under `kms`, or `None` when it is told that it has none any more.
-    pub async fn next_key(&mut self, signer: &str, kms: &Domain) -> Result<Option<Parcel>> {
+    pub async fn next_key(&mut self, signer: &str, kms: &Domain) -> Result<Option<KeyMaterial>> {
         loop {
             let body = String::from_utf8(self.notified().await?.body)?;
             if let Some(bytes) = key_element::messages(&body, XmlLimits::default()).first() {
                 let message = Message::parse(bytes)?;
                 message.verify(kms, &kms.uid(signer, kms.period_at(message.time)))?;
-                let parcel = message.open(&self.keys)?;
-                if self.key_id.replace(parcel.id) != Some(parcel.id) {
-                    return Ok(Some(parcel));
+                let material = message.open(&self.keys)?;
+                if self.key_id.replace(material.id) != Some(material.id) {
+                    return Ok(Some(material));
                 }
             } else if body.contains("exists=\"false\"") {
                 return Ok(None);

@@ -76,7 +76,7 @@ async fn show_keys(north: &Provider, south: &Provider) -> Result<()> {
                 ))
             );
         }
-        anyhow::Ok(keys.map(|parcel| parcel.map(|parcel| parcel.key)))
+        anyhow::Ok(keys.map(|material| material.map(|material| material.key)))
     };
     let [first, of_bo] = next_keys().await?;
     ensure!(first.is_some() && first == of_bo, "the members have different keys");

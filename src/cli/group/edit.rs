@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::Target;
 use crate::cli::output::{confirm, count, plain_text, say};
 use crate::config::Snapshot;
-use crate::gms::audit::Turnover;
+use crate::gms::audit::MemberChanges;
 use crate::gms::operator::{Failure, Found, Operator};
 use crate::group::amend::{self, Amendment, Membership, Setting};
 use crate::group::calling::SessionType;
@@ -116,7 +116,7 @@ pub struct Done<'a> {
     changed: bool,
     etag: Option<&'a str>,
     #[serde(flatten)]
-    members: Turnover,
+    members: MemberChanges,
 }
 
 impl Target {
@@ -132,7 +132,7 @@ impl Target {
         let changed = before.is_none_or(|before| {
             before.etag() != etag || after.as_ref().is_none_or(|after| after.text() != before.group().text())
         });
-        let members = Turnover::between(before.map(Found::group), after.as_ref());
+        let members = MemberChanges::between(before.map(Found::group), after.as_ref());
         let counts = [(&members.added, "added"), (&members.removed, "removed")]
             .into_iter()
             .filter(|(users, _)| !users.is_empty());

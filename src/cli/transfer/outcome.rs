@@ -47,7 +47,7 @@ pub struct Log(Scratch<Logged>);
 struct Logged {
     name: String,
     etags: [Option<String>; 2],
-    members: Option<audit::Turnover>,
+    members: Option<audit::MemberChanges>,
 }
 
 impl Log {

@@ -21,7 +21,7 @@ use crate::config::Snapshot;
 use crate::format::clock::Timestamp;
 use crate::group::{Group, GroupId, Identity, WrittenId};
 use crate::keys::{KeySettings, Seal, Sealed};
-use crate::mikey::{self, Parameters, Parcel, Purpose};
+use crate::mikey::{self, KeyMaterial, Parameters, Purpose};
 use crate::store::{Change, GroupKey, KeyTerms, Record, Select, Store, StoreError};
 use crate::xcap::ETag;
 use crate::xcap::refusal::Refusal;
@@ -52,7 +52,7 @@ pub enum Need {
 }
 
 /// A group's members and its key, as they belong together.
-pub struct Standing {
+pub struct KeyState {
     group: Held,
     /// Those of a temporary group that are ours.
     constituents: Vec<Held>,
@@ -61,7 +61,7 @@ pub struct Standing {
 }
 
 pub struct Gmk {
-    pub parcel: Parcel,
+    pub material: KeyMaterial,
     /// When it is replaced for its age.
     pub ends: Option<Timestamp>,
 }
@@ -70,7 +70,7 @@ pub struct Gmk {
 #[derive(Default)]
 pub struct Readings(parking_lot::Mutex<HashMap<String, Weak<Mutex<Reading>>>>);
 
-type Reading = Option<(Instant, Option<Arc<Standing>>)>;
+type Reading = Option<(Instant, Option<Arc<KeyState>>)>;
 
 impl From<String> for KeyError {
     fn from(cause: String) -> Self {
@@ -78,7 +78,7 @@ impl From<String> for KeyError {
     }
 }
 
-impl Standing {
+impl KeyState {
     pub fn group(&self) -> &Group {
         self.group.group()
     }
@@ -123,22 +123,22 @@ impl Standing {
 
 /// One of our groups and its key, as of a moment after this call began. One reading serves all
 /// who were waiting when it began. `None` says that there is no such group.
-pub async fn standing(
+pub async fn key_state(
     gms: &Gms,
     snapshot: &Snapshot,
     id: &WrittenId,
     need: Need,
-) -> Result<Option<Arc<Standing>>, KeyError> {
+) -> Result<Option<Arc<KeyState>>, KeyError> {
     let (asked, turn) = (Instant::now(), gms.key_readings.of(id));
     let mut last = turn.lock().await;
-    if let Some((_, standing)) = last.as_ref().filter(|(began, _)| *began > asked && need != Need::NewKey)
-        && (need == Need::Nothing || !standing.as_ref().is_some_and(|standing| standing.lacks_key()))
+    if let Some((_, key_state)) = last.as_ref().filter(|(began, _)| *began > asked && need != Need::NewKey)
+        && (need == Need::Nothing || !key_state.as_ref().is_some_and(|key_state| key_state.lacks_key()))
     {
-        return Ok(standing.clone());
+        return Ok(key_state.clone());
     }
     for _ in 0..ATTEMPTS {
         let began = Instant::now();
-        match Box::pin(read_standing(gms, snapshot, id, need)).await {
+        match Box::pin(read_key_state(gms, snapshot, id, need)).await {
             Err(KeyError::Store(StoreError::Raced)) => {}
             outcome => return Ok(last.insert((began, outcome?.map(Arc::new))).1.clone()),
         }
@@ -147,19 +147,19 @@ pub async fn standing(
 }
 
 /// Whether the actor is a member of a constituent at a partner.
-pub async fn is_member_elsewhere(gms: &Gms, actor: &Actor, standing: &Standing) -> Result<bool, Refusal> {
-    let all = standing.group().regrouping().written_constituents().iter();
+pub async fn is_member_elsewhere(gms: &Gms, actor: &Actor, key_state: &KeyState) -> Result<bool, Refusal> {
+    let all = key_state.group().regrouping().written_constituents().iter();
     let elsewhere: Vec<_> = all.filter(|id| !actor.snapshot.routes.is_ours(&id.id)).cloned().collect();
     // The key may have been made a moment ago, to shut this very user out.
     membership::in_any(gms, actor, &elsewhere, Duration::ZERO).await.map_err(|_| Refusal::MembershipUnknown)
 }
 
-async fn read_standing(
+async fn read_key_state(
     gms: &Gms,
     snapshot: &Snapshot,
     id: &WrittenId,
     need: Need,
-) -> Result<Option<Standing>, KeyError> {
+) -> Result<Option<KeyState>, KeyError> {
     let settings = snapshot.keys.as_ref();
     let (Some(store), Some(settings), Some(seal)) =
         (gms.store(), settings, settings.and_then(|keys| keys.seal.as_ref()))
@@ -169,16 +169,16 @@ async fn read_standing(
     // The key is read first. So the group is never older than the one that the key was made for,
     // and a node that is behind cannot put an older key in its place.
     let old = store.records(Select::Key(id.id.clone())).await?.pop().and_then(Record::into_key);
-    let Some(mut standing) = read_members(gms, snapshot, id).await? else { return Ok(None) };
-    if !standing.group().terms().is_protected() {
-        return Ok(Some(standing));
+    let Some(mut key_state) = read_members(gms, snapshot, id).await? else { return Ok(None) };
+    if !key_state.group().terms().is_protected() {
+        return Ok(Some(key_state));
     }
-    let (epoch, roster) = standing.basis();
+    let (epoch, roster) = key_state.basis();
     let is_young = |key: &GroupKey| end_of(key, settings).is_none_or(|end| Timestamp::now() < end);
-    let usable = old.as_ref().filter(|key| need != Need::NewKey && standing.allows(key) && is_young(key));
+    let usable = old.as_ref().filter(|key| need != Need::NewKey && key_state.allows(key) && is_young(key));
     let key = match (usable, need) {
         (Some(key), _) if key.terms.roster == roster => key.clone(),
-        (_, Need::Nothing) => return Ok(Some(standing)),
+        (_, Need::Nothing) => return Ok(Some(key_state)),
         (None, _) if let Some(pause) = old.as_ref().and_then(pause_after) => {
             tokio::time::sleep(pause).await;
             return Err(StoreError::Raced.into());
@@ -209,8 +209,9 @@ async fn read_standing(
     if !seal.names().contains(&key.seal.as_str()) {
         require_seal(store, seal).await?;
     }
-    standing.key = Some(Gmk { parcel: unseal(&key, standing.group(), seal)?, ends: end_of(&key, settings) });
-    Ok(Some(standing))
+    key_state.key =
+        Some(Gmk { material: unseal(&key, key_state.group(), seal)?, ends: end_of(&key, settings) });
+    Ok(Some(key_state))
 }
 
 /// A group and its constituents, without its key.
@@ -218,13 +219,13 @@ pub async fn read_members(
     gms: &Gms,
     snapshot: &Snapshot,
     id: &WrittenId,
-) -> Result<Option<Standing>, KeyError> {
+) -> Result<Option<KeyState>, KeyError> {
     let Some(group) = gms.own_group(snapshot, id, InOutage::Fail).await? else { return Ok(None) };
     let mut constituents = Vec::new();
     for constituent in group.group().regrouping().written_constituents() {
         constituents.extend(gms.own_group(snapshot, constituent, InOutage::Fail).await?);
     }
-    Ok(Some(Standing { group, constituents, key: None }))
+    Ok(Some(KeyState { group, constituents, key: None }))
 }
 
 impl Readings {
@@ -292,7 +293,7 @@ fn secret_of(key: &GroupKey, seal: &Seal) -> Result<Zeroizing<Vec<u8>>, String> 
     seal.open(&Sealed { seal: key.seal.clone(), content: key.sealed.clone() }, &label(&key.id, &key.terms))
 }
 
-fn unseal(key: &GroupKey, group: &Group, seal: &Seal) -> Result<Parcel, String> {
+fn unseal(key: &GroupKey, group: &Group, seal: &Seal) -> Result<KeyMaterial, String> {
     let secret = secret_of(key, seal)?;
     let (gmk, rand) = secret.split_first_chunk().ok_or("a group's key is damaged")?;
     // It has no expiry, so that a group can still talk while nobody can give it a new key.
@@ -303,7 +304,7 @@ fn unseal(key: &GroupKey, group: &Group, seal: &Seal) -> Result<Parcel, String> 
         groups: vec![group.written_id().as_written().into()],
         ..Parameters::default()
     };
-    Ok(Parcel { key: (*gmk).into(), id: key.terms.id, rand: rand.into(), parameters: Some(parameters) })
+    Ok(KeyMaterial { key: (*gmk).into(), id: key.terms.id, rand: rand.into(), parameters: Some(parameters) })
 }
 
 fn label(group: &GroupId, terms: &KeyTerms) -> String {

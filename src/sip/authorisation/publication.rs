@@ -14,7 +14,7 @@ use crate::group::Identity;
 use crate::identity::Endorsement;
 use crate::mcptt::settings::ClientId;
 use crate::mcptt::{info, warning};
-use crate::sip::assertion::{Voucher, asserted_identity};
+use crate::sip::assertion::{PreviousHop, asserted_identity};
 use crate::sip::message::{self, Reply, Request, mime};
 use crate::sip::privacy::{self, Opened};
 use crate::sip::transport::Incoming;
@@ -64,7 +64,7 @@ impl<'a> Publication<'a> {
         }
         let asserted = asserted.ok_or(Refusal::UntrustedAssertion("the request has no P-Asserted-Identity"));
         let sender = asserted
-            .and_then(|impu| Voucher::of(flow.caller(), snapshot).own(impu, snapshot))
+            .and_then(|impu| PreviousHop::of(flow.caller(), snapshot).own(impu, snapshot))
             .map_err(not_authorised)?;
         let mut tags = request.headers.values("SIP-If-Match").map(|tag| tag.0);
         let (tag, asked) =

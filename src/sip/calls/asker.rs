@@ -8,7 +8,7 @@ use crate::group::Identity;
 use crate::group::rights::Role;
 use crate::identity::Sender;
 use crate::routing::Partner;
-use crate::sip::assertion::{Voucher, asserted_identity};
+use crate::sip::assertion::{PreviousHop, asserted_identity};
 use crate::sip::transport::Incoming;
 use crate::xcap::refusal::Refusal;
 
@@ -27,23 +27,23 @@ impl Asker {
     pub fn of(incoming: &Incoming, snapshot: &Snapshot) -> Result<Self, Refusal> {
         let asserted = asserted_identity(&incoming.request.headers)
             .ok_or(Refusal::UntrustedAssertion("the request has no P-Asserted-Identity"))?;
-        let (voucher, mut partners) =
-            (Voucher::of(incoming.flow.caller(), snapshot), snapshot.partners.values());
+        let (previous_hop, mut partners) =
+            (PreviousHop::of(incoming.flow.caller(), snapshot), snapshot.partners.values());
         if let Some(partner) = partners.clone().find(|partner| partner.calls_psi.as_ref() == Some(&asserted))
         {
-            return voucher
+            return previous_hop
                 .speaks_for(partner)
                 .then(|| Self::Lookup(partner.clone()))
                 .ok_or(Refusal::BeyondAsserts);
         }
-        match voucher.sender(asserted.clone(), snapshot) {
+        match previous_hop.sender(asserted.clone(), snapshot) {
             Ok(sender) if sender.partner().is_none() => Ok(Self::Own(sender)),
             verdict => partners
-                .find(|partner| voucher.speaks_for(partner) && snapshot.may_assert(partner, &asserted))
+                .find(|partner| previous_hop.speaks_for(partner) && snapshot.may_assert(partner, &asserted))
                 .map(|partner| {
                     // A partner that connects to us itself could assert any of its users anyway.
                     let is_server = if partner.call_servers.iter().next().is_none() {
-                        !matches!(voucher, Voucher::Core)
+                        !matches!(previous_hop, PreviousHop::Core)
                     } else {
                         partner.call_servers.contains(&asserted)
                     };

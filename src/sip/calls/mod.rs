@@ -17,7 +17,7 @@ use super::tally::Tally;
 use super::transport::{Incoming, Transport};
 use crate::config::{CallSettings, Snapshot};
 use crate::gms::Gms;
-use crate::gms::calls::{self, Call, Way};
+use crate::gms::calls::{self, Call, CallRoute};
 use crate::group::WrittenId;
 use crate::mcptt::info::{self, Info, Parameter};
 use crate::mcptt::server::ServerUri;
@@ -104,19 +104,19 @@ impl Calls {
         settings: &CallSettings,
     ) -> Reply {
         let group = &question.call.group;
-        match calls::way_of(&self.gms, snapshot, &question.call).await {
+        match calls::route(&self.gms, snapshot, &question.call).await {
             Err(warning) => warning.into(),
             // Whatever its host sends here is never sent back.
-            Ok(Way::Temporary(host, id, session_type)) => {
+            Ok(CallRoute::Temporary(host, id, session_type)) => {
                 match host.calls_psi.as_ref().filter(|_| !asker.is_server_of(&host)) {
                     Some(psi) => moved(&psi.clone().into(), &id, Some(session_type.name()), Some(group)),
                     None => moved(&settings.server, group, Some(session_type.name()), None),
                 }
             }
-            Ok(Way::Here(session_type)) => {
+            Ok(CallRoute::Here(session_type)) => {
                 moved(&settings.server, group, Some(session_type.name()), question.call.associated.as_ref())
             }
-            Ok(Way::Ask { elsewhere, may_be_ours }) => {
+            Ok(CallRoute::Ask { elsewhere, may_be_ours }) => {
                 self.ask_all(snapshot, settings, (asker, question), &elsewhere, may_be_ours).await
             }
         }

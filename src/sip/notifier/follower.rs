@@ -7,7 +7,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::entry::Entry;
 use super::registry::Mailbox;
-use super::sources::{Client, Word};
+use super::sources::{Client, RemoteState};
 use crate::group::GroupId;
 use crate::identity::Sender;
 use crate::xcap::diff::States;
@@ -99,10 +99,12 @@ impl Follower {
         let _ = self.report.clone().wait_for(|report| report.answered >= Some(asked)).await;
     }
 
-    pub fn word_on(&self, entry: &Entry) -> Result<Word, Refusal> {
+    pub fn word_on(&self, entry: &Entry) -> Result<RemoteState, Refusal> {
         match &self.report.borrow().reading {
-            None => Ok(Word::Nothing),
-            Some(Ok(states)) => Ok(states.get(&entry.sel).cloned().map_or(Word::Absent, Word::Present)),
+            None => Ok(RemoteState::Nothing),
+            Some(Ok(states)) => {
+                Ok(states.get(&entry.sel).cloned().map_or(RemoteState::Absent, RemoteState::Present))
+            }
             Some(Err(denial)) => Err(denial.clone()),
         }
     }

@@ -95,11 +95,11 @@ pub struct Registration {
     pub tag: Arc<str>,
     pub mailbox: Arc<Mailbox>,
     topics: Vec<Topic>,
-    seat: Seat,
+    counted_as: CountedAs,
 }
 
 /// What a dialog counts as under the limits.
-enum Seat {
+enum CountedAs {
     None,
     Subscription(Identity),
     Dormant(Identity),
@@ -117,7 +117,7 @@ impl Registry {
         self.hand_over(tag, sequence);
         let mut registration = self.register(tag.into());
         // It has been admitted before, so no limit applies.
-        self.0.lock().change(&mut registration.seat, Seat::Subscription(subscriber.clone()));
+        self.0.lock().change(&mut registration.counted_as, CountedAs::Subscription(subscriber.clone()));
         registration
     }
 
@@ -125,7 +125,7 @@ impl Registry {
         let (mut tables, mailbox) = (self.0.lock(), Arc::<Mailbox>::default());
         mailbox.open().is_closing = tables.closed_with.is_some();
         tables.dialogs.insert(tag.clone(), mailbox.clone());
-        Registration { registry: self.clone(), tag, mailbox, topics: Vec::new(), seat: Seat::None }
+        Registration { registry: self.clone(), tag, mailbox, topics: Vec::new(), counted_as: CountedAs::None }
     }
 
     pub fn has(&self, tag: &str) -> bool {
@@ -205,7 +205,7 @@ impl Registration {
             return Err(Reply::new(403, format!("a user can have at most {most} subscriptions"))
                 .with("Retry-After", "5"));
         }
-        tables.change(&mut self.seat, Seat::Subscription(subscriber.clone()));
+        tables.change(&mut self.counted_as, CountedAs::Subscription(subscriber.clone()));
         Ok(())
     }
 
@@ -216,13 +216,13 @@ impl Registration {
         let own = tables.dormant_per_user.get(subscriber).copied().filter(|_| is_user).unwrap_or(0);
         let has_room = tables.dormant < limits.subscriptions && own < limits.subscriptions_per_user;
         if has_room {
-            tables.change(&mut self.seat, Seat::Dormant(subscriber.clone()));
+            tables.change(&mut self.counted_as, CountedAs::Dormant(subscriber.clone()));
         }
         has_room
     }
 
     pub fn is_dormant(&self) -> bool {
-        matches!(self.seat, Seat::Dormant(_))
+        matches!(self.counted_as, CountedAs::Dormant(_))
     }
 
     pub fn take_requests(&self) -> Vec<Incoming> {
@@ -249,7 +249,7 @@ impl Registration {
         self.watch(Vec::new());
         let mut tables = self.registry.0.lock();
         shrink(&mut tables.dialogs, &self.tag, |mailbox| Arc::ptr_eq(mailbox, &self.mailbox));
-        tables.change(&mut self.seat, Seat::None);
+        tables.change(&mut self.counted_as, CountedAs::None);
         drop(tables);
         self.take_requests()
     }
@@ -267,12 +267,12 @@ impl Drop for Registration {
 }
 
 impl Tables {
-    fn change(&mut self, seat: &mut Seat, new: Seat) {
+    fn change(&mut self, counted_as: &mut CountedAs, new: CountedAs) {
         if let Some((all, per_user, subscriber)) = self.counts(&new) {
             *all += 1;
             *per_user.entry(subscriber.clone()).or_default() += 1;
         }
-        if let Some((all, per_user, subscriber)) = self.counts(&std::mem::replace(seat, new)) {
+        if let Some((all, per_user, subscriber)) = self.counts(&std::mem::replace(counted_as, new)) {
             *all -= 1;
             shrink(per_user, subscriber, |count| {
                 *count -= 1;
@@ -283,12 +283,16 @@ impl Tables {
 
     fn counts<'a>(
         &'a mut self,
-        seat: &'a Seat,
+        counted_as: &'a CountedAs,
     ) -> Option<(&'a mut usize, &'a mut HashMap<Identity, usize>, &'a Identity)> {
-        match seat {
-            Seat::None => None,
-            Seat::Subscription(subscriber) => Some((&mut self.subscriptions, &mut self.per_user, subscriber)),
-            Seat::Dormant(subscriber) => Some((&mut self.dormant, &mut self.dormant_per_user, subscriber)),
+        match counted_as {
+            CountedAs::None => None,
+            CountedAs::Subscription(subscriber) => {
+                Some((&mut self.subscriptions, &mut self.per_user, subscriber))
+            }
+            CountedAs::Dormant(subscriber) => {
+                Some((&mut self.dormant, &mut self.dormant_per_user, subscriber))
+            }
         }
     }
 }

@@ -36,7 +36,7 @@ pub struct Sources {
 }
 
 /// What another server has said of an entry.
-pub enum Word {
+pub enum RemoteState {
     Nothing,
     Absent,
     Present(State),
@@ -151,20 +151,20 @@ impl Sources {
     }
 
     /// The word on an entry of the fronted GMS, or of a key document.
-    pub fn of_follower(&self, entry: &Entry) -> Result<Word, Refusal> {
-        self.follower(entry.document()).map_or(Ok(Word::Absent), |follower| follower.word_on(entry))
+    pub fn of_follower(&self, entry: &Entry) -> Result<RemoteState, Refusal> {
+        self.follower(entry.document()).map_or(Ok(RemoteState::Absent), |follower| follower.word_on(entry))
     }
 
     /// A partner's word on a URI in its own spelling.
-    pub fn of_partner(&self, uri: &str) -> Word {
+    pub fn of_partner(&self, uri: &str) -> RemoteState {
         let Some(back_end) = self.back_ends.iter().find(|back_end| back_end.order.uris.contains(uri)) else {
-            return Word::Absent;
+            return RemoteState::Absent;
         };
         let (report, key) = (back_end.report.borrow(), diff::key(uri));
         match report.states.get(&key) {
-            Some(state) => Word::Present(state.clone()),
-            None if report.unheard.contains(&key) => Word::Nothing,
-            None => Word::Absent,
+            Some(state) => RemoteState::Present(state.clone()),
+            None if report.unheard.contains(&key) => RemoteState::Nothing,
+            None => RemoteState::Absent,
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::group::rights::Role;
 use crate::group::{GroupId, Identity};
 use crate::identity::{Caller, Endorsement, Sender, part_of};
 use crate::routing::Owner;
-use crate::sip::assertion::{Voucher, asserted_identity};
+use crate::sip::assertion::{PreviousHop, asserted_identity};
 use crate::sip::message::{Request, Value};
 use crate::sip::transport::Incoming;
 use crate::xcap::refusal::Refusal;
@@ -165,7 +165,7 @@ impl Credentials {
                 is_of_use.then_some(sender).ok_or(Refusal::InsufficientScope)?
             }
             Proof::Address(asserted) => {
-                Voucher::of(&self.caller, &snapshot).own(asserted.clone(), &snapshot)?
+                PreviousHop::of(&self.caller, &snapshot).own(asserted.clone(), &snapshot)?
             }
             Proof::Assertion { asserted, calling_user, .. } => {
                 self.by_assertion(asserted, calling_user.as_ref(), &snapshot)?
@@ -181,7 +181,7 @@ impl Credentials {
         snapshot: &Snapshot,
     ) -> Result<Sender, Refusal> {
         let (trust, server) =
-            (&snapshot.trust, Voucher::of(&self.caller, snapshot).sender(asserted.clone(), snapshot)?);
+            (&snapshot.trust, PreviousHop::of(&self.caller, snapshot).sender(asserted.clone(), snapshot)?);
         let (Role::Gms, Some(partner), Some(peer)) = (server.role, server.partner(), &server.via) else {
             return Ok(server);
         };

@@ -11,7 +11,7 @@ use tokio::sync::{RwLock, mpsc};
 use tokio::time::{Instant, sleep_until};
 use tokio_rustls::TlsConnector;
 
-use super::{Flow, FlowUse, Transport, Way};
+use super::{Flow, FlowUse, NextHop, Transport};
 use crate::bounds::throttle::Throttle;
 use crate::hop::{SipTransport, Target};
 use crate::net::dial;
@@ -30,7 +30,7 @@ pub const MAX_DATAGRAM: usize = 65_507;
 /// A request without its `Via`, and where it goes. It gets our `Contact` unless it has one.
 pub struct Outgoing {
     pub request: Request,
-    pub way: Way,
+    pub next_hop: NextHop,
     /// How to verify a server, if it takes TLS.
     pub tls: Option<TlsConnector>,
 }
@@ -84,8 +84,8 @@ impl Drop for Waiting<'_> {
 impl Transport {
     /// Sends a request until it has a final response. Dropping the future abandons it.
     pub async fn send(self: &Arc<Self>, outgoing: Outgoing) -> Result<Answer, SendError> {
-        let Outgoing { request, way, .. } = &outgoing;
-        match way.flow.as_ref().filter(|(flow, _)| flow.is_open()) {
+        let Outgoing { request, next_hop, .. } = &outgoing;
+        match next_hop.flow.as_ref().filter(|(flow, _)| flow.is_open()) {
             Some((flow, FlowUse::Instead)) => self.send_over(request, flow.clone(), None).await,
             Some((flow, FlowUse::LastResort)) => match Box::pin(self.send_to_hop(&outgoing, None)).await {
                 Err(SendError::Unreachable(_)) => Box::pin(self.send_over(request, flow.clone(), None)).await,
@@ -100,14 +100,15 @@ impl Transport {
         outgoing: &Outgoing,
         beside: Option<&Flow>,
     ) -> Result<Answer, SendError> {
-        let Outgoing { request, way, tls } = outgoing;
-        let targets = self.targets(way, tls.is_some(), beside.map(Flow::target)).await?;
+        let Outgoing { request, next_hop, tls } = outgoing;
+        let targets = self.targets(next_hop, tls.is_some(), beside.map(Flow::target)).await?;
         // A server that says that it is at work holds this, and no other is tried meanwhile.
         let (mut attempts, proceeding) = (Vec::new(), &RwLock::new(()));
         for (index, target) in targets.iter().enumerate() {
             attempts.push(Box::pin(async move {
                 drop(proceeding.write().await);
-                let flow = self.reach(*target, way, tls.as_ref()).await.map_err(|cause| Err(cause.into()))?;
+                let flow =
+                    self.reach(*target, next_hop, tls.as_ref()).await.map_err(|cause| Err(cause.into()))?;
                 match self.send_over(request, flow, Some(proceeding)).await {
                     // 482 says that an earlier attempt has got there too.
                     Ok(answer)

@@ -25,7 +25,7 @@ const AVOIDANCE: Duration = Duration::from_secs(30);
 const SERVERS_KEPT: usize = 16 << 10;
 
 #[derive(Clone)]
-pub struct Way {
+pub struct NextHop {
     pub hop: Hop,
     /// A flow that is known to lead there. It counts while it is open.
     pub flow: Option<(Flow, FlowUse)>,
@@ -76,12 +76,12 @@ impl Transport {
     /// among them, and otherwise follows them.
     pub(super) async fn targets(
         &self,
-        way: &Way,
+        next_hop: &NextHop,
         can_verify: bool,
         more: Option<Target>,
     ) -> io::Result<Vec<Target>> {
         let locator = self.live.snapshot().sip.as_ref().map(|sip| sip.locator.clone());
-        let located = locator.ok_or(io::ErrorKind::Unsupported)?.targets(&way.hop, can_verify).await;
+        let located = locator.ok_or(io::ErrorKind::Unsupported)?.targets(&next_hop.hop, can_verify).await;
         let mut targets = if more.is_some() { located.unwrap_or_default() } else { located? };
         targets.sort_by_key(|target| Some(*target) != more);
         targets.extend(more.filter(|more| !targets.contains(more)));
@@ -96,16 +96,16 @@ impl Transport {
     pub(super) async fn reach(
         self: &Arc<Self>,
         target: Target,
-        way: &Way,
+        next_hop: &NextHop,
         tls: Option<&TlsConnector>,
     ) -> io::Result<Flow> {
-        let local = way.flow.as_ref().map(|(flow, _)| flow.local());
+        let local = next_hop.flow.as_ref().map(|(flow, _)| flow.local());
         match (target.transport, self.datagram_flow(local, target.address)) {
             (SipTransport::Udp, Some(flow)) => Ok(flow),
             (SipTransport::Tls, _) => {
                 let unverifiable = || io::Error::other("no authority is known that could verify the far end");
                 // Its certificate is for the name in the URI, and not for one that DNS led to (RFC 5922).
-                let name = way.hop.host.trim_end_matches('.');
+                let name = next_hop.hop.host.trim_end_matches('.');
                 self.connect(target, Some((name, tls.ok_or_else(unverifiable)?))).await
             }
             _ => self.connect(Target { transport: SipTransport::Tcp, ..target }, None).await,

@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 pub use client::{Answer, Outgoing, SendError, TIMER_F};
-pub use connect::{FlowUse, Way};
+pub use connect::{FlowUse, NextHop};
 pub use flow::Flow;
 pub use server::Incoming;
 

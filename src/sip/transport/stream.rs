@@ -16,7 +16,7 @@ use super::{Flow, Transport};
 use crate::bounds::throttle::Throttle;
 use crate::hop::SipTransport;
 use crate::identity::Caller;
-use crate::net::accept::{self, Seat};
+use crate::net::accept::{self, Permit};
 use crate::net::socket::Socket;
 use crate::sip::message::framing::{self, Frame};
 
@@ -30,8 +30,9 @@ impl Transport {
     pub(super) async fn accept_streams(self: Arc<Self>, socket: TcpListener, transport: SipTransport) {
         loop {
             let (stream, remote) = accept::next(&socket).await;
-            if let Some(seat) = self.open.admit(remote.ip(), self.live.snapshot().limits.most_connections()) {
-                let greeting = self.clone().greet(stream, remote, transport, seat);
+            if let Some(permit) = self.open.admit(remote.ip(), self.live.snapshot().limits.most_connections())
+            {
+                let greeting = self.clone().greet(stream, remote, transport, permit);
                 self.spawn(async move {
                     if let Err(cause) = greeting.await {
                         tracing::debug!(client = %remote, %cause, "a SIP connection failed");
@@ -46,7 +47,7 @@ impl Transport {
         stream: Socket,
         remote: SocketAddr,
         transport: SipTransport,
-        seat: Seat,
+        permit: Permit,
     ) -> io::Result<Flow> {
         let (local, snapshot) = (stream.0.local_addr()?, self.live.snapshot());
         if transport == SipTransport::Tcp {
@@ -55,13 +56,13 @@ impl Transport {
                 transport,
                 local,
                 Caller::new::<&[u8]>(remote, []),
-                Some(seat),
+                Some(permit),
             ));
         }
         let acceptor = &snapshot.tls.as_ref().ok_or(io::ErrorKind::Unsupported)?.for_sip;
         let stream = timeout(snapshot.limits.handshake_timeout, acceptor.accept(stream)).await??;
         let caller = Caller::new(remote, stream.get_ref().1.peer_certificates().unwrap_or_default());
-        Ok(self.attach(Box::new(stream), transport, local, caller, Some(seat)))
+        Ok(self.attach(Box::new(stream), transport, local, caller, Some(permit)))
     }
 
     /// Starts serving a connection.
@@ -71,12 +72,12 @@ impl Transport {
         transport: SipTransport,
         local: SocketAddr,
         caller: Caller,
-        seat: Option<Seat>,
+        permit: Option<Permit>,
     ) -> Flow {
         // The queue is bounded by its writers: each waits for an answer, or answers what we have read.
         let (queue, outgoing) = mpsc::unbounded_channel();
         let flow = Flow::stream(transport, local, caller, queue);
-        let connection = Connection { transport: self.clone(), flow: flow.clone(), _seat: seat };
+        let connection = Connection { transport: self.clone(), flow: flow.clone(), _permit: permit };
         self.spawn(async move {
             let remote = connection.flow.remote();
             if let Err(cause) = connection.run(stream, outgoing).await {
@@ -90,7 +91,7 @@ impl Transport {
 struct Connection {
     transport: Arc<Transport>,
     flow: Flow,
-    _seat: Option<Seat>,
+    _permit: Option<Permit>,
 }
 
 impl Connection {

@@ -155,10 +155,10 @@ impl Postgres {
         if !self.schema.is_current.initialized() {
             self.schema.clone().require().await?;
         }
-        let mut lent = Lent(None);
-        let result = work(lent.borrow(&self.pool).await?).await;
+        let mut connection = ConnectionGuard(None);
+        let result = work(connection.borrow(&self.pool).await?).await;
         match &result {
-            Ok(_) | Err(StoreError::Raced) => lent.give_back(),
+            Ok(_) | Err(StoreError::Raced) => connection.give_back(),
             Err(cause) if !self.cache.is_down() && THROTTLE.allows(cause.to_string()) => {
                 tracing::error!(%cause, "the database failed a request");
             }
@@ -191,11 +191,13 @@ impl Schema {
     /// In a task of its own, as a migration may take longer than the request that began it can wait.
     async fn require(self) -> Result<(), StoreError> {
         let migrating = async move {
-            let mut lent = Lent(None);
+            let mut connection = ConnectionGuard(None);
             self.is_current
-                .get_or_try_init(async || schema::migrate(lent.borrow(&self.pool).await?, self.access).await)
+                .get_or_try_init(async || {
+                    schema::migrate(connection.borrow(&self.pool).await?, self.access).await
+                })
                 .await?;
-            lent.give_back();
+            connection.give_back();
             Ok(())
         };
         tokio::spawn(timeout(BULK_DEADLINE, migrating)).await.map_err(unavailable)?.map_err(|_| too_slow())?
@@ -203,9 +205,9 @@ impl Schema {
 }
 
 /// A connection that is closed, rather than used again, unless its work is seen to end.
-struct Lent(Option<Object<Connector>>);
+struct ConnectionGuard(Option<Object<Connector>>);
 
-impl Lent {
+impl ConnectionGuard {
     async fn borrow(&mut self, pool: &Pool) -> Result<&mut ClientWrapper, StoreError> {
         Ok(self.0.insert(pool.get().await?))
     }
@@ -215,7 +217,7 @@ impl Lent {
     }
 }
 
-impl Drop for Lent {
+impl Drop for ConnectionGuard {
     fn drop(&mut self) {
         let Some(client) = self.0.take() else { return };
         // A session whose commit waits for a standby would never notice that we have gone.
@@ -251,7 +253,7 @@ impl Backend for Postgres {
         Box::pin(self.within(if is_bulk { BULK_DEADLINE } else { DEADLINE }, async move {
             let _turn = self.writers.acquire().await;
             self.run(async |client| {
-                let doubt = self.cache.doubt(&changes);
+                let guard = self.cache.guard(&changes);
                 let statements: Vec<_> = changes
                     .iter()
                     .flat_map(|change| change.statements(self.retention))
@@ -259,7 +261,7 @@ impl Backend for Postgres {
                     .collect();
                 let outcome = commit(client, &statements).await.map(|_| self.cache.apply(&changes));
                 if matches!(outcome, Ok(()) | Err(StoreError::Raced)) {
-                    doubt.dispel();
+                    guard.disarm();
                 }
                 outcome
             })

@@ -22,14 +22,14 @@ use super::{Notifier, fronted};
 use crate::bounds::throttle::Throttle;
 use crate::config::Snapshot;
 use crate::format::clock::Timestamp;
-use crate::gms::keys::{KeyError, Need, Standing};
+use crate::gms::keys::{KeyError, KeyState, Need};
 use crate::gms::{self, Actor};
 use crate::group::WrittenId;
 use crate::group::rights::Role;
 use crate::keys::pool::FOR_SUBSCRIBERS;
 use crate::keys::{self, KeySettings};
 use crate::mikey::sakke::Encapsulated;
-use crate::mikey::{self, Dialect, Draft, KeySet, Parcel, Party};
+use crate::mikey::{self, Dialect, Draft, KeyMaterial, KeySet, Party};
 use crate::sip::retry::Retries;
 use crate::xcap::diff::{State, States};
 use crate::xcap::refusal::Refusal;
@@ -37,7 +37,7 @@ use element::Payload;
 use relay::Relay;
 
 /// The task that follows one group's keys for one subscriber.
-struct Courier {
+struct KeyFollower {
     notifier: Arc<Notifier>,
     id: WrittenId,
     registration: Registration,
@@ -62,7 +62,7 @@ struct Sent {
 }
 
 /// The keys that a subscriber is due, each with the temporary group that it is of, if it is not the group's own.
-type Due = Vec<(Option<WrittenId>, Parcel)>;
+type Due = Vec<(Option<WrittenId>, KeyMaterial)>;
 
 enum Verdict {
     /// There is no such group, or nothing in its key document for a server.
@@ -73,7 +73,7 @@ enum Verdict {
 
 /// Follows the key document of one of our groups.
 pub fn follow(client: Client<'_>, id: WrittenId, entries: Vec<Arc<Entry>>) -> Follower {
-    let courier = Box::new(Courier {
+    let follower = Box::new(KeyFollower {
         notifier: client.notifier.clone(),
         id,
         registration: client.notifier.registry.dialog(),
@@ -83,10 +83,10 @@ pub fn follow(client: Client<'_>, id: WrittenId, entries: Vec<Arc<Entry>>) -> Fo
         signed_for: 0,
         next_turn: None,
     });
-    Follower::start(client, entries, |brief| courier.run(brief))
+    Follower::start(client, entries, |brief| follower.run(brief))
 }
 
-impl Courier {
+impl KeyFollower {
     async fn run(mut self: Box<Self>, mut brief: Brief) {
         static THROTTLE: Throttle = Throttle::new(5);
         let (mailbox, mut retries) = (self.registration.mailbox.clone(), Retries::default());
@@ -157,63 +157,64 @@ impl Courier {
             return Ok(Verdict::Absent);
         }
         let id = self.id.clone();
-        let standing = match self.standing(actor, subscriber, &id, groups).await? {
-            Some((standing, true)) => standing,
+        let key_state = match self.key_state(actor, subscriber, &id, groups).await? {
+            Some((key_state, true)) => key_state,
             Some((_, false)) => return Ok(Verdict::Denied),
             None => return Ok(Verdict::Absent),
         };
-        let mut due: Due = standing.key.iter().map(|key| (None, key.parcel.clone())).collect();
-        for temporary in standing.group().regrouping().marks.iter().map(|mark| &mark.written) {
+        let mut due: Due = key_state.key.iter().map(|key| (None, key.material.clone())).collect();
+        for temporary in key_state.group().regrouping().marks.iter().map(|mark| &mark.written) {
             groups.push(temporary.clone());
-            let parcels = if actor.snapshot.routes.is_ours(&temporary.id) {
-                let found = self.standing(actor, subscriber, temporary, groups).await?;
+            let materials = if actor.snapshot.routes.is_ours(&temporary.id) {
+                let found = self.key_state(actor, subscriber, temporary, groups).await?;
                 found
                     .iter()
                     .filter(|(_, is_member)| *is_member)
-                    .flat_map(|(standing, _)| &standing.key)
-                    .map(|key| key.parcel.clone())
+                    .flat_map(|(key_state, _)| &key_state.key)
+                    .map(|key| key.material.clone())
                     .collect()
             } else {
-                let relay = self.notifier.relays.of(&self.notifier, temporary, standing.group().written_id());
-                relays.push_mut(relay).parcels().await
+                let relay =
+                    self.notifier.relays.of(&self.notifier, temporary, key_state.group().written_id());
+                relays.push_mut(relay).materials().await
             };
-            due.extend(parcels.into_iter().map(|parcel| (Some(temporary.clone()), parcel)));
+            due.extend(materials.into_iter().map(|material| (Some(temporary.clone()), material)));
         }
         Ok(Verdict::Due(due))
     }
 
     /// A group's standing, and whether the subscriber is entitled by it. Only then is a key made.
-    async fn standing(
+    async fn key_state(
         &mut self,
         actor: &Actor,
         subscriber: &Subscriber,
         id: &WrittenId,
         groups: &mut Vec<WrittenId>,
-    ) -> Result<Option<(Arc<Standing>, bool)>, KeyError> {
+    ) -> Result<Option<(Arc<KeyState>, bool)>, KeyError> {
         let mut need = Need::Nothing;
         loop {
-            let Some(standing) = gms::keys::standing(&self.notifier.gms, &actor.snapshot, id, need).await?
+            let Some(key_state) = gms::keys::key_state(&self.notifier.gms, &actor.snapshot, id, need).await?
             else {
                 return Ok(None);
             };
             let is_entitled = match (actor.sender.role, &subscriber.calling_group) {
-                (Role::User, _) if standing.has_member(&actor.sender.identity) => true,
+                (Role::User, _) if key_state.has_member(&actor.sender.identity) => true,
                 // For the key that comes with a mark, it is this constituent that counts.
                 (Role::User, _) if *id == self.id => {
-                    gms::keys::is_member_elsewhere(&self.notifier.gms, actor, &standing).await?
+                    gms::keys::is_member_elsewhere(&self.notifier.gms, actor, &key_state).await?
                 }
                 (Role::Gms, Some(constituent)) => {
-                    standing.group().regrouping().constituents().contains(constituent)
+                    key_state.group().regrouping().constituents().contains(constituent)
                 }
                 _ => false,
             };
-            if is_entitled && standing.lacks_key() && need == Need::Nothing {
+            if is_entitled && key_state.lacks_key() && need == Need::Nothing {
                 need = Need::Key;
                 continue;
             }
-            groups.extend_from_slice(standing.group().regrouping().written_constituents());
-            self.turn_by(standing.key.as_ref().and_then(|key| key.ends).filter(|_| is_entitled));
-            return Ok(Some((standing, is_entitled)));
+            groups.extend_from_slice(key_state.group().regrouping().written_constituents());
+            self.turn_by(key_state.key.as_ref().and_then(|key| key.ends).filter(|_| is_entitled));
+            return Ok(Some((key_state, is_entitled)));
         }
     }
 
@@ -253,9 +254,9 @@ impl Courier {
         // A client refuses an old time. A partner's proxy refreshes for reasons of its own, and would pass each new message on.
         let wants_new_time = subscriber.refreshes != self.signed_for && partner.is_none();
         let (identifier, mut sent, mut payloads) = (recipient.identifier_at(time), Vec::new(), Vec::new());
-        for (temporary, parcel) in due {
+        for (temporary, material) in due {
             let is_same = |sent: &&Sent| {
-                sent.key_id == parcel.id
+                sent.key_id == material.id
                     && sent.identifier == identifier
                     && Arc::ptr_eq(&sent.recipient.domain, &recipient.domain)
             };
@@ -269,18 +270,18 @@ impl Courier {
                     (earlier.encapsulated.clone(), earlier.message.clone())
                 }
                 _ => {
-                    let (parcel, recipient, signer) = (parcel.clone(), recipient.clone(), signer.clone());
+                    let (material, recipient, signer) = (material.clone(), recipient.clone(), signer.clone());
                     let known = earlier.map(|earlier| earlier.encapsulated.clone());
                     let writing = move || {
                         let encapsulate = || {
                             recipient
                                 .domain
                                 .encryption
-                                .encapsulate(&parcel.key, &recipient.identifier_at(time))
+                                .encapsulate(&material.key, &recipient.identifier_at(time))
                         };
                         let encapsulated = known.map_or_else(encapsulate, Ok)?;
                         let draft = Draft {
-                            parcel: &parcel,
+                            material: &material,
                             recipient: &recipient,
                             encapsulated: &encapsulated,
                             time,
@@ -295,10 +296,10 @@ impl Courier {
                         .ok_or(Refusal::Internal)??
                 }
             };
-            let activation = parcel.parameters.as_ref().map_or(0, |parameters| parameters.activation);
+            let activation = material.parameters.as_ref().map_or(0, |parameters| parameters.activation);
             payloads.push(Payload { temporary: temporary.clone(), activation, message: message.clone() });
             sent.push(Sent {
-                key_id: parcel.id,
+                key_id: material.id,
                 recipient: recipient.clone(),
                 identifier: identifier.clone(),
                 encapsulated,

@@ -17,7 +17,7 @@ use super::element;
 use crate::config::Snapshot;
 use crate::group::{GroupId, WrittenId};
 use crate::keys::pool::FOR_SUBSCRIBERS;
-use crate::mikey::{Message, Name, Parameters, Parcel, Purpose};
+use crate::mikey::{KeyMaterial, Message, Name, Parameters, Purpose};
 use crate::routing::{Owner, Partner};
 use crate::sip::notifier::Notifier;
 use crate::sip::notifier::backend::{BackEnd, Order};
@@ -35,7 +35,7 @@ pub struct Relays(Mutex<HashMap<(GroupId, GroupId), Weak<Relay>>>);
 
 pub struct Relay {
     /// `None` until the partner has said.
-    parcels: watch::Receiver<Option<Vec<Parcel>>>,
+    materials: watch::Receiver<Option<Vec<KeyMaterial>>>,
     awaited_until: Instant,
     _task: AbortOnDropHandle<()>,
 }
@@ -49,10 +49,10 @@ impl Relays {
     ) -> Arc<Relay> {
         let (mut relays, key) = (self.0.lock(), (temporary.id.clone(), constituent.id.clone()));
         relays.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let (sender, parcels) = watch::channel(None);
+            let (sender, materials) = watch::channel(None);
             let task = tokio::spawn(run(notifier.clone(), temporary.clone(), constituent.clone(), sender));
             let relay = Arc::new(Relay {
-                parcels,
+                materials,
                 awaited_until: Instant::now() + PATIENCE,
                 _task: AbortOnDropHandle::new(task),
             });
@@ -64,9 +64,9 @@ impl Relays {
 }
 
 impl Relay {
-    pub(super) async fn parcels(&self) -> Vec<Parcel> {
-        let _ = timeout_at(self.awaited_until, self.parcels.clone().wait_for(Option::is_some)).await;
-        self.parcels.borrow().clone().unwrap_or_default()
+    pub(super) async fn materials(&self) -> Vec<KeyMaterial> {
+        let _ = timeout_at(self.awaited_until, self.materials.clone().wait_for(Option::is_some)).await;
+        self.materials.borrow().clone().unwrap_or_default()
     }
 }
 
@@ -74,7 +74,7 @@ async fn run(
     notifier: Arc<Notifier>,
     temporary: WrittenId,
     constituent: WrittenId,
-    parcels: watch::Sender<Option<Vec<Parcel>>>,
+    materials: watch::Sender<Option<Vec<KeyMaterial>>>,
 ) {
     let (registration, mut back_end, mut opened) = (notifier.registry.dialog(), None::<BackEnd>, None);
     loop {
@@ -97,7 +97,7 @@ async fn run(
             match open_all(&text, &temporary, &partner, &snapshot).await {
                 Ok(found) => {
                     opened = Some(text);
-                    parcels.send_replace(Some(found));
+                    materials.send_replace(Some(found));
                     notifier.registry.announce(&[Topic::Group(temporary.id.clone())], None);
                 }
                 Err(cause) => {
@@ -131,15 +131,15 @@ async fn open_all(
     temporary: &WrittenId,
     partner: &Partner,
     snapshot: &Snapshot,
-) -> Result<Vec<Parcel>, String> {
-    let mut parcels = Vec::new();
+) -> Result<Vec<KeyMaterial>, String> {
+    let mut materials = Vec::new();
     for bytes in element::messages(text, snapshot.limits.xml).iter().rev().take(MOST_KEYS).rev() {
-        parcels.push(
+        materials.push(
             open(Message::parse(bytes).map_err(|cause| cause.to_string())?, temporary, partner, snapshot)
                 .await?,
         );
     }
-    Ok(parcels)
+    Ok(materials)
 }
 
 /// The key as it came, with its ID, RAND and times, if the partner's GMS has signed it for this group.
@@ -148,7 +148,7 @@ async fn open(
     temporary: &WrittenId,
     partner: &Partner,
     snapshot: &Snapshot,
-) -> Result<Parcel, String> {
+) -> Result<KeyMaterial, String> {
     let (settings, time) = (snapshot.keys.as_ref().ok_or("there is no [keys]")?, message.time);
     let signer = settings.party(
         partner.keys.gms_uri.as_deref().unwrap_or(partner.psi.as_str()),
@@ -169,11 +169,11 @@ async fn open(
     let opening =
         move || message.verify(&signer.domain, &signer.identifier_at(time)).and_then(|()| message.open(&own));
     let opened = FOR_SUBSCRIBERS.run(&partner.name, opening).await.ok_or("it could not be opened")?;
-    let parcel = opened.map_err(|cause| cause.to_string())?;
+    let material = opened.map_err(|cause| cause.to_string())?;
     let mut parameters =
-        parcel.parameters.clone().unwrap_or(Parameters { status: 1, ..Parameters::default() });
+        material.parameters.clone().unwrap_or(Parameters { status: 1, ..Parameters::default() });
     let is_of_it = |id: &String| id.parse::<GroupId>().is_ok_and(|id| id == temporary.id);
-    if !Purpose::Gmk.is_of(parcel.id)
+    if !Purpose::Gmk.is_of(material.id)
         || !(parameters.groups.is_empty() || parameters.groups.iter().any(is_of_it))
     {
         return Err("it is not a GMK of that group".into());
@@ -182,5 +182,5 @@ async fn open(
     if parameters.activation == 0 {
         parameters.activation = time.to_unix();
     }
-    Ok(Parcel { parameters: Some(parameters), ..parcel })
+    Ok(KeyMaterial { parameters: Some(parameters), ..material })
 }

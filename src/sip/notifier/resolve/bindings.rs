@@ -9,7 +9,7 @@ use crate::group::Identity;
 use crate::group::rights::Role;
 use crate::mcptt::settings::{self, Entity};
 use crate::sip::authorisation::binding::{self, Binding};
-use crate::sip::notifier::sources::Word;
+use crate::sip::notifier::sources::RemoteState;
 use crate::store::Store;
 use crate::xcap::diff::State;
 use crate::xcap::refusal::Refusal;
@@ -20,7 +20,7 @@ impl Resolution<'_> {
         store: &Store,
         user: &Identity,
         found: &mut ResourceState,
-    ) -> Result<Word, Refusal> {
+    ) -> Result<RemoteState, Refusal> {
         let Actor { snapshot, sender } = self.actor;
         snapshot
             .authorisation
@@ -39,6 +39,6 @@ impl Resolution<'_> {
         let entities = bindings.iter().map(|Binding { client, impu, expires, settings, profile, .. }| {
             Entity { client, impu, expires: expires.to_string(), settings, active_profile: *profile }
         });
-        Ok(Word::Present(State::Element(Ok(settings::write(entities).into()))))
+        Ok(RemoteState::Present(State::Element(Ok(settings::write(entities).into()))))
     }
 }

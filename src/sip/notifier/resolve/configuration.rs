@@ -3,7 +3,7 @@
 use super::{Resolution, ResourceState};
 use crate::bounds::offload::offload;
 use crate::mcptt::place::{Folder, Path};
-use crate::sip::notifier::sources::Word;
+use crate::sip::notifier::sources::RemoteState;
 use crate::store::{Store, StoredConfiguration};
 use crate::xcap::NodeSelector;
 use crate::xcap::diff::State;
@@ -16,7 +16,7 @@ impl Resolution<'_> {
         store: &Store,
         path: &Path,
         selector: Option<&NodeSelector>,
-    ) -> Result<Word, Refusal> {
+    ) -> Result<RemoteState, Refusal> {
         self.actor.require_cms()?;
         path.require_reader(&self.actor.principal())?;
         let state = match (self.read(store, store.configuration(path)).await?, selector.cloned()) {
@@ -29,7 +29,7 @@ impl Resolution<'_> {
                     .await?
             }
         };
-        Ok(state.map_or(Word::Absent, Word::Present))
+        Ok(state.map_or(RemoteState::Absent, RemoteState::Present))
     }
 
     pub(super) async fn configurations(
@@ -37,7 +37,7 @@ impl Resolution<'_> {
         store: &Store,
         folder: &Folder,
         found: &mut ResourceState,
-    ) -> Result<Word, Refusal> {
+    ) -> Result<RemoteState, Refusal> {
         self.actor.require_cms()?;
         let (folder, limit) =
             (folder.as_seen_by(&self.actor.principal())?, self.actor.snapshot.limits.collection_groups);
@@ -50,6 +50,6 @@ impl Resolution<'_> {
         for StoredConfiguration { path, etag, .. } in documents {
             found.insert(&path.selector().into(), State::Document { etag, steps: Vec::new() });
         }
-        Ok(Word::Absent)
+        Ok(RemoteState::Absent)
     }
 }

@@ -13,7 +13,7 @@ use super::Notifier;
 use super::entry::{Entry, Target};
 use super::memberships::Memberships;
 use super::resource_list::ResourceList;
-use super::sources::{Sources, Word};
+use super::sources::{RemoteState, Sources};
 use crate::bounds::offload::offload;
 use crate::gms::Actor;
 use crate::group::{Address, GroupId, View, WrittenId};
@@ -108,9 +108,11 @@ impl Resolution<'_> {
                 (None, None) => self.sources.of_follower(entry),
             };
             match word {
-                Ok(Word::Present(state)) => found.insert(&entry.sel, state),
-                Ok(Word::Absent) => {}
-                Ok(Word::Nothing) | Err(Refusal::MembershipUnknown) => self.as_before(entry, &mut found),
+                Ok(RemoteState::Present(state)) => found.insert(&entry.sel, state),
+                Ok(RemoteState::Absent) => {}
+                Ok(RemoteState::Nothing) | Err(Refusal::MembershipUnknown) => {
+                    self.as_before(entry, &mut found);
+                }
                 Err(failure) if failure.status().is_server_error() => {
                     has_store_failed = true;
                     found.retry_within(RETRY_STORE);
@@ -155,7 +157,12 @@ impl Resolution<'_> {
         if store.is_down() { Err(Refusal::StoreUnavailable) } else { Ok(reading.await?) }
     }
 
-    async fn stored(&self, store: &Store, entry: &Entry, found: &mut ResourceState) -> Result<Word, Refusal> {
+    async fn stored(
+        &self,
+        store: &Store,
+        entry: &Entry,
+        found: &mut ResourceState,
+    ) -> Result<RemoteState, Refusal> {
         let has_cms = self.actor.snapshot.cms.is_some();
         let (select, in_users, in_directory) = match &entry.target {
             Target::Configuration(path, selector) if has_cms => {
@@ -165,7 +172,7 @@ impl Resolution<'_> {
                 return self.configurations(store, folder, found).await;
             }
             Target::Nothing | Target::Configuration(..) | Target::Configurations(_) => {
-                return Ok(Word::Absent);
+                return Ok(RemoteState::Absent);
             }
             Target::Bindings(user) => return self.bindings(store, user, found).await,
             Target::Keys(_) => return self.sources.of_follower(entry),
@@ -199,7 +206,7 @@ impl Resolution<'_> {
                 }
             }
         }
-        Ok(Word::Absent)
+        Ok(RemoteState::Absent)
     }
 
     async fn group(
@@ -209,23 +216,23 @@ impl Resolution<'_> {
         address: &Address,
         selector: Option<&NodeSelector>,
         found: &mut ResourceState,
-    ) -> Result<Word, Refusal> {
+    ) -> Result<RemoteState, Refusal> {
         if matches!(address, Address::Id(id) if !self.actor.snapshot.routes.is_ours(id)) {
-            return Ok(Word::Absent);
+            return Ok(RemoteState::Absent);
         }
         let Some(document) = self.read(store, store.document(address)).await? else {
             return self.sources.of_follower(entry);
         };
         let view = self.view(&document, found).await?;
         let Some(selector) = selector.cloned() else {
-            return Ok(Word::Present(self.document(&document, &view, found).await));
+            return Ok(RemoteState::Present(self.document(&document, &view, found).await));
         };
         let shown = document.group.render(&view);
         Ok(offload(shown.len(), move || {
             State::of_node(str::from_utf8(&shown).ok()?, &selector, XmlLimits::NONE)
         })
         .await?
-        .map_or(Word::Absent, Word::Present))
+        .map_or(RemoteState::Absent, RemoteState::Present))
     }
 
     async fn view(&self, document: &Arc<Document>, found: &mut ResourceState) -> Result<View, Refusal> {

@@ -29,13 +29,13 @@ const ENOUGH: usize = 32;
 type Question = (Arc<Document>, oneshot::Sender<Result<bool, StoreError>>);
 
 #[derive(Default)]
-pub(super) struct Voucher {
+pub(super) struct Revalidator {
     /// The questions for the next query. `None` while no task makes queries.
     waiting: Mutex<Option<Vec<Question>>>,
     grown: Notify,
 }
 
-impl Voucher {
+impl Revalidator {
     pub async fn is_current(
         self: &Arc<Self>,
         backend: &Arc<dyn Backend>,
