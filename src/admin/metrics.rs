@@ -39,9 +39,9 @@ impl Collector for Scrape {
             self.tallies.iter().map(|(kind, tally)| {
                 (
                     vec![
-                        ("destination", kind.destination),
+                        ("destination", kind.destination.label()),
                         ("partner", kind.partner.as_deref().unwrap_or_default()),
-                        ("outcome", kind.outcome),
+                        ("outcome", kind.outcome.label()),
                     ],
                     tally,
                 )

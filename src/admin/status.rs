@@ -10,6 +10,7 @@ use serde::Serialize;
 use super::Admin;
 use crate::config::Snapshot;
 use crate::format::clock::Timestamp;
+use crate::gateway::{Class, Target};
 use crate::gms::regroup::Overview;
 use crate::gms::stranded::Stranded;
 use crate::group::GroupId;
@@ -188,12 +189,12 @@ impl Status {
         let shared = admin.gateway.shared();
         let (snapshot, tallies, reload) =
             (shared.live.snapshot(), shared.traffic.tallies(), admin.gateway.reloader().status());
-        let counts = |wanted: &dyn Fn(&str, Option<&str>) -> bool| {
+        let counts = |wanted: &dyn Fn(Target, Option<&str>) -> bool| {
             let kinds = tallies.iter().filter(|(kind, _)| wanted(kind.destination, kind.partner.as_deref()));
             kinds.fold(Counts::default(), |sum, (kind, tally)| Counts {
                 requests: sum.requests + tally.requests.get(),
                 server_errors: sum.server_errors
-                    + if kind.outcome == "server_error" { tally.requests.get() } else { 0 },
+                    + if kind.outcome == Class::ServerError { tally.requests.get() } else { 0 },
             })
         };
         let mut patterns = BTreeMap::<&str, usize>::new();
@@ -209,18 +210,17 @@ impl Status {
             patterns: patterns.get(&**name).copied().unwrap_or(0),
             server: Server::of(
                 &partner.link,
-                counts(&|destination, other| destination == "partner" && other == Some(name)),
+                counts(&|destination, other| destination == Target::Partner && other == Some(name)),
             ),
-            incoming: counts(&|destination, other| destination != "partner" && other == Some(name)),
+            incoming: counts(&|destination, other| destination != Target::Partner && other == Some(name)),
             stale: partner.stale.as_ref().map(|stale| {
                 Stale::of(stale.terms.stale_for, &stale.answers.reads, stale.answers.bytes() as u64)
             }),
         });
         let (partners, provider, traffic) = (partners.collect(), &snapshot.provider, counts(&|_, _| true));
-        let upstream = snapshot
-            .fronted
-            .as_ref()
-            .map(|fronted| Server::of(&fronted.link, counts(&|destination, _| destination == "upstream")));
+        let upstream = snapshot.fronted.as_ref().map(|fronted| {
+            Server::of(&fronted.link, counts(&|destination, _| destination == Target::Upstream))
+        });
         let (store, regroups) = match shared.gms.store() {
             Some(store) => Some(StoreStatus::of(store, admin.gateway.stranded(), &snapshot).await),
             None => None,

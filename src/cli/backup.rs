@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use futures_util::{Stream, TryStreamExt};
 
-use super::output::{count, say};
+use super::output::{count, require_absent, say};
 use super::transfer::Log;
 use crate::gms::audit;
 use crate::store::{
@@ -15,11 +15,7 @@ use crate::store::{
 };
 
 pub async fn backup(config: &Path, file: &Path) -> Result<()> {
-    ensure!(
-        file.symlink_metadata().is_err(),
-        "{} already exists, and nothing is ever overwritten",
-        file.display()
-    );
+    require_absent(file)?;
     let store = super::load(config)?.0.startup.store;
     let location = store.with_context(|| format!("{} has no [store]", config.display()))?.location;
     if let Location::Sqlite(path) = &location {

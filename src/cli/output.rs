@@ -1,4 +1,4 @@
-//! Printing for people and for pipes.
+//! Output for people, for pipes and to files.
 
 use std::fmt;
 
@@ -107,4 +107,10 @@ pub fn shell_word(path: &std::path::Path) -> String {
     let text = path.to_string_lossy();
     let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
     if is_plain { text.into_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
+pub fn require_absent(file: &std::path::Path) -> anyhow::Result<()> {
+    let is_absent = file.symlink_metadata().is_err();
+    anyhow::ensure!(is_absent, "{} already exists, and nothing is ever overwritten", file.display());
+    Ok(())
 }

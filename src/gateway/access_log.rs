@@ -21,7 +21,7 @@ pub fn record(exchange: &Exchange) {
         // Without the query, where a client might have put its token.
         ("path", json!(exchange.target.path())),
         ("group", json!(findings.group)),
-        ("destination", json!(findings.destination())),
+        ("destination", json!(findings.target().label())),
         ("partner", json!(findings.partner())),
         ("status", json!(ending.map_or(CLIENT_GONE, |ending| ending.status.as_u16()))),
         ("refusal", json!(ending.and_then(|ending| ending.refusal))),

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use http::{HeaderValue, Method, StatusCode, Uri, Version, request};
 
-use super::Shared;
+use super::{Shared, Target};
 use crate::bounds::quota::Share;
 use crate::config::Snapshot;
 use crate::gms::holder::Fronted;
@@ -56,8 +56,14 @@ pub struct Ending {
 }
 
 impl Findings {
-    pub fn destination(&self) -> &'static str {
-        self.destination.as_ref().map_or("none", Destination::label)
+    pub fn target(&self) -> Target {
+        match self.destination {
+            Some(Destination::Partner(_)) => Target::Partner,
+            Some(Destination::Store) => Target::Store,
+            Some(Destination::Cms(_)) => Target::Cms,
+            Some(Destination::Upstream | Destination::Merged) => Target::Upstream,
+            Some(Destination::Nowhere(_)) | None => Target::Nowhere,
+        }
     }
 
     /// The partner that it was sent to.

@@ -9,6 +9,7 @@ mod forward;
 mod identify;
 mod listing;
 mod outage;
+mod probe;
 mod rate;
 mod receive;
 mod route;
@@ -23,7 +24,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tower::ServiceBuilder;
 
 pub use service::{GatewayLayer, GatewayService};
-pub use traffic::{Kind, Tally};
+pub use traffic::{Class, Kind, Tally, Target};
 
 use crate::bounds::quota::Quota;
 use crate::config::Live;

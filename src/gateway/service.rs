@@ -8,22 +8,21 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::{CONNECTION, CONTENT_LENGTH};
-use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body::Body;
 use http_body_util::{BodyExt, Full};
 use tower::util::BoxCloneSyncService;
 use tower::{BoxError, Layer, Service, ServiceExt};
 
 use super::exchange::{Ending, Exchange};
-use super::{Shared, stack};
+use super::{Shared, probe, stack};
 use crate::bounds::quota::Share;
 use crate::identity::Caller;
-use crate::identity::header::{self, CLIENT_CHAIN, REQUEST_ID, TERMS, Terms};
+use crate::identity::header::REQUEST_ID;
 use crate::upstream::{AnyBody, Wrapped};
 use crate::xcap::refusal::{Outcome, Refusal};
 
 const LARGE_RESPONSE: usize = 16 << 10;
-const MOST_PATTERNS_TOLD: usize = 64;
 
 /// Puts the gateway in front of an XCAP server in the same process. See [`Gateway::layer`](crate::Gateway::layer).
 ///
@@ -148,7 +147,7 @@ fn finish(exchange: &mut Exchange, outcome: Outcome) -> Response<Full<Bytes>> {
         head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
     }
     if exchange.is_probe {
-        head.headers.extend(for_probe(exchange).into_iter().flatten());
+        head.headers.extend(probe::headers(exchange).into_iter().flatten());
     }
     let is_head = exchange.method == Method::HEAD;
     // Another server's answer to HEAD states the length of a body that we do not have.
@@ -165,21 +164,6 @@ fn finish(exchange: &mut Exchange, outcome: Outcome) -> Response<Full<Bytes>> {
         exchange.findings.group.get_or_insert(group);
     }
     Response::from_parts(head, Full::new(body))
-}
-
-/// What a partner's `probe` is told: the certificates that we show it as a client, and our terms.
-fn for_probe(exchange: &Exchange) -> Option<Vec<(HeaderName, HeaderValue)>> {
-    let partner = exchange.snapshot.partners.get(exchange.findings.sender.as_ref()?.partner()?)?;
-    let chain =
-        partner.link.settings().credentials.as_ref().and_then(|ours| header::chain_value(ours.chain()));
-    let terms = Terms {
-        psi: exchange.snapshot.provider.psi.clone(),
-        partner_psi: partner.psi.clone(),
-        may_regroup: (partner.may_regroup.iter().len() <= MOST_PATTERNS_TOLD)
-            .then(|| partner.may_regroup.patterns().cloned().collect()),
-    };
-    let headers = [(CLIENT_CHAIN, chain), (TERMS, serde_json::json!(terms).to_string().try_into().ok())];
-    Some(headers.into_iter().filter_map(|(name, value)| Some((name, value?))).collect())
 }
 
 impl fmt::Debug for GatewayLayer {

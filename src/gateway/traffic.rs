@@ -22,10 +22,52 @@ pub struct Traffic {
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Kind {
-    pub destination: &'static str,
+    pub destination: Target,
     /// The partner that it went to, or else the one that it came from.
     pub partner: Option<Arc<str>>,
-    pub outcome: &'static str,
+    pub outcome: Class,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Target {
+    Cms,
+    Nowhere,
+    Partner,
+    Store,
+    Upstream,
+}
+
+/// The class of a response's status.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Class {
+    /// The client hung up first.
+    Abandoned,
+    ClientError,
+    ServerError,
+    Success,
+}
+
+impl Target {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Cms => "cms",
+            Self::Nowhere => "none",
+            Self::Partner => "partner",
+            Self::Store => "store",
+            Self::Upstream => "upstream",
+        }
+    }
+}
+
+impl Class {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Abandoned => "abandoned",
+            Self::ClientError => "client_error",
+            Self::ServerError => "server_error",
+            Self::Success => "success",
+        }
+    }
 }
 
 /// Clones count together.
@@ -54,13 +96,13 @@ impl Traffic {
                 .map(|peer| peer.name.clone())
         };
         let kind = Kind {
-            destination: exchange.findings.destination(),
+            destination: exchange.findings.target(),
             partner: exchange.findings.partner().cloned().or_else(from),
             outcome: match exchange.findings.ending.as_ref().map(|ending| ending.status.as_u16()) {
-                None => "abandoned",
-                Some(..400) => "success",
-                Some(400..500) => "client_error",
-                Some(_) => "server_error",
+                None => Class::Abandoned,
+                Some(..400) => Class::Success,
+                Some(400..500) => Class::ClientError,
+                Some(_) => Class::ServerError,
             },
         };
         let seconds = exchange.started.elapsed().as_secs_f64();

@@ -31,13 +31,20 @@ pub struct XmlKeys {
 /// Why a body is refused. It displays as the warning that TS 24.379 gives for it.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Flaw {
-    #[error("139 integrity protection check failed: {0}")]
+    #[error("{code} integrity protection check failed: {0}", code = self.code())]
     Integrity(Cow<'static, str>),
-    #[error("140 unable to decrypt XML content: {0}")]
+    #[error("{code} unable to decrypt XML content: {0}", code = self.code())]
     Decryption(Cow<'static, str>),
 }
 
 impl Flaw {
+    pub fn code(&self) -> u16 {
+        match self {
+            Self::Integrity(_) => 139,
+            Self::Decryption(_) => 140,
+        }
+    }
+
     pub fn integrity(why: impl Into<Cow<'static, str>>) -> Self {
         Self::Integrity(why.into())
     }

@@ -1,6 +1,7 @@
 //! A KMS that we ask over HTTPS. Its last good answers stay in use while it is down.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method, Response};
 use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::{Keyring, now, response};
@@ -49,7 +51,27 @@ pub struct Wanted<'a> {
 }
 
 /// The text of each answer, by what it is about.
-type Answers = BTreeMap<String, Zeroizing<String>>;
+type Answers = BTreeMap<Subject, Zeroizing<String>>;
+
+/// What an answer is about. Its serialised form is part of the store's format.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+enum Subject {
+    Cert { uri: String },
+    CertCache,
+    Init,
+    KeyProv { period: u64, user: String },
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Cert { uri } => write!(f, "cert {uri}"),
+            Self::CertCache => f.write_str("certcache"),
+            Self::Init => f.write_str("init"),
+            Self::KeyProv { period, user } => write!(f, "keyprov {period} {user}"),
+        }
+    }
+}
 
 pub struct RemoteKms {
     url: XcapRoot,
@@ -103,12 +125,12 @@ impl RemoteKms {
     /// All its answers as one text, to keep through a restart.
     pub fn export(&self) -> Zeroizing<Vec<u8>> {
         let answers = self.answers.lock();
-        let texts: BTreeMap<_, &str> = answers.iter().map(|(name, text)| (name, text.as_str())).collect();
+        let texts: Vec<(_, &str)> = answers.iter().map(|(name, text)| (name, text.as_str())).collect();
         serde_json::to_vec(&texts).unwrap_or_default().into()
     }
 
     pub async fn import(&self, exported: &[u8]) {
-        let texts: BTreeMap<String, String> = serde_json::from_slice(exported).unwrap_or_default();
+        let texts: Vec<(Subject, String)> = serde_json::from_slice(exported).unwrap_or_default();
         let _ = self.adopt(texts.into_iter().map(|(name, text)| (name, text.into())).collect(), "").await;
     }
 
@@ -135,20 +157,20 @@ impl RemoteKms {
             self.ask(&link, &token, what).await.map_err(|failure| format!("{what}: {}", failure.cause))
         };
         let init = ask("init").await?;
-        let (of_init, problems) = self.validate(Answers::from([("init".into(), init.clone())])).await?;
+        let (of_init, problems) = self.validate(Answers::from([(Subject::Init, init.clone())])).await?;
         let home = of_init.domain(of_init.home_uri(), now()).ok_or_else(|| {
             format!(
                 "init: {}",
                 problems.first().map_or("it has no root certificate that is valid now", |(_, cause)| cause)
             )
         })?;
-        answers.insert("init".into(), init);
+        answers.insert(Subject::Init, init);
 
         let (mut outcome, current) = (Ok(()), home.period_at(now()));
         for (index, user) in wanted.users.iter().enumerate() {
             for period in [current, current + 1, current.saturating_sub(1)] {
                 match ask(&key_request(user, &home, period)).await {
-                    Ok(text) => _ = answers.insert(format!("keyprov {period} {user}"), text),
+                    Ok(text) => _ = answers.insert(Subject::KeyProv { period, user: (*user).into() }, text),
                     // Not every KMS serves other periods or identities.
                     Err(cause) if (index, period) == (0, current) => outcome = Err(cause),
                     Err(_) => {}
@@ -161,7 +183,7 @@ impl RemoteKms {
             cache.iter().flat_map(|(cache, _)| &cache.certificates).any(|certificate| certificate.uri == uri)
         };
         for uri in wanted.others.iter().filter(|uri| **uri != home.uri && !is_cached(uri)) {
-            let name = format!("cert {uri}");
+            let name = Subject::Cert { uri: (*uri).into() };
             match self.ask(&link, &token, &format!("cert/{}", utf8_percent_encode(uri, RESERVED))).await {
                 Ok(text) => _ = answers.insert(name, text),
                 // It no longer vouches for that KMS, or serves no certificates by name.
@@ -172,7 +194,7 @@ impl RemoteKms {
                 }
             }
         }
-        answers.extend(cache.map(|(_, text)| ("certcache".into(), text)));
+        answers.extend(cache.map(|(_, text)| (Subject::CertCache, text)));
         outcome
     }
 
@@ -181,14 +203,16 @@ impl RemoteKms {
         let (mut old, mut outcome) = (self.answers.lock().clone(), Ok(()));
         let has_keys =
             |text: &str| response::Response::parse(text).is_ok_and(|response| !response.key_sets.is_empty());
-        new.retain(|name, text| !name.starts_with("keyprov") || has_keys(text) || !old.contains_key(name));
+        new.retain(|name, text| {
+            !matches!(name, Subject::KeyProv { .. }) || has_keys(text) || !old.contains_key(name)
+        });
         let current = self
             .keyring()
             .and_then(|keyring| Some(keyring.domain(keyring.home_uri(), now())?.period_at(now())));
-        old.retain(|name, _| match name.split(' ').collect::<Vec<_>>().as_slice() {
-            ["keyprov", period, ..] => period.parse().is_ok_and(|period: u64| Some(period + 1) >= current),
-            ["cert", ..] => !new.contains_key("certcache"),
-            _ => true,
+        old.retain(|name, _| match name {
+            Subject::KeyProv { period, .. } => Some(period + 1) >= current,
+            Subject::Cert { .. } => !new.contains_key(&Subject::CertCache),
+            Subject::CertCache | Subject::Init => true,
         });
         let merged = |new: &Answers| {
             old.iter().chain(new).map(|(name, text)| (name.clone(), text.clone())).collect::<Answers>()
@@ -197,10 +221,9 @@ impl RemoteKms {
         for (name, cause) in
             problems.iter().filter(|(name, _)| new.remove(name).is_some()).collect::<Vec<_>>()
         {
-            if !name.starts_with("keyprov")
-                || name.ends_with(&format!("{} {signer}", current.unwrap_or_default()))
-                || current.is_none()
-            {
+            let is_spare = matches!((name, current), (Subject::KeyProv { period, user }, Some(current))
+                if *period != current || user != signer);
+            if !is_spare {
                 outcome = outcome.and(Err(format!("{name}: {cause}")));
             }
         }
@@ -217,7 +240,7 @@ impl RemoteKms {
         outcome
     }
 
-    async fn validate(&self, answers: Answers) -> Result<(Keyring, Vec<(String, String)>), String> {
+    async fn validate(&self, answers: Answers) -> Result<(Keyring, Vec<(Subject, String)>), String> {
         let previous = self.keyring();
         let validating = move || {
             let (keyring, problems) =
@@ -305,7 +328,7 @@ struct Failure {
     is_final: bool,
 }
 
-fn succeeded(outcome: Result<Response<Bytes>, impl std::fmt::Display>) -> Result<Response<Bytes>, Failure> {
+fn succeeded(outcome: Result<Response<Bytes>, impl fmt::Display>) -> Result<Response<Bytes>, Failure> {
     let response = outcome.map_err(|cause| Failure { cause: cause.to_string(), is_final: false })?;
     let status = response.status();
     let is_final = matches!(status.as_u16(), 400 | 403..=405 | 410 | 501);

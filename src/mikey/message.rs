@@ -54,7 +54,7 @@ pub struct KeyMaterial {
 pub struct Draft<'a> {
     pub material: &'a KeyMaterial,
     pub recipient: &'a Party,
-    /// The parcel's key, encapsulated for the recipient in the period of `time`.
+    /// The material's key, encapsulated for the recipient in the period of `time`.
     pub encapsulated: &'a Encapsulated,
     pub time: NtpTime,
     /// For the parameters. It must be random.

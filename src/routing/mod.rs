@@ -85,17 +85,6 @@ impl Routes {
 }
 
 impl Destination {
-    /// A fixed name for logs and metrics.
-    pub fn label(&self) -> &'static str {
-        match self {
-            Self::Partner(_) => "partner",
-            Self::Store => "store",
-            Self::Cms(_) => "cms",
-            Self::Upstream | Self::Merged => "upstream",
-            Self::Nowhere(_) => "none",
-        }
-    }
-
     pub fn partner(&self) -> Option<&Arc<Partner>> {
         if let Self::Partner(partner) = self { Some(partner) } else { None }
     }

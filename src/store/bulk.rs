@@ -8,7 +8,8 @@ use std::path::Path;
 use futures_util::{Stream, StreamExt};
 
 use super::history::{self, Note, PastVersion, Retention};
-use super::record::{Change, Record, Row};
+use super::record::{Change, Record};
+use super::row::Row;
 use super::sql::{Parameter, Rows, Statement};
 use super::sqlite::{self, Source};
 use super::{

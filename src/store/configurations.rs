@@ -1,6 +1,6 @@
 //! The configuration documents. Like groups, each is written by a compare-and-swap on its ETag.
 
-use super::record::Row;
+use super::row::Row;
 use super::sql::{Parameter, Statement, text};
 use super::{Event, Store, StoreError};
 use crate::format::clock::Timestamp;
@@ -55,7 +55,7 @@ impl StoredConfiguration {
     }
 
     pub(super) fn decode(
-        Row { id, etag, owner, name, modified, content, extra, .. }: Row,
+        Row { id, etag, owner, name, number: modified, content, extra, .. }: Row,
     ) -> Result<Self, StoreError> {
         let (Some(kind), Some(etag), Some(owner), Some(name)) =
             (Kind::named(&id), ETag::parse(&etag), owner, name)

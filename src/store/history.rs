@@ -6,7 +6,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::body::{self, Difference, content};
-use super::record::{Change, Record, Row};
+use super::record::{Change, Record};
+use super::row::Row;
 use super::sql::{Parameter, Statement, text};
 use super::{Store, StoreError};
 use crate::format::clock::Timestamp;
@@ -151,7 +152,7 @@ fn number(value: usize) -> Parameter<'static> {
 
 impl PastVersion {
     pub(super) fn decode(
-        Row { id, etag, owner, name, modified, content, extra, .. }: Row,
+        Row { id, etag, owner, name, number: modified, content, extra, .. }: Row,
     ) -> Result<Self, StoreError> {
         let read = || {
             let [number, head, tail, note] = extra.splitn(4, ' ').collect::<Vec<_>>().try_into().ok()?;

@@ -17,6 +17,7 @@ mod history;
 mod postgres;
 mod record;
 mod revalidation;
+mod row;
 #[cfg(feature = "cli")]
 mod scratch;
 mod secrets;
@@ -56,8 +57,8 @@ use crate::stale::StaleReads;
 use crate::xcap::ETag;
 use crate::xcap::refusal::Refusal;
 use cache::Cache;
-use record::Row;
 use revalidation::Revalidator;
+use row::Row;
 use sql::{Statement, Statements};
 
 /// How long a request waits for a database that is reached over the network.
@@ -325,7 +326,7 @@ impl Store {
             Some(Listing {
                 path,
                 etag: ETag::parse(&row.etag)?,
-                modified: Timestamp(row.modified),
+                modified: Timestamp(row.number),
                 bytes: row.content.parse().ok()?,
             })
         };
@@ -374,7 +375,7 @@ impl Store {
 
     /// The result of a statement that counts.
     async fn number(&self, statement: Statement<'static>) -> Result<i64, StoreError> {
-        Ok(self.backend.query(statement).await?.pop().map_or(0, |row| row.modified))
+        Ok(self.backend.query(statement).await?.pop().map_or(0, |row| row.number))
     }
 
     /// Announcements of changes to documents, whoever makes them.

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::record::Row;
+use super::row::Row;
 use super::sql::{Parameter, Statement, text};
 use super::{Store, StoreError};
 
@@ -70,8 +70,8 @@ pub struct KeptSubscription {
 }
 
 impl From<Row> for KeptSubscription {
-    fn from(Row { id, etag, modified, content, .. }: Row) -> Self {
-        Self { tag: id, node: etag, sequence: modified.try_into().unwrap_or(u32::MAX), content }
+    fn from(Row { id, etag, number, content, .. }: Row) -> Self {
+        Self { tag: id, node: etag, sequence: number.try_into().unwrap_or(u32::MAX), content }
     }
 }
 

@@ -173,7 +173,10 @@ impl Refusal {
         let is_given = |refusal: &Self| match response.headers().get(CODE) {
             Some(code) => refusal.code().is_some_and(|ours| code == ours),
             // The first release sends no code and knows its four by their words, which must stay as they are.
-            None => response.body().starts_with(refusal.to_string().as_bytes()),
+            None => {
+                *refusal != Self::MembershipUnknown
+                    && response.body().starts_with(refusal.to_string().as_bytes())
+            }
         };
         [Self::UnknownPeer, Self::BeyondAsserts, Self::NoRoute, Self::OutsideRoot, Self::MembershipUnknown]
             .into_iter()
@@ -228,5 +231,25 @@ impl From<SelectorError> for Refusal {
 impl From<Unmet> for Refusal {
     fn from(_: Unmet) -> Self {
         Self::PreconditionFailed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_release_and_this_one_know_each_others_refusals_by_their_words() {
+        let beyond = "this peer may not assert that identity: it is outside the peer's psi and asserts\n";
+        for (status, words, refusal) in [
+            (403, "this needs the client certificate of a known peer\n", Refusal::UnknownPeer),
+            (403, beyond, Refusal::BeyondAsserts),
+            (404, "no route matches this group ID\n", Refusal::NoRoute),
+            (404, "the path is outside the XCAP root\n", Refusal::OutsideRoot),
+        ] {
+            assert_eq!(refusal.to_response().body(), words);
+            let released = Response::builder().status(status).body(words.into()).unwrap();
+            assert_eq!(Refusal::in_response(&released), Some(refusal));
+        }
     }
 }

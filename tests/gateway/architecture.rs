@@ -40,7 +40,8 @@ fn a_module_uses_only_those_after_it_in_the_table() {
 
 /// The files of a module that one of its files imports from, directly or by a name that `mod.rs` exports.
 fn imports(module: &str, file: &str) -> Vec<String> {
-    let read = |file: &str| fs::read_to_string(in_project(&format!("src/{module}/{file}.rs")));
+    let text = |path: String| fs::read_to_string(in_project(&format!("src/{module}/{path}.rs")));
+    let read = |file: &str| text(file.into()).or_else(|_| text(format!("{file}/mod")));
     let words = |text: &str| -> Vec<String> {
         text.split(|c: char| !c.is_alphanumeric() && c != '_')
             .filter(|word| !word.is_empty())
@@ -65,11 +66,11 @@ fn imports(module: &str, file: &str) -> Vec<String> {
 
 #[test]
 fn the_protocol_modules_have_no_import_circles() {
-    for module in ["group", "xcap", "mikey", "mcptt"] {
+    for module in ["group", "xcap", "mikey", "mcptt", "hiding"] {
         let names =
             fs::read_dir(in_project(&format!("src/{module}"))).unwrap().map(|entry| entry.unwrap().path());
         let mut left: Vec<String> = names
-            .filter(|path| path.extension().is_some_and(|ending| ending == "rs"))
+            .filter(|path| path.is_dir() || path.extension().is_some_and(|ending| ending == "rs"))
             .map(|path| path.file_stem().unwrap().to_str().unwrap().into())
             .collect();
         while let Some(leaf) =

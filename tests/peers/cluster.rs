@@ -251,6 +251,8 @@ fn the_password_may_come_from_the_environment_and_wrong_settings_stop_the_start(
     let (database, mut north) = (Postgres::start(), Provider::new("north"));
     let store = database.store_named("north");
     let without_password = store.split("password_file").next().unwrap();
+    north.set("[store]", without_password);
+    Ran::of(north.command(&["serve"]).env_remove("PGPASSWORD")).fails("set store.password_file");
     north.set("[store]", &format!("{without_password}password_env = 'SECRET'"));
     north.run(&["check"]).fails("SECRET is not set");
     let refused = Ran::of(north.command(&["serve"]).env("SECRET", "guess-1234"))

@@ -12,7 +12,7 @@ use futures_util::TryStreamExt;
 use super::Import;
 use super::cells::{self, Column, Row, Sheet};
 use super::outcome::{Outcome, Progress};
-use crate::cli::output::{Printable, count, plain_text, say};
+use crate::cli::output::{Printable, count, plain_text, require_absent, say};
 use crate::config::Snapshot;
 use crate::group::amend::{self, Amendment, Membership, Setting};
 use crate::group::id::IdError;
@@ -32,11 +32,7 @@ pub fn is_one(path: &Path) -> bool {
 }
 
 pub async fn export(store: &Store, file: &Path) -> Result<()> {
-    ensure!(
-        file.symlink_metadata().is_err(),
-        "{} already exists, and nothing is ever overwritten",
-        file.display()
-    );
+    require_absent(file)?;
     let (mut items, mut groups) = (store.location().scan(Select::Groups).await?, Scratch::new()?);
     let (mut temporary, mut is_ascii) = (0, true);
     while let Some(item) = items.try_next().await? {

@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 
 use super::{Headers, Request, Via};
 use crate::group::Identity;
-use crate::mcptt::warning::{self, Warning};
+use crate::hiding::Flaw;
+use crate::mcptt::warning::Warning;
 use crate::store::StoreError;
 use crate::xcap::ETag;
 use crate::xcap::refusal::Refusal;
@@ -20,6 +21,8 @@ pub struct Reply {
     tag: Option<Box<str>>,
     /// It comes before the reason, and has exactly the standard's words.
     warning: Option<Box<Warning>>,
+    /// The code of a warning that is the reason itself.
+    reason_code: Option<u16>,
     /// The host that its warnings name.
     agent: Cow<'static, str>,
     headers: Headers,
@@ -37,6 +40,7 @@ impl Reply {
             reason: reason.into(),
             tag: None,
             warning: None,
+            reason_code: None,
             agent: "xcap-gateway".into(),
             headers: Headers::default(),
             body: Box::default(),
@@ -80,11 +84,7 @@ impl Reply {
     /// The code of its MCPTT warning.
     pub fn code(&self) -> Option<u16> {
         let relayed = || Some(self.headers.warnings().next()?.0);
-        self.warning
-            .as_ref()
-            .map(|warning| warning.code)
-            .or_else(relayed)
-            .or_else(|| warning::code_in(&self.reason))
+        self.warning.as_ref().map(|warning| warning.code).or_else(relayed).or(self.reason_code)
     }
 
     pub fn with_tag(self, tag: &str) -> Self {
@@ -118,6 +118,12 @@ impl Reply {
             &[&headers],
             self.body.as_bytes(),
         )
+    }
+}
+
+impl From<Flaw> for Reply {
+    fn from(flaw: Flaw) -> Self {
+        Self { reason_code: Some(flaw.code()), ..Self::new(403, flaw.to_string()) }
     }
 }
 

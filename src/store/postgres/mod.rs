@@ -106,7 +106,7 @@ fn read_row(row: &tokio_postgres::Row) -> Result<Row, StoreError> {
         etag: row.try_get(2)?,
         owner: row.try_get(3)?,
         name: row.try_get(4)?,
-        modified: row.try_get(5)?,
+        number: row.try_get(5)?,
         content: row.try_get(6)?,
         extra: if row.len() > 7 { row.try_get(7)? } else { String::new() },
     })

@@ -204,9 +204,9 @@ fn rows(connection: &Connection, (sql, parameters): Statement<'_>) -> rusqlite::
 }
 
 fn read_row(row: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
-    let (table, id, etag, owner, name, modified, content) = row.try_into()?;
+    let (table, id, etag, owner, name, number, content) = row.try_into()?;
     let extra = if row.as_ref().column_count() > 7 { row.get(7)? } else { String::new() };
-    Ok(Row { table, id, etag, owner, name, modified, content, extra })
+    Ok(Row { table, id, etag, owner, name, number, content, extra })
 }
 
 /// The work begins at once.

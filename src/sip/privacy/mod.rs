@@ -1,38 +1,26 @@
 //! Identity hiding in a dialog (TS 24.379 6.6, TS 24.481 6.3.13.2.1): taking a client-server key (CSK)
 //! from a request, and protecting the dialog's bodies with it.
-//!
-//! The cheap checks come first. Verifying the signature and opening the key are costly, and run on a
-//! pool of their own, so a flood of such requests holds up only others like them.
+
+mod csk;
+mod replay;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::time::Duration;
 
-use foldhash::HashSet;
-use parking_lot::Mutex;
-use quick_cache::sync::Cache;
 use roxmltree::Node;
 use serde::{Deserialize, Serialize};
+
+pub use replay::Replays;
 
 use super::message::mime::{self, Part};
 use super::message::{self, Reply, Request};
 use crate::config::Snapshot;
-use crate::format::clock::Timestamp;
 use crate::group::Identity;
 use crate::hiding::{self, Canonical, Flaw, SignedPart, UriHost, XmlKeys};
-use crate::identity::part_of;
-use crate::keys::pool::FOR_STRANGERS;
-use crate::keys::{self, KeySettings, Sealed};
-use crate::mikey::{Message, Name, Party, Purpose};
-use crate::store::Store;
+use crate::keys::Sealed;
 use crate::xcap::xml::XmlLimits;
 use crate::xcap::{ETag, xml};
+use csk::{candidates, digest_of, parse_message, take_csk};
 
-/// How far a message's time may be from ours.
-const SKEW: Duration = Duration::from_mins(5);
-const STORE_PATIENCE: Duration = Duration::from_secs(1);
-const MESSAGES_KEPT: usize = 100_000;
-const MOST_CANDIDATES: usize = 32;
 const BODIES_KEPT: usize = 16;
 const LABEL: &str = "the keys of a dialog";
 
@@ -64,28 +52,6 @@ pub struct Opened {
     privacy: Option<Box<Privacy>>,
     /// Whether it has brought a new CSK, whose message has yet to be marked as used.
     is_new: bool,
-}
-
-/// The messages that have begun a dialog lately, and so may begin no other.
-pub struct Replays {
-    seen: Cache<String, ()>,
-    /// Those that are being opened. Copies of one must not take all the places of its signer.
-    opening: Mutex<HashSet<String>>,
-    store: Option<Store>,
-}
-
-struct Opening<'a>(&'a Replays, String);
-
-impl Drop for Opening<'_> {
-    fn drop(&mut self) {
-        self.0.opening.lock().remove(&self.1);
-    }
-}
-
-impl From<Flaw> for Reply {
-    fn from(flaw: Flaw) -> Self {
-        Self::new(403, flaw.to_string())
-    }
 }
 
 /// Verifies and decrypts the body of a request, in a dialog that has this privacy so far.
@@ -142,107 +108,6 @@ pub fn needs_earlier_csk(parts: &[Part]) -> bool {
             || memchr::memmem::find(&part.content, b"EncryptedData").is_some()
     };
     parts.iter().any(is_protected) && parts.iter().all(|part| part.media_type != hiding::MIKEY)
-}
-
-/// The part is binary or Base64, and its first octet tells which.
-fn parse_message(content: &[u8]) -> Result<Message, Flaw> {
-    let decoded =
-        str::from_utf8(content).ok().filter(|_| content.first() != Some(&1)).and_then(hiding::from_base64);
-    Message::parse(decoded.as_deref().unwrap_or(content)).map_err(|cause| Flaw::decryption(cause.to_string()))
-}
-
-fn digest_of(message: &Message) -> String {
-    base16ct::lower::encode_string(&message.digest())
-}
-
-/// The names that a request shows in the clear, of which one may be behind the UID of a message.
-fn candidates(
-    request: &Request,
-    parts: &[Part],
-    current: Option<&Privacy>,
-    snapshot: &Snapshot,
-) -> Vec<String> {
-    let headers = ["P-Asserted-Identity", "P-Preferred-Identity", "From"]
-        .into_iter()
-        .flat_map(|name| request.headers.values(name));
-    let mut names: Vec<String> = current.map(|current| current.signer.clone()).into_iter().collect();
-    names.extend(headers.take(MOST_CANDIDATES).map(|value| value.uri().into()));
-    for text in parts
-        .iter()
-        .filter(|part| part.is_xml())
-        .filter_map(|part| xml::decode(part.content.trim_ascii()).ok())
-    {
-        let Ok(document) = xml::parse(&text, snapshot.limits.xml) else { continue };
-        let holders = document.descendants().filter(|node| node.has_tag_name("mcptt-access-token")).take(1);
-        let claims = holders
-            .filter_map(|node| part_of(xml::text(node.first_element_child().unwrap_or(node)).as_bytes(), 1));
-        names.extend(claims.flatten().filter_map(|(_, value)| value.as_str().map(Into::into)));
-    }
-    names.truncate(MOST_CANDIDATES);
-    names
-}
-
-async fn take_csk(
-    message: Message,
-    names: Vec<String>,
-    replays: &Replays,
-    keys: &KeySettings,
-) -> Result<Privacy, Reply> {
-    let (keyring, time, digest) =
-        (keys.keyring().map_err(Reply::unavailable)?, message.time, digest_of(&message));
-    if time.0.abs_diff(keys::now().0) > SKEW.as_secs() {
-        return Err(
-            Flaw::integrity("the time of the MIKEY message is more than five minutes from ours").into()
-        );
-    } else if replays.seen.contains_key(&digest) {
-        return Err(replayed().into());
-    } else if !Purpose::Csk.is_of(message.csb_id) {
-        return Err(Flaw::decryption("the MIKEY message does not carry a CSK").into());
-    } else if message.senders_kms.as_ref().is_some_and(|uri| uri != keyring.home_uri()) {
-        return Err(Flaw::integrity("the MIKEY message is signed under another KMS than ours").into());
-    }
-    let own = keyring
-        .key_sets(time)
-        .filter(|set| message.is_for(set))
-        .max_by_key(|set| set.party.uri == keys.gms_uri)
-        .cloned();
-    let own = own
-        .ok_or_else(|| Flaw::decryption("we have no keys for the recipient and time of the MIKEY message"))?;
-    let signer = match &message.sender {
-        Some(Name::Uri(uri)) => Some(uri.clone()),
-        Some(uid) => names.into_iter().find(|name| uid.is(name, &own.party.domain, time)),
-        None => None,
-    };
-    let signer = signer
-        .ok_or_else(|| Flaw::integrity("the request does not show who has signed the MIKEY message"))?;
-
-    let busy = || Reply::unavailable("too many keys are waiting to be opened");
-    let is_first = replays.opening.lock().insert(digest.clone());
-    let _opening = is_first.then(|| Opening(replays, digest.clone())).ok_or_else(busy)?;
-    let (message, party) = (Arc::new(message), Party { uri: signer.clone(), ..own.party.clone() });
-    let verifying = message.clone();
-    let verified = FOR_STRANGERS
-        .try_run(None, move || verifying.verify(&party.domain, &party.identifier_at(time)))
-        .await;
-    verified.ok_or_else(busy)?.map_err(|cause| Flaw::integrity(cause.to_string()))?;
-    let opened = FOR_STRANGERS.try_run(Some(&signer), move || message.open(&own)).await;
-    let csk = opened.ok_or_else(busy)?.map_err(|cause| Flaw::decryption(cause.to_string()))?;
-    let xml_keys = Some(XmlKeys::derive(&csk.key, csk.id, &signer));
-    Ok(Privacy {
-        xml_keys,
-        sealed: None,
-        signer,
-        message: digest,
-        signs: None,
-        encrypts: None,
-        spellings: BTreeMap::new(),
-        began_unused: false,
-        bodies: Vec::new(),
-    })
-}
-
-fn replayed() -> Flaw {
-    Flaw::integrity("the MIKEY message has been used before")
 }
 
 impl Opened {
@@ -381,29 +246,5 @@ impl Privacy {
         let id = format!("{}@xcap-gateway", message::token());
         let signatures = self.xml_keys.as_ref()?.sign(&id, text.as_bytes(), canonical);
         Some(mime::mixed(&[(media_type, Some(&id), text), (hiding::SIGNATURES, None, signatures)]))
-    }
-}
-
-impl Replays {
-    pub fn new(store: Option<Store>) -> Self {
-        Self { seen: Cache::new(MESSAGES_KEPT), opening: Mutex::default(), store }
-    }
-
-    /// Gives the privacy of a body, and marks the message of a new CSK as used, unless it has been. The
-    /// store knows of other nodes and of earlier processes. While it is down, this node's memory must do.
-    pub async fn use_up(&self, opened: Opened) -> Result<Option<Box<Privacy>>, Flaw> {
-        let Some(privacy) = opened.privacy.as_ref().filter(|_| opened.is_new) else {
-            return Ok(opened.privacy);
-        };
-        let mut is_first = false;
-        let _ = self.seen.get_or_insert_with(&privacy.message, || {
-            is_first = true;
-            Ok::<_, ()>(())
-        });
-        if let Some(store) = self.store.as_ref().filter(|store| is_first && !store.is_down()) {
-            let using = store.use_message(privacy.message.clone(), Timestamp::now() + 2 * SKEW + SKEW / 5);
-            is_first = !matches!(tokio::time::timeout(STORE_PATIENCE, using).await, Ok(Ok(false)));
-        }
-        is_first.then_some(opened.privacy).ok_or_else(replayed)
     }
 }
