@@ -7,6 +7,7 @@ use http::Method;
 use super::edit::{Edit, Revision};
 use super::represent::{Receipt, Shown};
 use super::{Actor, Gms, Request, audit};
+use crate::bounds::backoff::{self, ATTEMPTS};
 use crate::bounds::offload::offload;
 use crate::mcptt::configuration::{self, usage};
 use crate::mcptt::place::{Folder, Kind, Path};
@@ -15,7 +16,6 @@ use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::selector::Terminal;
 use crate::xcap::{Conflict, NodeSelector};
 
-const ATTEMPTS: usize = 50;
 /// An index is one octet.
 pub const MOST_PROFILES: usize = 256;
 
@@ -74,7 +74,7 @@ fn misplaced(kind: Kind, method: &Method) -> Refusal {
 async fn write(store: Store, asked: Arc<(Actor, Request, Path)>) -> Outcome {
     let (actor, request, path) = &*asked;
     (usage(path.kind).rules.authorise)(&actor.principal(), path)?;
-    for _ in 0..ATTEMPTS {
+    for attempt in 0..ATTEMPTS {
         let (current, asked) = (store.configuration(path).await?, asked.clone());
         let old = current.as_ref().map(|current| current.etag.clone());
         let bytes = request.body.len() + current.as_ref().map_or(0, |current| current.content.text.len());
@@ -98,9 +98,7 @@ async fn write(store: Store, asked: Arc<(Actor, Request, Path)>) -> Outcome {
         }
         let entry = audit::Entry::of_configuration(&change);
         match store.change_configuration(change).await {
-            Err(StoreError::Raced) => {
-                tokio::time::sleep(std::time::Duration::from_micros(fastrand::u64(..5000))).await;
-            }
+            Err(StoreError::Raced) => backoff::pause(attempt).await,
             Err(failure) => return Err(failure.into()),
             Ok(()) => {
                 let receipt =

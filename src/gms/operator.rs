@@ -1,7 +1,6 @@
 //! An operator's commands as requests to our own GMS, so that they meet the same rules as anybody's.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, IF_MATCH, IF_NONE_MATCH};
@@ -10,6 +9,7 @@ use http::{HeaderValue, Method, Response, StatusCode};
 use super::holder::stored::Decision;
 use super::holder::{Holder, Own, Place, partner};
 use super::{Actor, Gms, Request, regroup};
+use crate::bounds::backoff::{self, ATTEMPTS};
 use crate::bounds::quota::Shares;
 use crate::config::Snapshot;
 use crate::group::gmop::GmopMediaType;
@@ -19,8 +19,6 @@ use crate::identity::{Command, Sender};
 use crate::store::{Document, Record};
 use crate::xcap::refusal::Refusal;
 use crate::xcap::{ETag, XcapUri};
-
-const ATTEMPTS: u64 = 100;
 
 pub struct Operator {
     pub gms: Gms,
@@ -163,9 +161,7 @@ impl Operator {
             request.headers.extend(found.etag().map(|etag| (IF_MATCH, etag.to_header())));
             attempt += 1;
             match self.send(found.place(), written, request, text.unwrap_or_default()).await {
-                Err(failure) if failure.is_race() && attempt < ATTEMPTS => {
-                    tokio::time::sleep(Duration::from_millis(fastrand::u64(..=attempt))).await;
-                }
+                Err(failure) if failure.is_race() && attempt < ATTEMPTS => backoff::pause(attempt).await,
                 outcome => return Ok(Some((found, outcome?))),
             }
         }

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
+use crate::bounds::backoff::{self, ATTEMPTS};
 use crate::bounds::offload::offload;
 use crate::gms::regroup::dissolving;
 use crate::gms::represent::Receipt;
@@ -21,7 +22,6 @@ use crate::group::{Address, GroupId};
 use crate::store::{Change, Document, Record, Store, StoreError};
 use crate::xcap::refusal::Refusal;
 
-const ATTEMPTS: u64 = 200;
 /// A commit that is cut short is in doubt, so one that begins late gets this much more.
 const COMMIT_GRACE: Duration = Duration::from_millis(750);
 /// No further update joins a commit that has so many, or so many bytes.
@@ -165,9 +165,7 @@ async fn commit_some(
             Err(StoreError::Raced) if found.is_none() && store.document(&first.address).await?.is_none() => {
                 naming::require_free(store, None, &first.actor.snapshot, &id.into()).await?;
             }
-            Err(StoreError::Raced) => {
-                tokio::time::sleep(Duration::from_micros(fastrand::u64(..=attempt * 500))).await;
-            }
+            Err(StoreError::Raced) => backoff::pause(attempt).await,
             Err(error) => return Err(error.into()),
         }
     }
