@@ -77,6 +77,24 @@ fn changes_within_the_interval_are_merged_and_every_patch_arrives() {
 }
 
 #[test]
+fn a_reload_loses_no_patch_that_is_waiting() {
+    let (mut north, fire) = notifier("notify_interval = '50ms'", "");
+    let mut phone = Phone::tcp(&north).with("Event", "xcap-diff;diff-processing=aggregate");
+    phone.subscribe(&north.token("ana"), &[&fire]).is(200);
+    let unanswered = phone.read();
+    let etags = ["One", "Two", "Three"].map(|name| new_etag(&edit(&north, name)));
+    // The reload makes it a server, which no token may name. Its end shows that subscriptions have heard of that.
+    let mut witness = Phone::tcp(&north);
+    witness.subscribe(&north.token("cy"), &[&fire]).is(200);
+    witness.notified();
+    north.reload(|north| _ = north.replace("[policy]", "sip:mcptt@north.example", CY));
+    has_state(witness.notified(), "terminated");
+    phone.write(sip_response(&unanswered, 200));
+    let merged = phone.notified().body;
+    assert!(etags.iter().all(|etag| merged.contains(etag)), "{merged}");
+}
+
+#[test]
 fn retransmissions_are_absorbed_and_made_and_a_failed_notify_ends_the_subscription() {
     let (north, fire) = notifier("", "subscriptions_per_user = 1");
     let mut phone = Phone::udp(&north);

@@ -211,7 +211,10 @@ impl Subscription {
     fn plan(&mut self, actor: &Actor) {
         let planned = self.sources.planned(self.client(actor), &self.list, &[]);
         let _until_replaced = std::mem::replace(&mut self.sources, planned);
-        self.registration.mailbox.open().versions = self.list.wants_patches.then(Vec::new);
+        let mut mail = self.registration.mailbox.open();
+        // Those that are waiting still get their patches.
+        mail.versions = self.list.wants_patches.then(|| mail.versions.take().unwrap_or_default());
+        drop(mail);
         self.watch(actor);
     }
 
