@@ -128,8 +128,9 @@ fn files_saved_on_windows_load_like_clean_ones() {
 
 #[test]
 fn routes_are_rewritten_a_hundred_times_under_load_and_no_request_fails() {
-    let (north, _, mock) = with_mock_partner("", "");
-    let original = north.read("routes/south.toml");
+    // A check opens a connection of its own.
+    let (north, _, mock) = with_mock_partner("check_interval = '0s'", "");
+    let (original, start) = (north.read("routes/south.toml"), std::time::Instant::now());
     under_load(&north.user("ana"), &by_id(EMS), || {
         for round in 0..100 {
             let edited = original.replace("groups = [", &format!("groups = ['sip:*@round{round}', "));
@@ -140,8 +141,9 @@ fn routes_are_rewritten_a_hundred_times_under_load_and_no_request_fails() {
             awaits_route(&north, &format!("round{round}"), 200);
         }
     });
+    // One for each of three clients, and a connection retires after 25 seconds.
     assert!(
-        mock.connections() <= 4,
+        mock.connections() as u64 <= 3 * (1 + start.elapsed().as_secs() / 25),
         "the pool outlives reloads, yet {} connections were made",
         mock.connections()
     );
