@@ -10,7 +10,7 @@ use crate::bounds::quota::Share;
 use crate::config::Snapshot;
 use crate::gms::holder::Fronted;
 use crate::group::GroupId;
-use crate::identity::header::CLIENT_CHAIN;
+use crate::identity::header::{self, CLIENT_CHAIN};
 use crate::identity::{Caller, Sender};
 use crate::mcptt::place::Kind;
 use crate::routing::Destination;
@@ -88,7 +88,7 @@ impl Exchange {
             id: HeaderValue::from(fastrand::u64(..)),
             started: Instant::now(),
             is_check: upstream::is_check(&head.headers),
-            is_probe: head.headers.contains_key(CLIENT_CHAIN),
+            is_probe: header::is_among(&head.headers, &CLIENT_CHAIN),
             method: head.method.clone(),
             target: head.uri.clone(),
             version: head.version,

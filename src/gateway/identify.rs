@@ -78,7 +78,7 @@ impl Vouched {
             .unwrap_or_default();
         if peers.is_empty() {
             let needs_peer = exchange.caller.as_ref().is_some_and(Caller::must_be_peer)
-                || headers.contains_key(&ASSERTED_IDENTITY);
+                || header::is_among(headers, &ASSERTED_IDENTITY);
             if !needs_peer {
                 return Ok(Self { asserted: None, via: None });
             }

@@ -67,3 +67,8 @@ pub fn chain_in(headers: &HeaderMap) -> Option<Vec<CertificateDer<'static>>> {
     let encoded = headers.get(CLIENT_CHAIN)?.to_str().ok()?.split(',').filter(|item| !item.is_empty());
     encoded.map(|certificate| STANDARD.decode(certificate).ok().map(Into::into)).collect()
 }
+
+/// For one of our own long names, looking through a request's few is quicker than hashing it.
+pub fn is_among(headers: &HeaderMap, name: &HeaderName) -> bool {
+    headers.keys().any(|other| other == name)
+}

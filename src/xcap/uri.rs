@@ -150,10 +150,13 @@ pub fn encode(segment: &str) -> Cow<'_, str> {
 /// starts with a dot. Nearly all are so.
 fn is_plain(path: &str) -> bool {
     // With no early end, the compiler looks at many bytes at once.
-    let is_odd = |byte: u8| matches!(byte, b'%' | b'~' | b';' | b'\\') || byte.is_ascii_control();
-    !(path.starts_with('.')
-        || path.bytes().fold(false, |found, byte| found | is_odd(byte))
-        || path.as_bytes().array_windows().any(|pair| pair == b"/."))
+    let is_odd = |before: u8, byte: u8| {
+        let is_special = matches!(byte, b'%' | b'~' | b';' | b'\\') || byte.is_ascii_control();
+        u8::from(is_special) | (u8::from(before == b'/') & u8::from(byte == b'.'))
+    };
+    let Some((first, later)) = path.as_bytes().split_first() else { return true };
+    let pairs = path.as_bytes().iter().zip(later);
+    pairs.fold(is_odd(b'/', *first), |found, (before, byte)| found | is_odd(*before, *byte)) == 0
 }
 
 /// The segments that a careless server might see in decoded text.
