@@ -152,7 +152,7 @@ async fn route_among(
     }
 }
 
-/// The way of a member's call on a group that is not temporary.
+/// The route of a member's call on a group that is not temporary.
 fn route_of_member(snapshot: &Snapshot, call: &Call, group: &Group) -> Result<CallRoute, Warning> {
     let session_type = group.calling().session_type.unwrap_or_default();
     let hosted_elsewhere =

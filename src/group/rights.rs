@@ -52,7 +52,7 @@ impl Principal<'_> {
     /// give it: at all times, and whatever the configuration says of it.
     pub fn tag(&self, owner: &Identity, group: &Group, view: &View, etag: &ETag) -> ETag {
         let is_plain_user = !self.is_admin && !self.is_untrusted && self.role == Role::User;
-        if is_plain_user && ((self.identity == owner && *view == View::WHOLE) || group.turns().is_empty()) {
+        if (self.identity == owner && *view == View::WHOLE) || (is_plain_user && group.turns().is_empty()) {
             return etag.clone();
         }
         let is_member = self.role != Role::Gms && group.has_member(self.identity);

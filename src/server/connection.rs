@@ -20,7 +20,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
-use super::Shared;
+use super::ServerState;
 use super::activity::{Activity, Idle, Timeouts, Watched};
 use super::cork::Corked;
 use crate::config::Listener;
@@ -41,7 +41,7 @@ type Stream = Watched<Transport>;
 /// The service of one connection.
 #[derive(Clone)]
 struct Requests {
-    shared: Arc<Shared>,
+    state: Arc<ServerState>,
     caller: Caller,
     activity: Arc<Activity>,
     is_admitted: bool,
@@ -56,7 +56,7 @@ struct Settings {
 }
 
 pub async fn serve(
-    shared: Arc<Shared>,
+    state: Arc<ServerState>,
     listener: &Listener,
     stream: Socket,
     address: SocketAddr,
@@ -64,13 +64,13 @@ pub async fn serve(
 ) {
     let accepted = Instant::now();
     let Some((stream, caller, is_http2, settings)) =
-        Box::pin(greet(&shared, listener, stream, address, is_admitted)).await
+        Box::pin(greet(&state, listener, stream, address, is_admitted)).await
     else {
         return;
     };
     let activity = Activity::new(accepted);
     let stream = Watched::new(stream, activity.clone(), is_http2);
-    let requests = Requests { shared, caller, activity, is_admitted };
+    let requests = Requests { state, caller, activity, is_admitted };
     if is_http2 {
         Box::pin(serve_http2(stream, requests, settings)).await;
     } else {
@@ -80,13 +80,13 @@ pub async fn serve(
 
 /// Shakes hands under the configuration of the moment, which is not kept any longer than that.
 async fn greet(
-    shared: &Shared,
+    state: &ServerState,
     listener: &Listener,
     stream: Socket,
     address: SocketAddr,
     is_admitted: bool,
 ) -> Option<(Transport, Caller, bool, Settings)> {
-    let snapshot = shared.live.snapshot();
+    let snapshot = state.live.snapshot();
     let limits = &snapshot.limits;
     let allow = |time: Duration| if is_admitted { time } else { time.min(TURNED_AWAY) };
     let settings = Settings {
@@ -128,7 +128,7 @@ async fn serve_http1(mut stream: Stream, requests: Requests, settings: Settings,
     let mut until = accepted + settings.timeouts.idle;
     loop {
         let last_call = async {
-            requests.shared.draining.cancelled().await;
+            requests.state.draining.cancelled().await;
             tokio::time::sleep_until(accepted + LAST_CALL).await;
         };
         let is_asked = tokio::select! {
@@ -170,7 +170,7 @@ async fn serve_burst(stream: Stream, requests: Requests, settings: Settings) -> 
 }
 
 async fn serve_http2(stream: Stream, requests: Requests, settings: Settings) {
-    let (shared, activity) = (requests.shared.clone(), requests.activity.clone());
+    let (state, activity) = (requests.state.clone(), requests.activity.clone());
     let clamp = |limit: usize| u32::try_from(limit).unwrap_or(u32::MAX);
     let mut builder = http2::Builder::new(TokioExecutor::new());
     builder
@@ -182,7 +182,7 @@ async fn serve_http2(stream: Stream, requests: Requests, settings: Settings) {
         biased;
         _ = connection.as_mut() => return,
         _ = activity.idle(settings.timeouts, false) => {}
-        () = shared.draining.cancelled() => {}
+        () = state.draining.cancelled() => {}
     }
     connection.as_mut().graceful_shutdown();
     let last_answers = async {
@@ -216,15 +216,15 @@ impl hyper::service::Service<Request<Incoming>> for Requests {
         if let Some(refusal) = refusal {
             return Box::pin(std::future::ready(Ok(as_last(refusal.to_response().map(Full::new)))));
         }
-        if let Some(tap) = &self.shared.tap {
+        if let Some(tap) = &self.state.tap {
             tap(&request);
         }
-        let (busy, shared) = (self.activity.begin(), self.shared.clone());
-        let answer = shared.service.answer(Some(self.caller.clone()), request);
+        let (busy, state) = (self.activity.begin(), self.state.clone());
+        let answer = state.service.answer(Some(self.caller.clone()), request);
         Box::pin(async move {
             let response = answer.await;
             drop(busy);
-            Ok(if shared.connections.is_closed() { as_last(response) } else { response })
+            Ok(if state.connections.is_closed() { as_last(response) } else { response })
         })
     }
 }

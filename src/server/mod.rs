@@ -34,7 +34,7 @@ pub type Tap = Box<dyn Fn(&Request<Incoming>) + Send + Sync>;
 /// A gateway that is listening.
 pub struct Server {
     gateway: Gateway,
-    shared: Arc<Shared>,
+    state: Arc<ServerState>,
     sip: Option<Arc<Sip>>,
     admin: Arc<Admin>,
     /// The admin listener lasts to the end of the drain, so that it can tell of it.
@@ -42,7 +42,7 @@ pub struct Server {
 }
 
 /// What all connections share.
-struct Shared {
+struct ServerState {
     live: Arc<Live>,
     service: GatewayService,
     tap: Option<Tap>,
@@ -68,7 +68,7 @@ impl Server {
         let addresses = sockets.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
         let admin_socket = snapshot.startup.admin.map(|address| accept::bind(address, &all)).transpose()?;
         let sip = Sip::start(live.clone(), gateway.shared().gms.clone())?;
-        let shared = Arc::new(Shared {
+        let state = Arc::new(ServerState {
             live,
             service: gateway.service(),
             tap,
@@ -82,14 +82,14 @@ impl Server {
             sockets.into_iter().zip(&addresses).zip(&snapshot.startup.listeners)
         {
             tracing::info!(provider = snapshot.provider.name, %address, tls = listener.tls, "listening");
-            shared.connections.spawn(
-                shared
+            state.connections.spawn(
+                state
                     .draining
                     .clone()
-                    .run_until_cancelled_owned(shared.clone().listen(socket, listener.clone().into())),
+                    .run_until_cancelled_owned(state.clone().listen(socket, listener.clone().into())),
             );
         }
-        let admin = Admin::new(gateway.clone(), sip.clone(), shared.open.clone());
+        let admin = Admin::new(gateway.clone(), sip.clone(), state.open.clone());
         let admin_listener = admin_socket.map(|socket| {
             tracing::info!(
                 address = socket.local_addr().ok().map(tracing::field::display),
@@ -97,7 +97,7 @@ impl Server {
             );
             AbortOnDropHandle::new(tokio::spawn(admin.clone().listen(socket)))
         });
-        Ok(Self { gateway, shared, sip, admin, _admin_listener: admin_listener })
+        Ok(Self { gateway, state, sip, admin, _admin_listener: admin_listener })
     }
 
     pub fn gateway(&self) -> &Gateway {
@@ -106,37 +106,37 @@ impl Server {
 
     /// Fails readiness, stops accepting, lets requests finish, and gives up on the rest at the deadline.
     pub async fn drain(self) {
-        let Limits { drain_delay, drain_timeout: deadline, .. } = self.shared.live.snapshot().limits;
+        let Limits { drain_delay, drain_timeout: deadline, .. } = self.state.live.snapshot().limits;
         self.admin.fail_readiness();
-        tracing::info!(connections = self.shared.open.total(), "draining");
+        tracing::info!(connections = self.state.open.total(), "draining");
         tokio::time::sleep(drain_delay).await;
-        self.shared.draining.cancel();
-        self.shared.connections.close();
+        self.state.draining.cancel();
+        self.state.connections.close();
         let finished = async {
             tokio::join!(
-                self.shared.connections.wait(),
+                self.state.connections.wait(),
                 OptionFuture::from(self.sip.as_deref().map(Sip::shutdown))
             );
             self.gateway.shutdown().await;
         };
         if tokio::time::timeout(deadline, finished).await.is_err() {
             tracing::warn!(
-                connections = self.shared.open.total(),
+                connections = self.state.open.total(),
                 "limits.drain_timeout has passed; closing what is left"
             );
         }
     }
 }
 
-impl Shared {
+impl ServerState {
     async fn listen(self: Arc<Self>, socket: TcpListener, listener: Arc<Listener>) {
         loop {
             let (stream, address) = accept::next(&socket).await;
-            let (shared, listener) = (self.clone(), listener.clone());
+            let (state, listener) = (self.clone(), listener.clone());
             if !listener.proxy_from.iter().any(|range| range.contains(&address.ip())) {
-                shared.admit(listener, stream, address);
+                state.admit(listener, stream, address);
             } else if let Some(place) = self.unannounced.take(1, self.live.snapshot().limits.connections) {
-                self.connections.spawn(shared.admit_announced(listener, stream, address, place));
+                self.connections.spawn(state.admit_announced(listener, stream, address, place));
             }
         }
     }

@@ -35,7 +35,7 @@ pub async fn send<'e>(endpoints: &'e [Endpoint], context: CallContext<'_>) -> Ou
         running.push(
             async move { (index, latest, latest.endpoint.attempt(context, &latest.is_connected).await) },
         );
-        // A root of a worse standing is tried only when these have all failed.
+        // A root of a worse rank is tried only when these have all failed.
         let equals = runners.iter().skip(index).take_while(|runner| runner.rank == latest.rank).count();
         let (start, has_next) = (Instant::now(), equals > 1);
         let share = (context.deadline() - start) / u32::try_from(equals).unwrap_or(1);

@@ -170,17 +170,18 @@ impl Refusal {
 
     /// The refusal that another gateway's response gives, if it is one that has a code.
     pub fn in_response(response: &Response<Bytes>) -> Option<Self> {
-        let is_given = |refusal: &Self| match response.headers().get(CODE) {
-            Some(code) => refusal.code().is_some_and(|ours| code == ours),
-            // The first release sends no code and knows its four by their words, which must stay as they are.
-            None => {
-                *refusal != Self::MembershipUnknown
-                    && response.body().starts_with(refusal.to_string().as_bytes())
-            }
+        // The first release sends no code and knows these by their words, which must stay as they are.
+        let released = [Self::UnknownPeer, Self::BeyondAsserts, Self::NoRoute, Self::OutsideRoot];
+        let given = match response.headers().get(CODE) {
+            Some(code) => released
+                .into_iter()
+                .chain([Self::MembershipUnknown])
+                .find(|refusal| refusal.code().is_some_and(|ours| code == ours)),
+            None => released
+                .into_iter()
+                .find(|refusal| response.body().starts_with(refusal.to_string().as_bytes())),
         };
-        [Self::UnknownPeer, Self::BeyondAsserts, Self::NoRoute, Self::OutsideRoot, Self::MembershipUnknown]
-            .into_iter()
-            .find(|refusal| refusal.status() == response.status() && is_given(refusal))
+        given.filter(|refusal| refusal.status() == response.status())
     }
 
     pub fn to_response(&self) -> Response<Bytes> {

@@ -38,7 +38,7 @@ impl XcapUri {
             return Ok(uri);
         }
         let mut start = 0_usize;
-        for raw in path.split('/') {
+        for raw in raw_segments(path) {
             let segment = decode(raw)?;
             let next = start + raw.len() + 1;
             if segment == "~~" {
@@ -96,13 +96,13 @@ impl XcapUri {
         if raw_segments(self.document()).nth(index).is_none_or(|current| current == segment) {
             return Cow::Borrowed(&self.text);
         }
-        let mut segments: Vec<&str> = self.document().split('/').collect();
+        let mut segments: Vec<&str> = raw_segments(self.document()).collect();
         segments.splice(index..=index, [segment]);
         Cow::Owned(segments.join("/") + self.text.get(self.document_end..).unwrap_or_default())
     }
 }
 
-/// Like [`str::split_once`] at an ASCII character, and several times as fast on text as short as a URI.
+/// Like [`str::split_once`] at an ASCII character, and cheaper on text as short as a URI.
 pub fn split_once(text: &str, separator: u8) -> Option<(&str, &str)> {
     let index = memchr::memchr(separator, text.as_bytes())?;
     Some((text.get(..index)?, text.get(index + 1..)?))
@@ -168,7 +168,7 @@ fn pieces(decoded: &str) -> impl Iterator<Item = &str> {
 /// Some resolve dots before they decode an escaped slash, so only raw slashes add depth.
 fn climbs_out(selector: &str) -> bool {
     let mut depth = 0_usize;
-    selector.split('/').any(|raw| {
+    raw_segments(selector).any(|raw| {
         let decoded = percent_decode_str(raw).decode_utf8_lossy();
         let (mut names, mut adds_depth) = (0_usize, true);
         for piece in pieces(&decoded) {

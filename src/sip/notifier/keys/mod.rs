@@ -183,7 +183,7 @@ impl KeyFollower {
         Ok(Verdict::Due(due))
     }
 
-    /// A group's standing, and whether the subscriber is entitled by it. Only then is a key made.
+    /// A group's members and key, and whether the subscriber is entitled by it. Only then is a key made.
     async fn key_state(
         &mut self,
         actor: &Actor,
