@@ -80,7 +80,7 @@ fn a_partner_gets_the_exchange_of_the_standard_in_its_own_dialect() {
         )
         .is(200);
     assert_eq!(formed.header("content-type"), Some("application/g.3gpp.GMOP+xml"));
-    north.user("dispatch").get(&by_id(FLOOD)).has(&stated).lacks("250");
+    north.user("dispatch").get(&by_id(FLOOD)).has(&stated).lacks_number("250");
     north.user("dispatch").delete(&by_id(FLOOD)).is(200);
 
     let seen = mock.seen();

@@ -178,7 +178,7 @@ fn what_is_cut_from_a_view_neither_grants_nor_breaks_anything() {
         view(&cy, &ruleset(&format!("<cp:identity>{many}</cp:identity>")));
     }
     view(&cy, "<gi:owner>sip:top-secret@north.example</gi:owner>").has("top-secret");
-    view(&bo, "<gi:audio-mixing-entity>tel:+447700900123</gi:audio-mixing-entity>").lacks("7700");
+    view(&bo, "<gi:audio-mixing-entity>tel:+447700900123</gi:audio-mixing-entity>").lacks_number("7700");
     view(&cy, &format!("<gi:owner>a]]<!-- {SECRET} -->>b</gi:owner>")).has("a]]");
     north
         .user("ana")

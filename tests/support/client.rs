@@ -84,6 +84,15 @@ impl Message {
         self
     }
 
+    /// As `lacks`, but for the request ID and the ETag, whose random digits may spell any short number.
+    #[track_caller]
+    pub fn lacks_number(self, digits: &str) -> Self {
+        let is_random = |name: &str| ["x-request-id", "etag"].contains(&name);
+        let headers: Vec<_> = self.headers.iter().filter(|(name, _)| !is_random(name)).collect();
+        assert!(!format!("{headers:?}{}", self.body).contains(digits), "{digits:?} shows in {self:#?}");
+        self
+    }
+
     /// Asserts a 409 with this `xcap-error` element.
     #[track_caller]
     pub fn conflicts(self, element: &str) -> Self {
