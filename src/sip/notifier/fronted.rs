@@ -19,7 +19,7 @@ use super::sources::Client;
 use crate::bounds::offload::offload;
 use crate::bounds::throttle::Throttle;
 use crate::config::Snapshot;
-use crate::gms::holder::fronted::{self, Watching};
+use crate::gms::holder::fronted::{self, NextPoll, Watching};
 use crate::gms::{self, Actor};
 use crate::group::{Address, Group, GroupId, WrittenId};
 use crate::sip::retry::Retries;
@@ -31,6 +31,16 @@ struct Reader {
     notifier: Arc<Notifier>,
     uri: XcapUri,
     address: Address,
+}
+
+/// How a reading compares with what was known.
+#[derive(Clone, Copy)]
+enum Found {
+    /// The last poll found the same.
+    AsPolled,
+    /// Only our own last reading did.
+    AsBefore,
+    New,
 }
 
 /// Follows one document, for all entries that name it or a node of it.
@@ -57,7 +67,7 @@ pub fn watch(
     let mailbox = mailbox.clone();
     Some(AbortOnDropHandle::new(tokio::spawn(async move {
         loop {
-            watching.changed(false).await;
+            watching.changed(None).await;
             mailbox.post(Mail::note_change);
         }
     })))
@@ -65,26 +75,34 @@ pub fn watch(
 
 impl Reader {
     async fn run(self, mut watching: Watching, mut brief: Brief) {
-        let mut retries = Retries::default();
+        // Polls might never see a version that we have read, and so never see it go. It is in doubt
+        // until we have read it again after this poll.
+        let (mut retries, mut doubt) = (Retries::default(), None::<NextPoll>);
         loop {
-            let (is_in_doubt, retry_at) = match Box::pin(self.read(&watching, &mut brief)).await {
-                Some(is_in_doubt) => {
-                    retries = Retries::default();
-                    (is_in_doubt, None)
-                }
-                None => (false, Some(retries.after_failure(None))),
+            let outlasting = doubt.filter(|poll| !watching.is_past(*poll));
+            let found = Box::pin(self.read(&watching, &mut brief)).await;
+            doubt = match found {
+                Some(Found::AsPolled) => None,
+                Some(Found::AsBefore) => outlasting,
+                Some(Found::New) => Some(watching.next_poll()),
+                None => doubt,
+            };
+            let (or_poll, retry_at) = if found.is_some() {
+                retries = Retries::default();
+                (doubt, None)
+            } else {
+                (None, Some(retries.after_failure(None)))
             };
             tokio::select! {
-                () = watching.changed(is_in_doubt) => {}
+                () = watching.changed(or_poll) => {}
                 () = brief.asked() => {}
                 Some(()) = OptionFuture::from(retry_at.map(sleep_until)) => {}
             }
         }
     }
 
-    /// Reads and reports. Unless it fails, it says whether it has seen a version that polls might
-    /// never see, and so never see go.
-    async fn read(&self, watching: &Watching, brief: &mut Brief) -> Option<bool> {
+    /// Reads and reports. Gives `None` if it fails.
+    async fn read(&self, watching: &Watching, brief: &mut Brief) -> Option<Found> {
         static THROTTLE: Throttle = Throttle::new(3);
         let turn = self.notifier.fronted_readers.acquire().await;
         let (subscriber, snapshot) = (brief.subscriber(), self.notifier.live.snapshot());
@@ -112,7 +130,11 @@ impl Reader {
         }
         let has_read = reading.is_ok();
         let is_news = brief.report(&subscriber, reading.ok());
-        has_read.then_some(is_news && !was_polled)
+        has_read.then_some(match (was_polled, is_news) {
+            (true, _) => Found::AsPolled,
+            (false, false) => Found::AsBefore,
+            (false, true) => Found::New,
+        })
     }
 
     async fn reading(

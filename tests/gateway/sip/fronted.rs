@@ -173,18 +173,24 @@ fn a_gms_that_checks_tokens_itself_is_shown_the_subscribers() {
 
 #[test]
 fn a_version_that_no_poll_has_seen_is_not_left_standing() {
-    let (north, gms) = fronting(false, "2s");
-    let (flood, path, mut first, mut second) =
-        (by_id(FLOOD), format!("users/{ANA}/flood"), Phone::tcp(&north), Phone::tcp(&north));
-    first.subscribe(&north.token("cy"), &[&flood]).is(200);
-    eventually("it is polled", || {
-        gms.mock.seen().iter().any(|get| get.header(ASSERTED).unwrap().contains("mcptt@"))
-    });
-    gms.groups.lock().unwrap().write(&path, group(FLOOD, &[CY], ""));
-    second.subscribe(&north.token("cy"), &[&flood]).is(200);
-    second.notified_of("new-etag");
-    gms.groups.lock().unwrap().documents.remove(&path);
-    second.comes_to_know(&Knowledge::new());
+    for is_read_twice in [false, true] {
+        let (north, gms) = fronting(false, "2s");
+        let (flood, path, mut first, mut second) =
+            (by_id(FLOOD), format!("users/{ANA}/flood"), Phone::tcp(&north), Phone::tcp(&north));
+        first.subscribe(&north.token("cy"), &[&flood]).is(200);
+        eventually("it is polled", || {
+            gms.mock.seen().iter().any(|get| get.header(ASSERTED).unwrap().contains("mcptt@"))
+        });
+        gms.groups.lock().unwrap().write(&path, group(FLOOD, &[CY], ""));
+        second.subscribe(&north.token("cy"), &[&flood]).is(200);
+        second.notified_of("new-etag");
+        if is_read_twice {
+            second.refresh(None).is(200);
+            second.notified_of("new-etag");
+        }
+        gms.groups.lock().unwrap().documents.remove(&path);
+        second.comes_to_know(&Knowledge::new());
+    }
 }
 
 #[test]

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -43,6 +43,8 @@ pub struct Watches {
 #[derive(Default)]
 struct Watch {
     polls: watch::Sender<Polls>,
+    /// The number of the last poll that was begun.
+    begun: AtomicU64,
     /// It ends the wait for the next poll.
     hurry: Notify,
     /// It ends the wait for a turn as well.
@@ -54,6 +56,7 @@ struct Watch {
 
 #[derive(Default)]
 struct Polls {
+    /// The number of the last one that was answered.
     answered: u64,
     changes: u64,
     last: Option<Version>,
@@ -76,6 +79,10 @@ struct Version {
     content: ETag,
 }
 
+/// The first poll to begin after some moment. One that was already on its way says nothing of that moment.
+#[derive(Clone, Copy)]
+pub struct NextPoll(u64);
+
 /// An address is polled for as long as one of these exists.
 pub struct Watching {
     watch: Arc<Watch>,
@@ -85,12 +92,28 @@ pub struct Watching {
     changes: u64,
 }
 
+impl Polls {
+    fn is_past(&self, poll: NextPoll) -> bool {
+        self.answered >= poll.0
+    }
+}
+
 impl Watching {
-    /// Waits for a change, `or_poll` for the next poll whatever it finds.
-    pub async fn changed(&mut self, or_poll: bool) {
-        let (answered, changes) = (self.polls.borrow().answered, self.changes);
-        let waiting =
-            self.polls.wait_for(|polls| polls.changes > changes || (or_poll && polls.answered > answered));
+    pub fn next_poll(&self) -> NextPoll {
+        NextPoll(self.watch.begun.load(SeqCst) + 1)
+    }
+
+    /// Whether that poll, or a later one, has been answered.
+    pub fn is_past(&self, poll: NextPoll) -> bool {
+        self.polls.borrow().is_past(poll)
+    }
+
+    /// Waits for a change, or for `or_poll` whatever it finds.
+    pub async fn changed(&mut self, or_poll: Option<NextPoll>) {
+        let changes = self.changes;
+        let waiting = self
+            .polls
+            .wait_for(|polls| polls.changes > changes || or_poll.is_some_and(|poll| polls.is_past(poll)));
         self.changes = waiting.await.map_or(changes, |polls| polls.changes);
     }
 
@@ -218,7 +241,8 @@ async fn keep_polling(gms: Gms, live: Arc<Live>, address: Address, watch: Arc<Wa
         if gms.watches.release(&address, &watch) {
             return;
         }
-        let is_owed = watch.is_change_owed.swap(false, SeqCst);
+        let (number, is_owed) =
+            (watch.begun.fetch_add(1, SeqCst) + 1, watch.is_change_owed.swap(false, SeqCst));
         let (snapshot, last) = (live.snapshot(), watch.polls.borrow().last.clone());
         let found =
             Box::pin(gms.fronted(&snapshot).poll(&gms.watches, &address, &watch, last.as_ref())).await;
@@ -227,7 +251,9 @@ async fn keep_polling(gms: Gms, live: Arc<Live>, address: Address, watch: Arc<Wa
             gms.answers.forget();
         }
         watch.polls.send_modify(|polls| {
-            polls.answered += u64::from(found.is_some());
+            if found.is_some() {
+                polls.answered = number;
+            }
             polls.changes += u64::from(has_changed);
             polls.last = found.or(last);
         });
