@@ -100,7 +100,7 @@ impl Exchange {
     }
 
     pub fn fronted(&self) -> Fronted<'_> {
-        Fronted::new(&self.snapshot, self.wrapped.as_deref(), self.shared.gms.store())
+        Fronted::new(&self.snapshot, self.wrapped.as_deref(), &self.shared.gms)
     }
 
     /// Whether it reads an initial configuration, which a phone may need before it can log in.

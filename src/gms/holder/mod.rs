@@ -134,7 +134,7 @@ impl Gms {
     }
 
     pub fn fronted<'a>(&'a self, snapshot: &'a Snapshot) -> Fronted<'a> {
-        Fronted::new(snapshot, self.wrapped.as_deref(), self.store())
+        Fronted::new(snapshot, self.wrapped.as_deref(), self)
     }
 
     /// The holder of the group that has an ID. It is an error if the routes give that ID to nobody.

@@ -81,6 +81,31 @@ fn a_fronted_group_gets_a_new_key_whichever_way_a_member_is_removed() {
 }
 
 #[test]
+fn the_key_of_a_fronted_group_that_no_poll_has_seen_goes_with_the_group() {
+    let gms = StandIn::start();
+    let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
+    let kms = north.add("[upstream]", "poll_interval = '3s'").with_kms("");
+    let (path, mut early) = (format!("users/{ANA}/fire"), Phone::tcp(north.start()));
+    early.subscribe(&north.token("cy"), &[&by_id(FIRE)]).is(200);
+    eventually("it is polled", || {
+        gms.mock.seen().iter().any(|get| get.header(ASSERTED).unwrap().contains("mcptt@"))
+    });
+    // Storing a key brings on a poll. The second time, the key is there already.
+    for _ in 0..2 {
+        gms.groups.lock().unwrap().write(&path, group(FIRE, &[CY], ""));
+        let mut cy = Member::subscribe(&north, "cy", FIRE, [&kms; 2]);
+        let key = cy.key();
+        // It is read again once it is watched, which must be over.
+        for _ in 0..2 {
+            cy.phone.refresh(None).is(200);
+            assert_eq!(cy.key(), key);
+        }
+        gms.groups.lock().unwrap().documents.remove(&path);
+        cy.is_cut_off(&key);
+    }
+}
+
+#[test]
 fn a_temporary_groups_key_reaches_every_constituent_and_goes_with_the_mark() {
     for is_fronted in [false, true] {
         let provider = |name| {

@@ -114,6 +114,7 @@ impl Fronted<'_> {
         for selector in selectors {
             let response = self.get_as_ourselves(&selector).await?;
             if response.status() == StatusCode::OK {
+                self.watches.note_own_reading(&id.id, &response);
                 return Ok(Some(response));
             }
         }

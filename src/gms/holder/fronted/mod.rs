@@ -20,7 +20,7 @@ pub(in crate::gms) use watch::announcing;
 pub use watch::{NextPoll, Watches, Watching, watch};
 
 use crate::config::Snapshot;
-use crate::gms::{Request, audit, represent};
+use crate::gms::{Gms, Request, audit, represent};
 use crate::group::regroup::Mark;
 use crate::group::{Address, Directory, GROUPS, WrittenId};
 use crate::identity::header::{ASSERTED_IDENTITY, REQUEST_ID};
@@ -37,6 +37,7 @@ pub struct Fronted<'a> {
     wrapped: Option<&'a Wrapped>,
     /// Where we keep the marks of its groups. Without it, regroups are its own business.
     store: Option<&'a Store>,
+    watches: &'a Watches,
 }
 
 /// Who wants a call made.
@@ -57,8 +58,8 @@ impl<'a> Origin<'a> {
 }
 
 impl<'a> Fronted<'a> {
-    pub fn new(snapshot: &'a Snapshot, wrapped: Option<&'a Wrapped>, store: Option<&'a Store>) -> Self {
-        Self { snapshot, wrapped, store }
+    pub fn new(snapshot: &'a Snapshot, wrapped: Option<&'a Wrapped>, gms: &'a Gms) -> Self {
+        Self { snapshot, wrapped, store: gms.store(), watches: gms.watches() }
     }
 
     pub fn keeps_own_marks(&self) -> bool {

@@ -92,6 +92,16 @@ pub struct Watching {
     changes: u64,
 }
 
+impl Version {
+    fn of(response: &Response<Bytes>) -> Self {
+        Self {
+            status: response.status(),
+            etag: response.headers().get(ETAG).cloned(),
+            content: ETag::of_content(response.body()),
+        }
+    }
+}
+
 impl Polls {
     fn is_past(&self, poll: NextPoll) -> bool {
         self.answered >= poll.0
@@ -185,6 +195,18 @@ impl Watches {
         }
     }
 
+    /// Takes in a group that we have read for ourselves. Polls might never see that version, and so
+    /// never see it go. So unless the last poll found the same, the next counts as a change.
+    pub(super) fn note_own_reading(&self, id: &GroupId, response: &Response<Bytes>) {
+        let Some(watch) = self.by_address.lock().get(&Address::Id(id.clone())).cloned() else { return };
+        let version = Version::of(response);
+        // With an ETag, a poll is told that nothing has changed, however the bytes may differ.
+        let is_same = |last: &Version| *last == version || (last.etag.is_some() && last.etag == version.etag);
+        if !watch.polls.borrow().last.as_ref().is_some_and(is_same) {
+            watch.is_change_owed.store(true, SeqCst);
+        }
+    }
+
     pub fn note_any_change(&self) {
         self.by_address.lock().values().for_each(|watch| watch.polls.send_modify(|polls| polls.changes += 1));
     }
@@ -244,8 +266,7 @@ async fn keep_polling(gms: Gms, live: Arc<Live>, address: Address, watch: Arc<Wa
         let (number, is_owed) =
             (watch.begun.fetch_add(1, SeqCst) + 1, watch.is_change_owed.swap(false, SeqCst));
         let (snapshot, last) = (live.snapshot(), watch.polls.borrow().last.clone());
-        let found =
-            Box::pin(gms.fronted(&snapshot).poll(&gms.watches, &address, &watch, last.as_ref())).await;
+        let found = Box::pin(gms.fronted(&snapshot).poll(&address, &watch, last.as_ref())).await;
         let has_changed = is_owed || (found.is_some() && found != last);
         if has_changed {
             gms.answers.forget();
@@ -312,28 +333,18 @@ async fn announce(gms: &Gms, address: &Address, id: Option<GroupId>) {
 
 impl Fronted<'_> {
     /// The version at a watched address, if the GMS answers.
-    async fn poll(
-        &self,
-        watches: &Watches,
-        address: &Address,
-        watch: &Watch,
-        last: Option<&Version>,
-    ) -> Option<Version> {
+    async fn poll(&self, address: &Address, watch: &Watch, last: Option<&Version>) -> Option<Version> {
         let mut answer = None;
         for participant in watch.candidates() {
             let etag = last.and_then(|last| last.etag.as_ref());
-            if !is_absent(answer.insert(self.get_for_poll(watches, &participant, etag).await?)) {
+            if !is_absent(answer.insert(self.get_for_poll(&participant, etag).await?)) {
                 break;
             }
         }
         let response = answer?;
         let status = response.status();
         let version = match status.as_u16() {
-            200 => Version {
-                status,
-                etag: response.headers().get(ETAG).cloned(),
-                content: ETag::of_content(response.body()),
-            },
+            200 => Version::of(&response),
             304 => return last.cloned(),
             401 | 403 | 404 | 410 => Version { status, etag: None, content: ETag::of_content(&[]) },
             _ => return None,
@@ -347,7 +358,6 @@ impl Fronted<'_> {
 
     async fn get_for_poll(
         &self,
-        watches: &Watches,
         participant: &Participant,
         etag: Option<&HeaderValue>,
     ) -> Option<Response<Bytes>> {
@@ -363,14 +373,14 @@ impl Fronted<'_> {
         let response = get(&self.ourselves().ok()?, None).await?;
         let is_refused = matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
         let may_be_hidden =
-            is_absent(&response) && (participant.may_read || watches.hides_groups.load(SeqCst));
+            is_absent(&response) && (participant.may_read || self.watches.hides_groups.load(SeqCst));
         let Some((reader, token)) = participant.reader.as_ref().filter(|_| is_refused || may_be_hidden)
         else {
             return Some(response);
         };
         let response = get(reader, token.as_deref()).await?;
         if is_refused || !is_absent(&response) {
-            watches.hides_groups.fetch_or(may_be_hidden, SeqCst);
+            self.watches.hides_groups.fetch_or(may_be_hidden, SeqCst);
             if THROTTLE.allows(()) {
                 tracing::warn!(
                     "the fronted server does not let upstream.reads_as read a watched group, so it is polled as one of its subscribers, who may not see every change"
