@@ -5,14 +5,14 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair,
     KeyUsagePurpose, PKCS_ECDSA_P256_SHA256,
 };
 use time::{Duration, OffsetDateTime};
 
-use super::output::say;
+use super::output::{require_absent, say};
 use crate::group::Identity;
 use crate::keys::DevelopmentKms;
 use crate::tls::Authority;
@@ -115,13 +115,8 @@ pub fn write(dir: &Path, us: &Party, partner: &Party) -> Result<()> {
         // Last, so that its presence says that the rest is there.
         ("gateway.toml".into(), fill(include_str!("../../gateway.toml"), us, partner)),
     ];
-    if let Some(existing) =
-        files.iter().rev().map(|(name, _)| dir.join(name)).find(|path| path.symlink_metadata().is_ok())
-    {
-        bail!(
-            "{} already exists, and nothing is ever overwritten; choose another folder",
-            existing.display()
-        );
+    for (name, _) in files.iter().rev() {
+        require_absent(&dir.join(name)).map_err(|taken| anyhow!("{taken}; choose another folder"))?;
     }
     for (name, content) in files {
         let path = dir.join(name);
