@@ -383,6 +383,11 @@ impl Store {
         self.cache.events()
     }
 
+    /// A number that moves with each write to groups: before ours returns, and when another's is heard of.
+    pub fn progress(&self) -> u64 {
+        self.cache.epoch()
+    }
+
     /// Tells every other process that a group has changed somewhere else than in the store.
     pub async fn announce(&self, id: &GroupId) -> Result<(), StoreError> {
         self.backend.execute(vec![self.backend.announcement(id)]).await.map(drop)

@@ -59,20 +59,14 @@ fn imports_and_regroup_marks_are_changes_too() {
     north.run(&["group", "import", "in"]).ok();
     phone.notified_of(&new_etag(&north.user("ana").get(&fire)));
 
-    // The mark and the temporary group are two writes, which may be notified in either order.
-    let mut changes_to = |documents: usize| {
-        let now = truth(&north.user("cy"), &[&fire, &by_id(FLOOD)]);
-        assert_eq!(now.len(), documents);
-        assert_ne!(now[&fire], phone.known[&fire]);
-        phone.comes_to_know(&now);
-    };
-    let dispatch = north.user("dispatch");
-    dispatch
+    let formed = north
+        .user("dispatch")
         .post(&home(&north.id("dispatch"), "t"), &formation(FLOOD, &[FIRE, &north.id("other")], ""))
         .is(200);
-    changes_to(2);
-    dispatch.delete(&by_id(FLOOD)).is(200);
-    changes_to(1);
+    let bodies = format!("{:?}", phone.notified_of(&new_etag(&formed)));
+    assert!(bodies.contains(north.user("ana").get(&fire).etag().trim_matches('"')));
+    north.user("dispatch").delete(&by_id(FLOOD)).is(200);
+    phone.notified_of(&new_etag(&north.user("ana").get(&fire)));
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod fronted;
 mod locating;
 mod login;
 mod notifier;
+mod order;
 mod proxy;
 mod reading;
 

@@ -26,6 +26,8 @@ use crate::xcap::{ETag, NodeSelector};
 
 const RETRY_STORE: Duration = Duration::from_secs(2);
 const RETRY_MEMBERSHIP: Duration = Duration::from_secs(5);
+/// How often a list is read while its groups keep changing, before the last reading has to do.
+const READINGS: usize = 3;
 
 pub const NOT_A_CONSTITUENT: Refusal =
     Refusal::Forbidden(Cow::Borrowed("the calling group is not a constituent of this group"));
@@ -92,7 +94,26 @@ impl ResourceState {
 impl Resolution<'_> {
     /// It fails only if the list names a collection that is too large or bindings that may not be seen, or the
     /// fronted GMS wants a new token.
+    ///
+    /// Entries are read one by one, so a reading can have a write and lack an earlier one. Changes must keep
+    /// their order, and so a reading that has met a write counts only if the next agrees.
     pub async fn run(&self) -> Result<(ResourceState, Denials), Refusal> {
+        let progress = || self.notifier.gms.store().map(Store::progress);
+        let (mut earlier, mut left) = (None, READINGS);
+        loop {
+            let (before, last) = (progress(), earlier.as_ref().unwrap_or(self.last));
+            let (found, denials) = Resolution { last, ..*self }.read_list().await?;
+            left -= 1;
+            if left == 0 || self.list.entries.len() < 2 || progress() == before || found.states == last.states
+            {
+                return Ok((found, denials));
+            }
+            // What the next cannot find out stays as this one found it. Patches start where they did.
+            earlier = Some(ResourceState { bases: self.last.bases.clone(), ..found });
+        }
+    }
+
+    async fn read_list(&self) -> Result<(ResourceState, Denials), Refusal> {
         let (mut found, mut denials, mut has_store_failed) = (ResourceState::default(), Vec::new(), false);
         for entry in &self.list.entries {
             let word = match (entry.at_partner(&self.actor.snapshot.routes), self.notifier.gms.store()) {
