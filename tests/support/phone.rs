@@ -253,6 +253,16 @@ impl Phone {
         }
     }
 
+    /// The next NOTIFY that is no retransmission, which is left without an answer.
+    pub fn ignores(&mut self) -> Message {
+        loop {
+            let notification = self.read();
+            if notification.header("via") != self.last_notified.as_deref() {
+                return notification;
+            }
+        }
+    }
+
     /// Reads notifications, of a subscription that stays active, until it knows exactly this.
     pub fn comes_to_know(&mut self, truth: &Knowledge) {
         while self.known != *truth {

@@ -43,7 +43,7 @@ fn when_the_connection_closes_under_a_notify_it_goes_to_the_contact() {
     let contact = format!("<sip:phone@{};transport=tcp>", listener.local_addr().unwrap());
     let mut phone = subscribed(&north, Phone::tcp(&north).with("Contact", &contact), &fire);
     let etag = north.touch(&fire);
-    phone.read().has(&etag);
+    phone.ignores().has(&etag);
     drop(phone);
     notified_at(&listener).has(&etag);
 }
@@ -53,7 +53,7 @@ fn a_refresh_from_a_new_address_abandons_the_old_notify() {
     let (north, fire) = notifier(QUICK, "");
     let mut phone = subscribed(&north, Phone::udp(&north), &fire);
     let etag = north.touch(&fire);
-    phone.read().has(&etag);
+    phone.ignores().has(&etag);
     phone.move_to(Phone::udp(&north)).refresh(None).is(200);
     phone.notified().has(&etag).lacks("previous-etag");
     assert_eq!(north.status()["failed_notifications"], 0);
@@ -64,7 +64,7 @@ fn a_group_that_a_lost_notify_may_have_named_is_told_as_removed() {
     let (north, _) = notifier(QUICK, "");
     let mut phone = subscribed(&north, Phone::udp(&north), &by_id(FLOOD));
     let flood = north.create("flood", &[CY], "");
-    phone.read().has("new-etag");
+    phone.ignores().has("new-etag");
     north.user("ana").delete(&flood).is(200);
     phone.move_to(Phone::udp(&north)).refresh(None).is(200);
     phone.notified().has(FLOOD).lacks("new-etag");
