@@ -75,6 +75,12 @@ impl Gms {
         &self.watches
     }
 
+    /// Notes that any group may have changed, also at the fronted GMS.
+    pub fn note_any_change(&self) {
+        self.answers.forget();
+        self.watches.note_any_change();
+    }
+
     /// Serves a request for one of our groups, which is in this place.
     pub async fn handle(&self, place: Place, mut request: Request) -> Outcome {
         if matches!(request.method, Method::GET | Method::HEAD) {

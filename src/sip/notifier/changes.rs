@@ -32,7 +32,7 @@ pub async fn follow_store(gms: Gms, store: Store, mut events: Receiver<Event>, r
         match &event {
             Ok(Event::Changed(id) | Event::Removed(id)) => gms.watches().note_change(id),
             Ok(Event::Written(_) | Event::Configuration(_) | Event::Bindings(_)) => {}
-            Ok(Event::Unknown) | Err(_) => gms.watches().note_any_change(),
+            Ok(Event::Unknown) | Err(_) => gms.note_any_change(),
         }
         match event {
             Err(RecvError::Closed) => return,

@@ -122,8 +122,8 @@ impl Brief {
         }
     }
 
-    /// Gives what was read for a subscriber, or `None` to leave things as they were. Says whether it is news.
-    pub fn report(&self, subscriber: &Subscriber, reading: Option<Reading>) -> bool {
+    /// Gives what was read for a subscriber, or `None` to leave things as they were.
+    pub fn report(&self, subscriber: &Subscriber, reading: Option<Reading>) {
         let is_news = reading.is_some() && reading != self.report.borrow().reading;
         self.report.send_modify(|report| {
             *report = Report { reading: reading.or(report.reading.take()), answered: Some(subscriber.asked) };
@@ -131,6 +131,5 @@ impl Brief {
         if is_news {
             self.mailbox.post(|mail| mail.has_news = true);
         }
-        is_news
     }
 }

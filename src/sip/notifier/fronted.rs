@@ -19,7 +19,7 @@ use super::sources::Client;
 use crate::bounds::offload::offload;
 use crate::bounds::throttle::Throttle;
 use crate::config::Snapshot;
-use crate::gms::holder::fronted::{self, NextPoll, Watching};
+use crate::gms::holder::fronted::{self, Watching};
 use crate::gms::{self, Actor};
 use crate::group::{Address, Group, GroupId, WrittenId};
 use crate::sip::retry::Retries;
@@ -31,16 +31,6 @@ struct Reader {
     notifier: Arc<Notifier>,
     uri: XcapUri,
     address: Address,
-}
-
-/// How a reading compares with what was known.
-#[derive(Clone, Copy)]
-enum Found {
-    /// The last poll found the same.
-    AsPolled,
-    /// Only our own last reading did.
-    AsBefore,
-    New,
 }
 
 /// Follows one document, for all entries that name it or a node of it.
@@ -62,12 +52,17 @@ pub fn watch(
     if !snapshot.fronts_groups() || !snapshot.routes.is_ours(&id.id) {
         return None;
     }
-    let document = notifier.gms.fronted(snapshot).directory().selector_as_written(id);
-    let mut watching = fronted::watch(&notifier.gms, &notifier.live, &Address::Id(id.id.clone()), &document);
+    // We read it under either spelling, and so polls must try both.
+    let directory = notifier.gms.fronted(snapshot).directory();
+    let [mut watching, other] =
+        [directory.selector_as_written(id), directory.selector(&id.id)].map(|document| {
+            fronted::watch(&notifier.gms, &notifier.live, &Address::Id(id.id.clone()), &document)
+        });
     let mailbox = mailbox.clone();
     Some(AbortOnDropHandle::new(tokio::spawn(async move {
+        let _other_spelling = other;
         loop {
-            watching.changed(None).await;
+            watching.changed().await;
             mailbox.post(Mail::note_change);
         }
     })))
@@ -75,34 +70,24 @@ pub fn watch(
 
 impl Reader {
     async fn run(self, mut watching: Watching, mut brief: Brief) {
-        // Polls might never see a version that we have read, and so never see it go. It is in doubt
-        // until we have read it again after this poll.
-        let (mut retries, mut doubt) = (Retries::default(), None::<NextPoll>);
+        let mut retries = Retries::default();
         loop {
-            let outlasting = doubt.filter(|poll| !watching.is_past(*poll));
-            let found = Box::pin(self.read(&watching, &mut brief)).await;
-            doubt = match found {
-                Some(Found::AsPolled) => None,
-                Some(Found::AsBefore) => outlasting,
-                Some(Found::New) => Some(watching.next_poll()),
-                None => doubt,
-            };
-            let (or_poll, retry_at) = if found.is_some() {
+            let retry_at = if Box::pin(self.read(&mut watching, &mut brief)).await {
                 retries = Retries::default();
-                (doubt, None)
+                None
             } else {
-                (None, Some(retries.after_failure(None)))
+                Some(retries.after_failure(None))
             };
             tokio::select! {
-                () = watching.changed(or_poll) => {}
+                () = watching.changed() => {}
                 () = brief.asked() => {}
                 Some(()) = OptionFuture::from(retry_at.map(sleep_until)) => {}
             }
         }
     }
 
-    /// Reads and reports. Gives `None` if it fails.
-    async fn read(&self, watching: &Watching, brief: &mut Brief) -> Option<Found> {
+    /// Reads and reports. Says whether it could.
+    async fn read(&self, watching: &mut Watching, brief: &mut Brief) -> bool {
         static THROTTLE: Throttle = Throttle::new(3);
         let turn = self.notifier.fronted_readers.acquire().await;
         let (subscriber, snapshot) = (brief.subscriber(), self.notifier.live.snapshot());
@@ -119,7 +104,7 @@ impl Reader {
             token.as_deref(),
         )
         .await;
-        let was_polled = watching.note_reading(&subscriber.sender, token, &outcome);
+        watching.note_reading(&subscriber.sender, token, &outcome);
         let reading = self.reading(outcome, &subscriber, brief, checks_tokens).await;
         drop(turn);
         if let Some(cause) = reading.as_ref().err().filter(|cause| THROTTLE.allows(cause)) {
@@ -129,12 +114,8 @@ impl Reader {
             );
         }
         let has_read = reading.is_ok();
-        let is_news = brief.report(&subscriber, reading.ok());
-        has_read.then_some(match (was_polled, is_news) {
-            (true, _) => Found::AsPolled,
-            (false, false) => Found::AsBefore,
-            (false, true) => Found::New,
-        })
+        brief.report(&subscriber, reading.ok());
+        has_read
     }
 
     async fn reading(

@@ -106,6 +106,37 @@ fn the_key_of_a_fronted_group_that_no_poll_has_seen_goes_with_the_group() {
 }
 
 #[test]
+fn a_key_returns_with_a_fronted_group_that_no_poll_has_missed() {
+    let gms = StandIn::start();
+    let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
+    let kms = north.add("[upstream]", "poll_interval = '3s'").with_kms("");
+    north.start().create("fire", &[CY], "");
+    let mut cy = Member::subscribe(&north, "cy", FIRE, [&kms; 2]);
+    let key = cy.key();
+    eventually("only polls are made", || gms.mock.last().header("If-None-Match").is_some());
+    let away = std::mem::take(&mut gms.groups.lock().unwrap().documents);
+    cy.phone.refresh(None).is(200);
+    cy.is_cut_off(&key);
+    gms.groups.lock().unwrap().documents = away;
+    cy.key();
+}
+
+#[test]
+fn a_fronted_group_is_polled_under_the_spelling_that_its_key_was_found_by() {
+    let gms = StandIn::start();
+    let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
+    let kms = north.add("[upstream]", "poll_interval = '100ms'").with_kms("");
+    north.start().create("fire", &[CY, DI], "");
+    let mut cy = Member::subscribe(&north, "cy", "sip:fire@North.example", [&kms; 2]);
+    let key = cy.key();
+    eventually("only polls are made", || {
+        gms.mock.seen().iter().rev().take_while(|get| get.header("If-None-Match").is_some()).count() > 5
+    });
+    gms.groups.lock().unwrap().write(&format!("users/{ANA}/fire"), group(FIRE, &[CY], ""));
+    cy.key_after(&key);
+}
+
+#[test]
 fn a_temporary_groups_key_reaches_every_constituent_and_goes_with_the_mark() {
     for is_fronted in [false, true] {
         let provider = |name| {

@@ -1,6 +1,7 @@
 //! Subscriptions to the groups of a fronted GMS.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use crate::support::*;
 
@@ -16,6 +17,26 @@ fn fronting(has_store: bool, poll_interval: &str) -> (Provider, Arc<StandIn>) {
     north.add("[upstream]", &format!("poll_interval = '{poll_interval}'")).with_sip(QUICK).start();
     north.create("fire", &[CY, DI, BO], "");
     (north, gms)
+}
+
+/// In front of a GMS that has no groups until it is given a script.
+fn fronting_a_mock(poll_interval: &str) -> (Provider, Mock) {
+    let (mut north, gms) = (Provider::new("north"), Mock::start(None));
+    gms.script(|_| reply(404, &[], ""));
+    let upstream = format!(
+        "xcap_root = '{}'\npoll_interval = '{poll_interval}'\nreads_as = 'sip:mcptt@north.example'",
+        gms.root()
+    );
+    north.remove("[store]").set("[upstream]", &upstream).with_sip(QUICK).start();
+    (north, gms)
+}
+
+fn is_ours(request: &Message) -> bool {
+    request.header(ASSERTED).unwrap().contains("mcptt@")
+}
+
+fn fire_as(etag: &str) -> Action {
+    reply(200, &[("ETag", etag)], &group(FIRE, &[CY], ""))
 }
 
 fn write_behind_our_back(gms: &StandIn, members: &[&str]) {
@@ -99,11 +120,10 @@ fn a_gms_that_is_down_leaves_its_entries_as_they_were() {
 
     gms.script(|_| reply(500, &[], ""));
     phone.refresh(None).is(200);
+    phone.notified().has("new-etag=\"1\"");
     north.awaits_log("cannot be read for its subscribers");
     phone.refresh(None).is(200);
-    for _ in 0..2 {
-        phone.notified().has("new-etag=\"1\"");
-    }
+    phone.notified().has("new-etag=\"1\"");
     let mut late = Phone::tcp(&north);
     late.subscribe(&north.token("cy"), &[&by_id(FIRE)]).is(200);
     late.notified().lacks(FIRE);
@@ -178,9 +198,7 @@ fn a_version_that_no_poll_has_seen_is_not_left_standing() {
         let (flood, path, mut first, mut second) =
             (by_id(FLOOD), format!("users/{ANA}/flood"), Phone::tcp(&north), Phone::tcp(&north));
         first.subscribe(&north.token("cy"), &[&flood]).is(200);
-        eventually("it is polled", || {
-            gms.mock.seen().iter().any(|get| get.header(ASSERTED).unwrap().contains("mcptt@"))
-        });
+        eventually("it is polled", || gms.mock.seen().iter().any(is_ours));
         gms.groups.lock().unwrap().write(&path, group(FLOOD, &[CY], ""));
         second.subscribe(&north.token("cy"), &[&flood]).is(200);
         second.notified_of("new-etag");
@@ -191,6 +209,47 @@ fn a_version_that_no_poll_has_seen_is_not_left_standing() {
         gms.groups.lock().unwrap().documents.remove(&path);
         second.comes_to_know(&Knowledge::new());
     }
+}
+
+#[test]
+fn an_element_goes_with_a_group_that_was_back_for_a_moment() {
+    let (north, gms) = fronting_a_mock("100ms");
+    gms.script(|_| fire_as("\"1\""));
+    let mut phone = Phone::tcp(&north);
+    phone.subscribe(&north.token("cy"), &[&node(&by_id(FIRE), "display-name")]).is(200);
+    phone.notified_of("A group");
+    eventually("only polls are made", || gms.seen().iter().rev().take_while(|get| is_ours(get)).count() > 2);
+    let readings = AtomicUsize::new(0);
+    gms.script(move |get| {
+        if !is_ours(get) && readings.fetch_add(1, SeqCst) == 0 {
+            fire_as("\"2\"")
+        } else {
+            reply(404, &[], "")
+        }
+    });
+    phone.notified_of("exists=\"false\"");
+}
+
+#[test]
+fn with_polling_off_a_creation_is_notified_although_the_look_at_it_fails() {
+    let (north, gms) = fronting_a_mock("0s");
+    let (fire, mut phone) = (home(ANA, "fire"), Phone::tcp(&north));
+    phone.subscribe(&north.token("cy"), &[&fire]).is(200);
+    phone.notified().lacks("new-etag");
+    eventually("it is read after the first poll", || {
+        gms.seen().iter().skip_while(|get| !is_ours(get)).any(|get| !is_ours(get))
+    });
+    // Our first GET asks which group was written, and the second is the poll.
+    let ours = AtomicUsize::new(0);
+    gms.script(move |request| {
+        if is_ours(request) && ours.fetch_add(1, SeqCst) == 1 {
+            reply(500, &[], "")
+        } else {
+            fire_as("\"1\"")
+        }
+    });
+    north.user("ana").put(&fire, &group(FIRE, &[CY], "")).is(200);
+    phone.notified_of("new-etag=\"1\"");
 }
 
 #[test]

@@ -6,6 +6,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 
+use super::watch::Version;
 use super::{Fronted, Origin, harmless};
 use crate::bounds::offload::offload;
 use crate::gms::Request;
@@ -114,10 +115,11 @@ impl Fronted<'_> {
         for selector in selectors {
             let response = self.get_as_ourselves(&selector).await?;
             if response.status() == StatusCode::OK {
-                self.watches.note_own_reading(&id.id, &response);
+                self.watches.note_own_reading(&id.id, || Version::read(&response));
                 return Ok(Some(response));
             }
         }
+        self.watches.note_own_reading(&id.id, || Version::refused(StatusCode::NOT_FOUND));
         Ok(None)
     }
 

@@ -17,7 +17,7 @@ use http::{HeaderMap, Method, Response, StatusCode};
 
 pub use read::Opened;
 pub(in crate::gms) use watch::announcing;
-pub use watch::{NextPoll, Watches, Watching, watch};
+pub use watch::{Watches, Watching, watch};
 
 use crate::config::Snapshot;
 use crate::gms::{Gms, Request, audit, represent};

@@ -6,15 +6,14 @@
 
 mod announce;
 mod poll;
+mod version;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use bytes::Bytes;
 use foldhash::HashMap;
-use http::header::ETAG;
-use http::{HeaderValue, Response, StatusCode};
+use http::{Response, StatusCode};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
@@ -25,9 +24,10 @@ use crate::config::Live;
 use crate::gms::Gms;
 use crate::group::{Address, GroupId};
 use crate::identity::Sender;
-use crate::xcap::ETag;
 use crate::xcap::refusal::{Outcome, Refusal};
 use poll::keep_polling;
+use version::Sighting;
+pub(super) use version::Version;
 
 #[derive(Default)]
 pub struct Watches {
@@ -47,6 +47,8 @@ struct Watch {
     /// It ends the wait for a turn as well.
     has_changed: Notify,
     is_change_owed: AtomicBool,
+    /// The last time that we read the group for ourselves.
+    own_sighting: Mutex<Option<Sighting>>,
     id: Mutex<Option<GroupId>>,
     participants: Mutex<BTreeMap<u64, Participant>>,
 }
@@ -68,18 +70,6 @@ struct Participant {
     may_read: bool,
 }
 
-/// What a poll found, as far as the next must be compared with it.
-#[derive(Clone, PartialEq)]
-struct Version {
-    status: StatusCode,
-    etag: Option<HeaderValue>,
-    content: ETag,
-}
-
-/// The first poll to begin after some moment. One that was already on its way says nothing of that moment.
-#[derive(Clone, Copy)]
-pub struct NextPoll(u64);
-
 /// An address is polled for as long as one of these exists.
 pub struct Watching {
     watch: Arc<Watch>,
@@ -87,63 +77,45 @@ pub struct Watching {
     polls: watch::Receiver<Polls>,
     /// The changes that it has been told of.
     changes: u64,
-}
-
-impl Version {
-    fn of(response: &Response<Bytes>) -> Self {
-        Self {
-            status: response.status(),
-            etag: response.headers().get(ETAG).cloned(),
-            content: ETag::of_content(response.body()),
-        }
-    }
-}
-
-impl Polls {
-    fn is_past(&self, poll: NextPoll) -> bool {
-        self.answered >= poll.0
-    }
+    /// The last answered poll that it knows of.
+    answered: u64,
+    sighting: Option<Sighting>,
+    /// If no poll is known to have seen what its reader has: the poll after which it must read again.
+    doubt: Option<u64>,
 }
 
 impl Watching {
-    pub fn next_poll(&self) -> NextPoll {
-        NextPoll(self.watch.begun.load(SeqCst) + 1)
+    /// Waits until there is a reason to read again.
+    pub async fn changed(&mut self) {
+        let (changes, awaited) = (self.changes, self.doubt.map(|poll| poll.max(self.answered + 1)));
+        let is_due =
+            |polls: &Polls| polls.changes > changes || awaited.is_some_and(|poll| polls.answered >= poll);
+        if let Ok(polls) = self.polls.wait_for(is_due).await {
+            (self.changes, self.answered) = (polls.changes, polls.answered);
+        }
     }
 
-    /// Whether that poll, or a later one, has been answered.
-    pub fn is_past(&self, poll: NextPoll) -> bool {
-        self.polls.borrow().is_past(poll)
-    }
-
-    /// Waits for a change, or for `or_poll` whatever it finds.
-    pub async fn changed(&mut self, or_poll: Option<NextPoll>) {
-        let changes = self.changes;
-        let waiting = self
-            .polls
-            .wait_for(|polls| polls.changes > changes || or_poll.is_some_and(|poll| polls.is_past(poll)));
-        self.changes = waiting.await.map_or(changes, |polls| polls.changes);
-    }
-
-    /// Takes in what a reader's own GET gave, and says whether the last poll found the same.
-    pub fn note_reading(&self, sender: &Sender, token: Option<Arc<str>>, outcome: &Outcome) -> bool {
+    /// Takes in what a reader's own GET gave.
+    pub fn note_reading(&mut self, sender: &Sender, token: Option<Arc<str>>, outcome: &Outcome) {
         let status = outcome.as_ref().map_or_else(Refusal::status, Response::status);
-        if let Some(participant) =
-            self.watch.participants.lock().get_mut(&self.number).filter(|_| !status.is_server_error())
-        {
+        if status.is_server_error() {
+            return;
+        }
+        if let Some(participant) = self.watch.participants.lock().get_mut(&self.number) {
             (participant.reader, participant.may_read) =
                 (Some((sender.clone(), token)), status == StatusCode::OK);
         }
-        let etag = outcome
-            .as_ref()
-            .ok()
-            .and_then(|response| response.headers().get(ETAG))
-            .filter(|_| status == StatusCode::OK);
-        let is_same = |last: &Version| {
-            last.status == status
-                && last.etag.as_ref() == etag
-                && (etag.is_some() || status != StatusCode::OK)
+        let sighting = self.watch.sighting(outcome.as_ref().map_or(Version::refused(status), Version::read));
+        self.doubt = if sighting.was_polled() {
+            None
+        } else if self.sighting.as_ref() == Some(&sighting) {
+            // If it was the same before a poll and after it, the GMS just shows the two of us different things.
+            self.doubt.filter(|poll| *poll > self.answered)
+        } else {
+            // A poll that is already on its way may have looked before the reader did.
+            Some(self.watch.begun.load(SeqCst) + 1)
         };
-        self.polls.borrow().last.as_ref().is_some_and(is_same)
+        self.sighting = Some(sighting);
     }
 }
 
@@ -154,6 +126,10 @@ impl Drop for Watching {
 }
 
 impl Watch {
+    fn sighting(&self, read: Version) -> Sighting {
+        Sighting { read, polled: self.polls.borrow().last.clone() }
+    }
+
     fn note_change(&self) {
         self.is_change_owed.store(true, SeqCst);
         self.has_changed.notify_one();
@@ -172,19 +148,18 @@ impl Watches {
         }
     }
 
-    /// Takes in a group that we have read for ourselves. Polls might never see that version, and so
-    /// never see it go. So unless the last poll found the same, the next counts as a change.
-    pub(super) fn note_own_reading(&self, id: &GroupId, response: &Response<Bytes>) {
+    /// Takes in what we have read for ourselves. Unless the last poll found the same, the next counts as a
+    /// change. That is once for each such difference, as the change has us read again.
+    pub(super) fn note_own_reading(&self, id: &GroupId, read: impl FnOnce() -> Version) {
         let Some(watch) = self.by_address.lock().get(&Address::Id(id.clone())).cloned() else { return };
-        let version = Version::of(response);
-        // With an ETag, a poll is told that nothing has changed, however the bytes may differ.
-        let is_same = |last: &Version| *last == version || (last.etag.is_some() && last.etag == version.etag);
-        if !watch.polls.borrow().last.as_ref().is_some_and(is_same) {
+        let (sighting, mut last) = (watch.sighting(read()), watch.own_sighting.lock());
+        if !sighting.was_polled() && last.as_ref() != Some(&sighting) {
             watch.is_change_owed.store(true, SeqCst);
         }
+        *last = Some(sighting);
     }
 
-    pub fn note_any_change(&self) {
+    pub(in crate::gms) fn note_any_change(&self) {
         self.by_address.lock().values().for_each(|watch| watch.polls.send_modify(|polls| polls.changes += 1));
     }
 
@@ -211,5 +186,5 @@ pub fn watch(gms: &Gms, live: &Arc<Live>, address: &Address, document: &str) -> 
     if is_new {
         tokio::spawn(keep_polling(gms.clone(), live.clone(), address.clone(), watch.clone()));
     }
-    Watching { watch, number, polls, changes }
+    Watching { watch, number, polls, changes, answered: 0, sighting: None, doubt: None }
 }

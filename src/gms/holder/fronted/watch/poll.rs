@@ -17,7 +17,7 @@ use crate::gms::holder::fronted::{Fronted, Origin};
 use crate::group::{Address, Group, GroupId};
 use crate::identity::Sender;
 use crate::upstream::Call;
-use crate::xcap::{ETag, uri};
+use crate::xcap::uri;
 
 /// A GMS that compares strings has a group under one spelling of its address only. While none is
 /// known to work, a poll tries so many.
@@ -31,11 +31,12 @@ pub(super) async fn keep_polling(gms: Gms, live: Arc<Live>, address: Address, wa
         let interval = snapshot.fronted.as_ref().and_then(|fronted| fronted.poll_interval);
         let rate = snapshot.limits.poll_rate;
         drop(snapshot);
+        let mut is_hurried = false;
         let turn = async {
             if !std::mem::take(&mut is_due) {
                 tokio::select! {
                     Some(()) = OptionFuture::from(interval.map(sleep)) => {}
-                    () = watch.hurry.notified() => {}
+                    () = watch.hurry.notified() => is_hurried = true,
                     Ok(()) = reloads.changed() => {}
                 }
             }
@@ -53,7 +54,9 @@ pub(super) async fn keep_polling(gms: Gms, live: Arc<Live>, address: Address, wa
             (watch.begun.fetch_add(1, SeqCst) + 1, watch.is_change_owed.swap(false, SeqCst));
         let (snapshot, last) = (live.snapshot(), watch.polls.borrow().last.clone());
         let found = Box::pin(gms.fronted(&snapshot).poll(&address, &watch, last.as_ref())).await;
-        let has_changed = is_owed || (found.is_some() && found != last);
+        // With polling off nothing would follow a hurried poll that fails, but readers try until they succeed.
+        let has_changed =
+            is_owed || if found.is_some() { found != last } else { is_hurried && interval.is_none() };
         if has_changed {
             gms.answers.forget();
         }
@@ -102,9 +105,9 @@ impl Fronted<'_> {
         let response = answer?;
         let status = response.status();
         let version = match status.as_u16() {
-            200 => Version::of(&response),
+            200 => Version::polled(&response),
             304 => return last.cloned(),
-            401 | 403 | 404 | 410 => Version { status, etag: None, content: ETag::of_content(&[]) },
+            401 | 403 | 404 | 410 => Version::refused(status),
             _ => return None,
         };
         if matches!(address, Address::Home(_)) && Some(&version) != last {
