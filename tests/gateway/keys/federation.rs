@@ -137,6 +137,22 @@ fn a_fronted_group_is_polled_under_the_spelling_that_its_key_was_found_by() {
 }
 
 #[test]
+fn a_spelling_that_the_fronted_gms_does_not_know_causes_no_endless_reading() {
+    let gms = StandIn::start();
+    let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
+    let kms = north.add("[upstream]", "poll_interval = '100ms'").with_kms("");
+    let known = "sip:fire@North.example";
+    gms.groups.lock().unwrap().write(&format!("users/{ANA}/fire"), group(known, &[CY], ""));
+    let mut cy = Member::subscribe(north.start(), "cy", known, [&kms; 2]);
+    cy.key();
+    let mut di = Member::subscribe(&north, "di", "sip:fire@NORTH.example", [&kms; 2]);
+    di.phone.notified().lacks("<GKTP ");
+    eventually("only polls are made", || {
+        gms.mock.seen().iter().rev().take_while(|get| get.header("If-None-Match").is_some()).count() > 15
+    });
+}
+
+#[test]
 fn a_temporary_groups_key_reaches_every_constituent_and_goes_with_the_mark() {
     for is_fronted in [false, true] {
         let provider = |name| {

@@ -219,9 +219,10 @@ fn an_element_goes_with_a_group_that_was_back_for_a_moment() {
     phone.subscribe(&north.token("cy"), &[&node(&by_id(FIRE), "display-name")]).is(200);
     phone.notified_of("A group");
     eventually("only polls are made", || gms.seen().iter().rev().take_while(|get| is_ours(get)).count() > 2);
+    // A poll that misses the group tries as cy, in case it is hidden. The next GET as cy is for the subscription.
     let readings = AtomicUsize::new(0);
     gms.script(move |get| {
-        if !is_ours(get) && readings.fetch_add(1, SeqCst) == 0 {
+        if !is_ours(get) && readings.fetch_add(1, SeqCst) == 1 {
             fire_as("\"2\"")
         } else {
             reply(404, &[], "")

@@ -110,17 +110,13 @@ impl Fronted<'_> {
     /// Whatever the GMS has under an ID. One that compares strings may have it in either spelling.
     pub async fn document_by_id(&self, id: &WrittenId) -> Result<Option<Response<Bytes>>, Refusal> {
         let directory = self.directory();
-        let mut selectors = vec![directory.selector_as_written(id), directory.selector(&id.id)];
-        selectors.dedup();
-        for selector in selectors {
-            let response = self.get_as_ourselves(&selector).await?;
-            if response.status() == StatusCode::OK {
-                self.watches.note_own_reading(&id.id, || Version::read(&response));
-                return Ok(Some(response));
-            }
+        let (written, canonical) = (directory.selector_as_written(id), directory.selector(&id.id));
+        let mut response = self.get_as_ourselves(&written).await?;
+        if response.status() != StatusCode::OK && canonical != written {
+            response = self.get_as_ourselves(&canonical).await?;
         }
-        self.watches.note_own_reading(&id.id, || Version::refused(StatusCode::NOT_FOUND));
-        Ok(None)
+        self.watches.note_own_reading(&id.id, &written, || Version::read(&response));
+        Ok(Some(response).filter(|response| response.status() == StatusCode::OK))
     }
 
     /// The whole group that has an ID.

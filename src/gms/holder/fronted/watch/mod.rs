@@ -47,8 +47,8 @@ struct Watch {
     /// It ends the wait for a turn as well.
     has_changed: Notify,
     is_change_owed: AtomicBool,
-    /// The last time that we read the group for ourselves.
-    own_sighting: Mutex<Option<Sighting>>,
+    /// What we have read for ourselves and no poll has found, by the spelling that we asked for.
+    unpolled: Mutex<HashMap<Arc<str>, Sighting>>,
     id: Mutex<Option<GroupId>>,
     participants: Mutex<BTreeMap<u64, Participant>>,
 }
@@ -150,13 +150,17 @@ impl Watches {
 
     /// Takes in what we have read for ourselves. Unless the last poll found the same, the next counts as a
     /// change. That is once for each such difference, as the change has us read again.
-    pub(super) fn note_own_reading(&self, id: &GroupId, read: impl FnOnce() -> Version) {
+    pub(super) fn note_own_reading(&self, id: &GroupId, spelling: &str, read: impl FnOnce() -> Version) {
         let Some(watch) = self.by_address.lock().get(&Address::Id(id.clone())).cloned() else { return };
-        let (sighting, mut last) = (watch.sighting(read()), watch.own_sighting.lock());
-        if !sighting.was_polled() && last.as_ref() != Some(&sighting) {
-            watch.is_change_owed.store(true, SeqCst);
+        let (sighting, mut unpolled) = (watch.sighting(read()), watch.unpolled.lock());
+        if sighting.was_polled() {
+            unpolled.remove(spelling);
+        } else if unpolled.get(spelling) != Some(&sighting) {
+            unpolled.insert(spelling.into(), sighting);
+            let participants = watch.participants.lock();
+            unpolled.retain(|spelling, _| participants.values().any(|watcher| watcher.document == *spelling));
+            watch.is_change_owed.fetch_or(unpolled.contains_key(spelling), SeqCst);
         }
-        *last = Some(sighting);
     }
 
     pub(in crate::gms) fn note_any_change(&self) {
