@@ -12,6 +12,7 @@ use std::time::{Duration, SystemTime};
 use super::Notifier;
 use super::entry::{Entry, Target};
 use super::memberships::Memberships;
+use super::registry::Mailbox;
 use super::resource_list::ResourceList;
 use super::sources::{RemoteState, Sources};
 use crate::bounds::offload::offload;
@@ -62,6 +63,8 @@ pub struct Resolution<'a> {
     pub last: &'a ResourceState,
     /// The versions written since the last resolution, oldest first.
     pub versions: &'a [Arc<Document>],
+    /// It has those that were written since this one began.
+    pub mailbox: &'a Mailbox,
 }
 
 impl ResourceState {
@@ -99,15 +102,17 @@ impl Resolution<'_> {
     /// their order, and so a reading that has met a write counts only if the next agrees.
     pub async fn run(&self) -> Result<(ResourceState, Denials), Refusal> {
         let progress = || self.notifier.gms.store().map(Store::progress);
-        let (mut earlier, mut left) = (None, READINGS);
+        let is_one_document = matches!(&*self.list.entries, [entry] if !entry.is_collection());
+        let (mut earlier, mut versions, mut left) = (None, Cow::Borrowed(self.versions), READINGS);
         loop {
             let (before, last) = (progress(), earlier.as_ref().unwrap_or(self.last));
-            let (found, denials) = Resolution { last, ..*self }.read_list().await?;
+            let (found, denials) = Resolution { last, versions: &versions, ..*self }.read_list().await?;
             left -= 1;
-            if left == 0 || self.list.entries.len() < 2 || progress() == before || found.states == last.states
-            {
+            if left == 0 || is_one_document || progress() == before || found.states == last.states {
                 return Ok((found, denials));
             }
+            versions =
+                self.versions.iter().chain(self.mailbox.open().versions.iter().flatten()).cloned().collect();
             // What the next cannot find out stays as this one found it. Patches start where they did.
             earlier = Some(ResourceState { bases: self.last.bases.clone(), ..found });
         }

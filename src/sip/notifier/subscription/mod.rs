@@ -250,6 +250,7 @@ impl Subscription {
             calling_group: self.credentials.calling_group(actor),
             last: &self.resolved,
             versions: &versions,
+            mailbox: &mailbox,
         };
         let (resolved, _) = resolution.run().await?;
         if std::mem::replace(&mut self.resolved, resolved).constituents != self.resolved.constituents {

@@ -194,6 +194,7 @@ impl Subscription {
                 calling_group: self.credentials.calling_group(actor),
                 last: &self.resolved,
                 versions: &[],
+                mailbox: &self.registration.mailbox,
             };
             let (resolved, denials) = resolution.run().await?;
             let is_new = |sel: &Arc<str>| new.iter().any(|entry| entry.sel == *sel);
