@@ -105,6 +105,16 @@ fn the_key_of_a_fronted_group_that_no_poll_has_seen_goes_with_the_group() {
     }
 }
 
+fn is_poll(get: &Message) -> bool {
+    get.header("If-None-Match").is_some()
+}
+
+fn only_polls_follow(gms: &StandIn) {
+    eventually("only polls are made", || {
+        gms.mock.seen().iter().rev().take_while(|get| is_poll(get)).count() > 15
+    });
+}
+
 #[test]
 fn a_key_returns_with_a_fronted_group_that_no_poll_has_missed() {
     let gms = StandIn::start();
@@ -113,7 +123,7 @@ fn a_key_returns_with_a_fronted_group_that_no_poll_has_missed() {
     north.start().create("fire", &[CY], "");
     let mut cy = Member::subscribe(&north, "cy", FIRE, [&kms; 2]);
     let key = cy.key();
-    eventually("only polls are made", || gms.mock.last().header("If-None-Match").is_some());
+    eventually("only polls are made", || is_poll(&gms.mock.last()));
     let away = std::mem::take(&mut gms.groups.lock().unwrap().documents);
     cy.phone.refresh(None).is(200);
     cy.is_cut_off(&key);
@@ -129,9 +139,7 @@ fn a_fronted_group_is_polled_under_the_spelling_that_its_key_was_found_by() {
     north.start().create("fire", &[CY, DI], "");
     let mut cy = Member::subscribe(&north, "cy", "sip:fire@North.example", [&kms; 2]);
     let key = cy.key();
-    eventually("only polls are made", || {
-        gms.mock.seen().iter().rev().take_while(|get| get.header("If-None-Match").is_some()).count() > 5
-    });
+    only_polls_follow(&gms);
     gms.groups.lock().unwrap().write(&format!("users/{ANA}/fire"), group(FIRE, &[CY], ""));
     cy.key_after(&key);
 }
@@ -145,11 +153,12 @@ fn a_spelling_that_the_fronted_gms_does_not_know_causes_no_endless_reading() {
     gms.groups.lock().unwrap().write(&format!("users/{ANA}/fire"), group(known, &[CY], ""));
     let mut cy = Member::subscribe(north.start(), "cy", known, [&kms; 2]);
     cy.key();
+    only_polls_follow(&gms);
     let mut di = Member::subscribe(&north, "di", "sip:fire@NORTH.example", [&kms; 2]);
     di.phone.notified().lacks("<GKTP ");
-    eventually("only polls are made", || {
-        gms.mock.seen().iter().rev().take_while(|get| get.header("If-None-Match").is_some()).count() > 15
-    });
+    only_polls_follow(&gms);
+    let readings = gms.mock.seen().into_iter().filter(|get| get.target().contains("NORTH") && !is_poll(get));
+    assert_eq!(readings.count(), 2, "one for the SUBSCRIBE, and one after the next poll");
 }
 
 #[test]
