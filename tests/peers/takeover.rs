@@ -1,6 +1,6 @@
 //! Kept subscriptions among several nodes on PostgreSQL.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
@@ -25,13 +25,16 @@ struct Core {
     socket: UdpSocket,
     /// For each Call-ID, the last `CSeq`, the node's port and the body.
     last: BTreeMap<String, (u32, u16, String)>,
+    /// A node that was frozen before it read our answer sends the same bytes again. A retransmission
+    /// is answered and goes no further (RFC 3261 section 17.2.2).
+    answered: BTreeSet<Vec<u8>>,
 }
 
 impl Core {
     fn new() -> Self {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        Self { socket, last: BTreeMap::new() }
+        Self { socket, last: BTreeMap::new(), answered: BTreeSet::new() }
     }
 
     fn subscribe(&self, node: &Provider, path: &str) -> Phone {
@@ -48,12 +51,12 @@ impl Core {
             let (length, node) = self.socket.recv_from(&mut buffer).unwrap();
             let notification = has_state(Message::read(&mut &buffer[..length], true).unwrap(), "active");
             self.socket.send_to(sip_response(&notification, 200).as_bytes(), node).unwrap();
+            if !self.answered.insert(buffer[..length].to_vec()) {
+                continue;
+            }
             let new = (sequence_of(&notification), node.port(), notification.body.clone());
             let old = self.last.insert(notification.header("call-id").unwrap().into(), new.clone());
-            assert!(
-                old.as_ref().is_none_or(|old| old.0 < new.0 || *old == new),
-                "{old:?} came before {new:?}"
-            );
+            assert!(old.as_ref().is_none_or(|old| old.0 < new.0), "{old:?} came before {new:?}");
         }
     }
 }
