@@ -81,6 +81,8 @@ impl BadDay {
         let cy = self.north.user("cy");
         eventually("north reaches south", || cy.get(&by_id("sip:none@south.example")).status() == 404);
         subscriber.comes_to_know(&truth(&cy, &self.list()));
+        // If nothing that it may see has changed, it knew all that before north had resumed its subscription.
+        eventually("north has the subscription", || self.north.status()["subscriptions"] != 0);
         assert_eq!(self.north.status()["subscriptions"], 1);
     }
 
