@@ -133,6 +133,11 @@ impl Directory {
         format!("{AUID}/global/{}/{}", self.0, uri::encode(id.as_written()))
     }
 
+    /// The selectors under which a GMS that compares strings may have an ID: as written, and canonical.
+    pub fn spellings(self, id: &WrittenId) -> [String; 2] {
+        [self.selector_as_written(id), self.selector(&id.id)]
+    }
+
     /// The group ID in a URI that addresses a group by it.
     pub fn id_in(uri: &XcapUri) -> Option<WrittenId> {
         uri.segments().nth(Self::SEGMENT + 1)?.parse().ok()

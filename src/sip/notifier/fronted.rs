@@ -53,11 +53,10 @@ pub fn watch(
         return None;
     }
     // We read it under either spelling, and so polls must try both.
-    let directory = notifier.gms.fronted(snapshot).directory();
-    let [mut watching, other] =
-        [directory.selector_as_written(id), directory.selector(&id.id)].map(|document| {
-            fronted::watch(&notifier.gms, &notifier.live, &Address::Id(id.id.clone()), &document)
-        });
+    let spellings = notifier.gms.fronted(snapshot).directory().spellings(id);
+    let [mut watching, other] = spellings.map(|document| {
+        fronted::watch(&notifier.gms, &notifier.live, &Address::Id(id.id.clone()), &document)
+    });
     let mailbox = mailbox.clone();
     Some(AbortOnDropHandle::new(tokio::spawn(async move {
         let _other_spelling = other;

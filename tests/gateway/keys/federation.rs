@@ -52,11 +52,18 @@ fn without_a_partners_kms_its_users_wait_and_the_log_says_why() {
     bo.key();
 }
 
-#[test]
-fn a_fronted_group_gets_a_new_key_whichever_way_a_member_is_removed() {
+/// North, not yet started, in front of a GMS.
+fn fronting(poll_interval: &str) -> (Provider, std::sync::Arc<StandIn>, std::sync::Arc<Kms>) {
     let gms = StandIn::start();
     let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
-    let (kms, ed) = (north.add("[upstream]", "poll_interval = '100ms'").with_kms(""), north.id("ed"));
+    let kms = north.add("[upstream]", &format!("poll_interval = '{poll_interval}'")).with_kms("");
+    (north, gms, kms)
+}
+
+#[test]
+fn a_fronted_group_gets_a_new_key_whichever_way_a_member_is_removed() {
+    let (mut north, gms, kms) = fronting("100ms");
+    let ed = north.id("ed");
     let fire = north.start().create("fire", &[CY, DI], "");
     let [mut cy, mut di] = ["cy", "di"].map(|user| Member::subscribe(&north, user, FIRE, [&kms; 2]));
     let first = cy.key();
@@ -82,9 +89,7 @@ fn a_fronted_group_gets_a_new_key_whichever_way_a_member_is_removed() {
 
 #[test]
 fn the_key_of_a_fronted_group_that_no_poll_has_seen_goes_with_the_group() {
-    let gms = StandIn::start();
-    let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
-    let kms = north.add("[upstream]", "poll_interval = '3s'").with_kms("");
+    let (mut north, gms, kms) = fronting("3s");
     let (path, mut early) = (format!("users/{ANA}/fire"), Phone::tcp(north.start()));
     early.subscribe(&north.token("cy"), &[&by_id(FIRE)]).is(200);
     eventually("it is polled", || {
@@ -117,9 +122,7 @@ fn only_polls_follow(gms: &StandIn) {
 
 #[test]
 fn a_key_returns_with_a_fronted_group_that_no_poll_has_missed() {
-    let gms = StandIn::start();
-    let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
-    let kms = north.add("[upstream]", "poll_interval = '3s'").with_kms("");
+    let (mut north, gms, kms) = fronting("3s");
     north.start().create("fire", &[CY], "");
     let mut cy = Member::subscribe(&north, "cy", FIRE, [&kms; 2]);
     let key = cy.key();
@@ -133,9 +136,7 @@ fn a_key_returns_with_a_fronted_group_that_no_poll_has_missed() {
 
 #[test]
 fn a_fronted_group_is_polled_under_the_spelling_that_its_key_was_found_by() {
-    let gms = StandIn::start();
-    let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
-    let kms = north.add("[upstream]", "poll_interval = '100ms'").with_kms("");
+    let (mut north, gms, kms) = fronting("100ms");
     north.start().create("fire", &[CY, DI], "");
     let mut cy = Member::subscribe(&north, "cy", "sip:fire@North.example", [&kms; 2]);
     let key = cy.key();
@@ -146,9 +147,7 @@ fn a_fronted_group_is_polled_under_the_spelling_that_its_key_was_found_by() {
 
 #[test]
 fn a_spelling_that_the_fronted_gms_does_not_know_causes_no_endless_reading() {
-    let gms = StandIn::start();
-    let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
-    let kms = north.add("[upstream]", "poll_interval = '100ms'").with_kms("");
+    let (mut north, gms, kms) = fronting("100ms");
     let known = "sip:fire@North.example";
     gms.groups.lock().unwrap().write(&format!("users/{ANA}/fire"), group(known, &[CY], ""));
     let mut cy = Member::subscribe(north.start(), "cy", known, [&kms; 2]);

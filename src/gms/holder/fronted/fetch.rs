@@ -109,8 +109,7 @@ impl Fronted<'_> {
 
     /// Whatever the GMS has under an ID. One that compares strings may have it in either spelling.
     pub async fn document_by_id(&self, id: &WrittenId) -> Result<Option<Response<Bytes>>, Refusal> {
-        let directory = self.directory();
-        let (written, canonical) = (directory.selector_as_written(id), directory.selector(&id.id));
+        let [written, canonical] = self.directory().spellings(id);
         let mut response = self.get_as_ourselves(&written).await?;
         if response.status() != StatusCode::OK && canonical != written {
             response = self.get_as_ourselves(&canonical).await?;
