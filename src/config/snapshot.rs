@@ -13,12 +13,12 @@ use super::roles::{AuthorisationSettings, CallSettings, CmsSettings};
 use super::sip::{SipSettings, SipStartup};
 use super::{Limits, Problems};
 use crate::group::rights::{Principal, Role};
-use crate::group::{Checks, Directory, GroupId, Identity, Pattern, PatternSet};
+use crate::group::{Address, Checks, Directory, GroupId, Identity, Pattern, PatternSet};
 use crate::hop::{Hop, SipTransport};
 use crate::identity::{Scopes, Sender, Signer, Trust};
 use crate::journal::{Format, Sink};
 use crate::keys::KeySettings;
-use crate::routing::{Owner, Partner, Routes};
+use crate::routing::{Backing, Cms, Home, Owner, Partner, Plan, Routes, Upstream};
 use crate::store::StoreSettings;
 use crate::tls::{Acceptor, Credentials};
 use crate::upstream::Link;
@@ -149,17 +149,16 @@ impl Snapshot {
         let roots = |link: &Link| {
             link.settings().roots.iter().map(XcapRoot::to_string).collect::<Vec<_>>().join(", then ")
         };
-        let destination = match (&route.owner, &self.startup.store, &self.fronted) {
-            (Owner::Partner(partner), ..) => format!("{} at {}", route.owner, roots(&partner.link)),
-            (Owner::Us, Some(_), _) if !self.holds_groups() => {
-                format!("the local store of {}", self.provider.name)
-            }
-            (Owner::Us, store, Some(fronted)) => {
-                let unless =
-                    if store.is_some() { ", unless it is a temporary group in the local store" } else { "" };
-                format!("the fronted upstream server at {}{unless}", roots(&fronted.link))
-            }
-            (Owner::Us, _, None) => {
+        let upstream = || self.fronted.as_ref().map(|fronted| roots(&fronted.link)).unwrap_or_default();
+        let destination = match (&route.owner, self.home()) {
+            (Owner::Partner(partner), _) => format!("{} at {}", route.owner, roots(&partner.link)),
+            (Owner::Us, Home::Store) => format!("the local store of {}", self.provider.name),
+            (Owner::Us, Home::GmsBesideStore) => format!(
+                "the fronted upstream server at {}, unless it is a temporary group in the local store",
+                upstream()
+            ),
+            (Owner::Us, Home::Relay) => format!("the fronted upstream server at {}", upstream()),
+            (Owner::Us, Home::Nowhere) => {
                 "this provider, which has neither [store] nor [upstream] to serve it".into()
             }
         };
@@ -211,14 +210,35 @@ impl Snapshot {
         if partner.sip.is_some() { partner.link.tls().cloned() } else { self.core_connector() }
     }
 
-    /// Whether the fronted GMS holds our groups, beside a store.
-    pub fn holds_groups(&self) -> bool {
-        self.startup.store.is_some() && self.fronted.as_ref().is_some_and(|fronted| fronted.holds_groups)
+    /// Where our own groups live.
+    pub fn home(&self) -> Home {
+        match (&self.startup.store, &self.fronted) {
+            (Some(_), Some(fronted)) if fronted.holds_groups => Home::GmsBesideStore,
+            (Some(_), _) => Home::Store,
+            (None, Some(_)) => Home::Relay,
+            (None, None) => Home::Nowhere,
+        }
     }
 
-    /// Whether the fronted server has groups of ours, with a store beside it or without.
-    pub fn fronts_groups(&self) -> bool {
-        self.fronted.is_some() && (self.startup.store.is_none() || self.holds_groups())
+    /// What stands behind the gateway. A service that `is_wrapped` in it is a fronted server too.
+    pub fn backing(&self, is_wrapped: bool) -> Backing {
+        let configured = self.fronted.as_ref().map(|fronted| Upstream {
+            checks_credentials: matches!(fronted.auth, Auth::Passthrough),
+            takes_our_tokens: fronted.auth.signer().is_some(),
+        });
+        Backing {
+            home: match self.home() {
+                Home::Nowhere if is_wrapped => Home::Relay,
+                home => home,
+            },
+            upstream: configured.or(is_wrapped.then(Upstream::default)),
+            cms: self.cms.as_ref().map(|cms| Cms { anonymous_init_config: cms.anonymous_init_config }),
+        }
+    }
+
+    /// Where a request for the group at an address goes.
+    pub fn plan_for(&self, address: &Address) -> Plan {
+        Plan::of_group(address, &self.routes, self.home())
     }
 
     /// Whether the fronted server checks credentials itself.

@@ -15,7 +15,7 @@ use crate::bounds::quota::Share;
 use crate::group::Resource;
 use crate::identity::Sender;
 use crate::identity::header::{ASSERTED_IDENTITY, CLIENT_CHAIN, REQUEST_ID, value};
-use crate::routing::Destination;
+use crate::routing::Plan;
 use crate::upstream::remove_hop_by_hop;
 use crate::xcap::XcapUri;
 use crate::xcap::refusal::Refusal;
@@ -30,7 +30,7 @@ pub struct Asserted {
     pub uri: XcapUri,
     pub resource: Resource,
     pub headers: HeaderMap,
-    pub destination: Destination,
+    pub plan: Plan,
     pub sender: Option<Sender>,
     pub body: Bytes,
     pub share: Option<Share>,
@@ -40,18 +40,17 @@ pub fn assert(
     exchange: &mut Exchange,
     Received { mut identified, body, share }: Received,
 ) -> Result<Asserted, Refusal> {
-    if !matches!(identified.destination, Destination::Store | Destination::Cms(_)) {
+    if identified.plan.partner().is_some() || identified.plan.is_upstream() {
         replace_credentials(exchange, &mut identified)?;
     }
-    let Identified { request: Screened { uri, resource, headers }, destination, sender, .. } = identified;
-    Ok(Asserted { uri, resource, headers, destination, sender, body, share })
+    let Identified { request: Screened { uri, resource, headers }, plan, sender, .. } = identified;
+    Ok(Asserted { uri, resource, headers, plan, sender, body, share })
 }
 
 fn replace_credentials(exchange: &Exchange, identified: &mut Identified) -> Result<(), Refusal> {
-    let Identified { request: Screened { headers, .. }, destination, sender, asserted_beside_token } =
-        identified;
-    let (to_partner, is_passthrough) =
-        (destination.partner().is_some(), exchange.is_passthrough(destination));
+    let Identified { request: Screened { headers, .. }, plan, sender, asserted_beside_token } = identified;
+    let to_partner = plan.partner().is_some();
+    let is_passthrough = plan.passes_credentials(exchange.backing);
     let identity = match asserted_beside_token.as_ref() {
         Some(asserted) if to_partner || is_passthrough => Some(asserted),
         _ if is_passthrough && !headers.contains_key(ASSERTED_IDENTITY) => None,

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::{Method, Response};
+use http::Response;
 use tower::Service;
 
 use super::assert::Asserted;
@@ -17,9 +17,8 @@ use crate::bounds::quota::Shares;
 use crate::gms::holder::Place;
 use crate::gms::{self, Gms};
 use crate::group::Resource;
-use crate::identity::Sender;
-use crate::routing::Destination;
-use crate::xcap::Conflict;
+use crate::mcptt::place::Kind;
+use crate::routing::Plan;
 use crate::xcap::refusal::{Outcome, Refusal};
 
 #[derive(Clone, Copy)]
@@ -37,47 +36,33 @@ impl<'a> Service<(&'a mut Exchange, Asserted)> for Dispatch {
     }
 
     fn call(&mut self, (exchange, request): (&'a mut Exchange, Asserted)) -> Self::Future {
-        match (&request.destination, &request.resource) {
-            (Destination::Partner(partner), _) => {
+        match &request.plan {
+            Plan::Partner(partner) => {
                 let partner = partner.clone();
                 Box::pin(forward::to_partner(exchange, request, partner))
             }
-            (&Destination::Cms(kind), _) => Box::pin(async move {
-                let sender =
-                    request.sender.clone().filter(|_| !exchange.is_open_to_anyone(&request.destination));
-                let request = gms::Request { sender, ..for_gms(exchange, request) };
-                gms::configuration::serve(&exchange.shared.gms, kind, request).await
-            }),
-            (Destination::Upstream, resource)
-                if resource.is_about_groups() && has_rules_of_ours(exchange, &request) =>
-            {
-                to_gms(exchange, request)
+            Plan::StoredGroup | Plan::FrontedGroup => to_gms(exchange, request),
+            Plan::RelayedGroup if exchange.method.is_safe() => Box::pin(to_upstream(exchange, request)),
+            Plan::RelayedGroup => Box::pin(change_fronted(exchange, request)),
+            &Plan::Configuration(kind) => Box::pin(to_cms(exchange, kind, request)),
+            Plan::OpenConfiguration => {
+                Box::pin(to_cms(exchange, Kind::UeInitial, Asserted { sender: None, ..request }))
             }
-            (Destination::Upstream, resource) if resource.is_about_groups() && !exchange.method.is_safe() => {
-                Box::pin(change_fronted(exchange, request))
-            }
-            (Destination::Upstream, _) => Box::pin(async move {
-                let mut request = request;
-                forward::to_fronted(exchange, std::mem::take(&mut request.headers), &request).await
-            }),
-            (_, Resource::Capabilities | Resource::Directory(_)) => {
-                Box::pin(listing::serve(exchange, request))
-            }
-            (_, Resource::Group(_)) => to_gms(exchange, request),
-            (_, Resource::Subdirectory) if exchange.method == Method::PUT => {
-                let phrase = "groups are not kept in subdirectories".into();
-                Box::pin(ready(Err(Conflict::NoParent { phrase, ancestor: None }.into())))
-            }
-            _ => Box::pin(ready(Err(Refusal::NO_GROUP_ADDRESS))),
+            Plan::Listing | Plan::MergedListing => Box::pin(listing::serve(exchange, request)),
+            Plan::Upstream => Box::pin(to_upstream(exchange, request)),
+            Plan::Refuse(refusal) => Box::pin(ready(Err(refusal.clone()))),
         }
     }
 }
 
-/// Whether a request for a fronted group cannot simply be passed on.
-fn has_rules_of_ours(exchange: &Exchange, request: &Asserted) -> bool {
-    let is_limited =
-        |sender: &Sender| sender.is_untrusted() || (sender.partner().is_some() && !exchange.method.is_safe());
-    exchange.snapshot.holds_groups() || request.sender.as_ref().is_some_and(is_limited)
+async fn to_upstream(exchange: &mut Exchange, mut request: Asserted) -> Outcome {
+    let headers = std::mem::take(&mut request.headers);
+    forward::to_fronted(exchange, headers, &request).await
+}
+
+async fn to_cms(exchange: &mut Exchange, kind: Kind, request: Asserted) -> Outcome {
+    let request = for_gms(exchange, request);
+    gms::configuration::serve(&exchange.shared.gms, kind, request).await
 }
 
 fn to_gms(exchange: &mut Exchange, request: Asserted) -> BoxFuture<'_, Outcome> {
@@ -86,7 +71,7 @@ fn to_gms(exchange: &mut Exchange, request: Asserted) -> BoxFuture<'_, Outcome> 
         request.selector = gms::selector_of(&request.uri, &request.snapshot)?;
         let place = exchange.shared.gms.place(&request.snapshot, request.address.as_ref()).await?;
         if let Place::Store = place {
-            exchange.findings.destination = Some(Destination::Store);
+            exchange.findings.plan = Some(Plan::StoredGroup);
         }
         gms_of(exchange).handle(place, request).await
     })

@@ -12,13 +12,13 @@ use crate::gms::holder::Fronted;
 use crate::group::GroupId;
 use crate::identity::header::{self, CLIENT_CHAIN};
 use crate::identity::{Caller, Sender};
-use crate::mcptt::place::Kind;
-use crate::routing::Destination;
+use crate::routing::{Backing, Plan};
 use crate::upstream::{self, AnyBody, Wrapped};
 
 pub struct Exchange {
     pub shared: Arc<Shared>,
     pub snapshot: Arc<Snapshot>,
+    pub backing: Backing,
     pub wrapped: Option<Arc<Wrapped>>,
     pub caller: Option<Caller>,
     pub id: HeaderValue,
@@ -44,7 +44,7 @@ pub struct Exchange {
 #[derive(Default)]
 pub struct Findings {
     pub group: Option<GroupId>,
-    pub destination: Option<Destination>,
+    pub plan: Option<Plan>,
     pub sender: Option<Sender>,
     /// `None` if the client hung up first.
     pub ending: Option<Ending>,
@@ -57,18 +57,20 @@ pub struct Ending {
 
 impl Findings {
     pub fn target(&self) -> Target {
-        match self.destination {
-            Some(Destination::Partner(_)) => Target::Partner,
-            Some(Destination::Store) => Target::Store,
-            Some(Destination::Cms(_)) => Target::Cms,
-            Some(Destination::Upstream | Destination::Merged) => Target::Upstream,
-            Some(Destination::Nowhere(_)) | None => Target::Nowhere,
+        match self.plan {
+            Some(Plan::Partner(_)) => Target::Partner,
+            Some(Plan::StoredGroup | Plan::Listing) => Target::Store,
+            Some(Plan::Configuration(_) | Plan::OpenConfiguration) => Target::Cms,
+            Some(Plan::FrontedGroup | Plan::RelayedGroup | Plan::MergedListing | Plan::Upstream) => {
+                Target::Upstream
+            }
+            Some(Plan::Refuse(_)) | None => Target::Nowhere,
         }
     }
 
     /// The partner that it was sent to.
     pub fn partner(&self) -> Option<&Arc<str>> {
-        Some(&self.destination.as_ref()?.partner()?.name)
+        Some(&self.plan.as_ref()?.partner()?.name)
     }
 }
 
@@ -80,8 +82,10 @@ impl Exchange {
         head: &request::Parts,
         incoming: Option<AnyBody>,
     ) -> Self {
+        let snapshot = shared.live.snapshot();
         Self {
-            snapshot: shared.live.snapshot(),
+            backing: snapshot.backing(wrapped.is_some()),
+            snapshot,
             shared,
             wrapped,
             caller,
@@ -101,19 +105,6 @@ impl Exchange {
 
     pub fn fronted(&self) -> Fronted<'_> {
         Fronted::new(&self.snapshot, self.wrapped.as_deref(), &self.shared.gms)
-    }
-
-    /// Whether it reads an initial configuration, which a phone may need before it can log in.
-    pub fn is_open_to_anyone(&self, destination: &Destination) -> bool {
-        matches!(destination, Destination::Cms(Kind::UeInitial))
-            && matches!(self.method, Method::GET | Method::HEAD)
-            && self.snapshot.cms.as_ref().is_some_and(|cms| cms.anonymous_init_config)
-    }
-
-    /// Whether it is bound for a fronted server that checks credentials itself.
-    pub fn is_passthrough(&self, destination: &Destination) -> bool {
-        matches!(destination, Destination::Upstream | Destination::Merged)
-            && self.snapshot.passes_credentials()
     }
 }
 

@@ -12,12 +12,12 @@ use super::step::{Progress, Step};
 use crate::group::Identity;
 use crate::identity::header::{self, ASSERTED_IDENTITY, REQUEST_ID};
 use crate::identity::{Caller, Grant, Peer, PeerKind, Sender};
-use crate::routing::Destination;
+use crate::routing::Plan;
 use crate::xcap::refusal::Refusal;
 
 pub struct Identified {
     pub request: Screened,
-    pub destination: Destination,
+    pub plan: Plan,
     /// `None` only if the fronted server checks credentials, or anyone may make this request.
     pub sender: Option<Sender>,
     /// The identity that a peer asserted beside a token, and was entitled to.
@@ -102,11 +102,11 @@ impl Vouched {
     fn conclude(
         self,
         exchange: &mut Exchange,
-        Routed { request, destination }: Routed,
+        Routed { request, plan }: Routed,
         grant: Result<Grant, Refusal>,
     ) -> Result<Identified, Refusal> {
         let Self { asserted, via } = self;
-        let is_optional = (exchange.is_passthrough(&destination) || exchange.is_open_to_anyone(&destination))
+        let is_optional = !plan.needs_sender(exchange.backing)
             && via.as_ref().is_none_or(|peer| peer.kind == PeerKind::Trusted);
         let (sender, asserted_beside_token) =
             match grant.and_then(|grant| exchange.snapshot.trust.bearer(grant, via)) {
@@ -117,6 +117,6 @@ impl Vouched {
                 Err(refusal) => return Err(refusal),
             };
         exchange.findings.sender.clone_from(&sender);
-        Ok(Identified { request, destination, sender, asserted_beside_token })
+        Ok(Identified { request, plan, sender, asserted_beside_token })
     }
 }

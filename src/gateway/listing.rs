@@ -9,7 +9,7 @@ use super::forward;
 use crate::gms::represent::Shown;
 use crate::gms::{Actor, describe};
 use crate::group::Resource;
-use crate::routing::Destination;
+use crate::routing::{Home, Plan};
 use crate::upstream::Call;
 use crate::xcap::listing::{CAPS, DIRECTORY};
 use crate::xcap::refusal::{Outcome, Refusal};
@@ -22,7 +22,7 @@ pub async fn serve(exchange: &mut Exchange, request: Asserted) -> Outcome {
         .clone()
         .map(|sender| Actor { snapshot: snapshot.clone(), sender })
         .ok_or(Refusal::NoCredentials);
-    let is_merged = matches!(request.destination, Destination::Merged);
+    let is_merged = matches!(request.plan, Plan::MergedListing);
     let user = if let Resource::Directory(user) = &request.resource { Some(user.clone()) } else { None };
     let may_list = |user| actor.as_ref().is_ok_and(|actor| actor.may_list(user).is_ok());
     if is_merged && !(shared.gms.store().is_some() && user.as_ref().is_none_or(may_list)) {
@@ -49,7 +49,7 @@ pub async fn serve(exchange: &mut Exchange, request: Asserted) -> Outcome {
             headers.remove(name);
         }
         let call = Call { headers, ..Call::new(Method::GET, request.uri.document()) };
-        let lists_its_groups = user.is_some() && snapshot.holds_groups();
+        let lists_its_groups = user.is_some() && snapshot.home() == Home::GmsBesideStore;
         // The store's groups stay usable when it has no such document, and when it is down.
         match exchange.fronted().send(call, request.sender.as_ref()).await {
             Ok(mut response) if response.status() == StatusCode::OK => {

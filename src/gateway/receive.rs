@@ -51,7 +51,7 @@ impl Step<Admitted> for Receive {
         // So that a client can PUT back what it read, marks and all.
         if let Resource::Group(address) = &identified.request.resource
             && exchange.method == Method::PUT
-            && identified.destination.partner().is_none()
+            && identified.plan.partner().is_none()
             && incoming.size_hint().upper().is_none_or(|bytes| bytes > max_bytes as u64)
         {
             max_bytes += exchange.shared.gms.mark_bytes(&exchange.snapshot, address).await?;

@@ -23,7 +23,7 @@ impl Actor {
     /// Refuses a sender who may reach no configuration document.
     pub fn require_cms(&self) -> Result<(), Refusal> {
         if self.sender.partner().is_some() {
-            return Err(Refusal::forbidden("a partner can reach only this provider's own groups"));
+            return Err(Refusal::ONLY_OUR_GROUPS);
         }
         self.sender.scopes.cms.then_some(()).ok_or(Refusal::NoConfigurationScope)
     }

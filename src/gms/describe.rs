@@ -50,7 +50,7 @@ pub async fn directory(
             theirs,
             GROUPS.auid,
             &entries,
-            snapshot.holds_groups(),
+            snapshot.home().is_fronted(),
             snapshot.limits.xml,
         ));
     }

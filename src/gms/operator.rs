@@ -112,7 +112,7 @@ impl Operator {
             };
             let request = self.request(self.sender(owner, Command::AsUser), Method::GET, &address, id)?;
             if !(is_stored
-                || (self.snapshot.fronts_groups()
+                || (self.snapshot.home().is_fronted()
                     && self.gms.fronted(&self.snapshot).has_document_for(&request).await?))
             {
                 return Ok(path);

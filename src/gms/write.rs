@@ -36,7 +36,7 @@ fn decide(actor: &Actor, request: &Request, current: Option<&Document>) -> Resul
     let edit = edit_of(actor, request, current)?;
     Ok(match (edit.apply()?, current) {
         // A temporary group was here a moment ago. Any other is the fronted GMS's to create.
-        (Some(_), None) if actor.snapshot.holds_groups() => return Err(StoreError::Raced.into()),
+        (Some(_), None) if actor.snapshot.home().is_fronted() => return Err(StoreError::Raced.into()),
         (Some(_), Some(old)) if !actor.snapshot.routes.is_ours(old.id()) => {
             return Err(stranded::refusal(old.id()));
         }

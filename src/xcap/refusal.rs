@@ -100,6 +100,8 @@ impl Refusal {
     ));
     pub const READ_ONLY_PARTNER: Self =
         Self::Forbidden(Cow::Borrowed("this partner may only read our groups"));
+    pub const ONLY_OUR_GROUPS: Self =
+        Self::Forbidden(Cow::Borrowed("a partner can reach only this provider's own groups"));
     pub const NO_NODE: Self =
         Self::NotFound(Cow::Borrowed("the node selector does not select exactly one node"));
 

@@ -153,7 +153,7 @@ impl Target {
 /// Why a group cannot be found among ours.
 pub fn absence(snapshot: &Snapshot, id: &GroupId) -> anyhow::Error {
     match snapshot.routes.owner(id) {
-        Some(Owner::Us) if snapshot.fronts_groups() => {
+        Some(Owner::Us) if snapshot.home().is_fronted() => {
             anyhow!("neither the fronted GMS nor the store has a group {id}")
         }
         Some(Owner::Us) => anyhow!(

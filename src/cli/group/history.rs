@@ -75,7 +75,7 @@ impl Listed {
 async fn versions(operator: &Operator, store: &Store, id: &GroupId) -> Result<Vec<PastVersion>> {
     let versions = store.history(id).await?;
     ensure!(
-        !versions.is_empty() || !operator.snapshot.holds_groups(),
+        !versions.is_empty() || !operator.snapshot.home().is_fronted(),
         "only stored groups have a history, and {id} is none; the audit log has its changes"
     );
     ensure!(!versions.is_empty(), absence(&operator.snapshot, id));

@@ -61,7 +61,7 @@ impl<'a> Report<'a> {
 }
 
 pub async fn list(snapshot: &Snapshot, store: &Store, member: Option<&Identity>, json: bool) -> Result<()> {
-    if snapshot.holds_groups() {
+    if snapshot.home().is_fronted() {
         eprintln!("note: XCAP cannot list the groups of the fronted GMS, so these are only the store's");
     }
     let mut groups = store
@@ -122,7 +122,7 @@ impl Show {
         let id = &self.target.id;
         let Some(user) = &self.user else {
             let is_within_reach =
-                operator.snapshot.routes.is_ours(&id.id) || !operator.snapshot.fronts_groups();
+                operator.snapshot.routes.is_ours(&id.id) || !operator.snapshot.home().is_fronted();
             let found = if is_within_reach { operator.find(id).await? } else { None };
             return found.ok_or_else(|| absence(&operator.snapshot, &id.id));
         };

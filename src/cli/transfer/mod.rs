@@ -155,7 +155,7 @@ pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> R
     if sheet::is_one(&arguments.dir) {
         return sheet::import(snapshot, store, arguments).await;
     }
-    ensure!(!snapshot.holds_groups() || snapshot.cms.is_some(), HELD_ELSEWHERE);
+    ensure!(!snapshot.home().is_fronted() || snapshot.cms.is_some(), HELD_ELSEWHERE);
     ensure!(
         !arguments.dir.join(UNFINISHED).exists(),
         "{} is an export that was interrupted, so it lacks groups",
@@ -303,7 +303,7 @@ fn read(
     text: String,
     default_owner: Option<&Identity>,
 ) -> Result<(HomePath, Group)> {
-    ensure!(!snapshot.holds_groups(), HELD_ELSEWHERE);
+    ensure!(!snapshot.home().is_fronted(), HELD_ELSEWHERE);
     // An export may hold a group of 2016 that has since lost its last name of that generation.
     let group = Group::checked(text, Checks { was_2016: true, ..snapshot.checks() })?;
     ensure!(

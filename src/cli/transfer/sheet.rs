@@ -97,7 +97,7 @@ struct Wanted {
 pub async fn import(snapshot: &Snapshot, store: &Store, arguments: &Import) -> Result<()> {
     let file = arguments.dir.display();
     ensure!(
-        !snapshot.holds_groups(),
+        !snapshot.home().is_fronted(),
         "upstream.holds_groups is set, and XCAP cannot change several groups all or nothing; use `group create` and `group add`"
     );
     let (sheet, rows) =

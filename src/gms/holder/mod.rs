@@ -20,7 +20,7 @@ use crate::group::gmop::{Phase, Proposal};
 use crate::group::regroup::Regrouping;
 use crate::group::terms::Terms;
 use crate::group::{Address, Group, GroupId, WrittenId};
-use crate::routing::{Owner, Partner};
+use crate::routing::{Home, Owner, Partner};
 use crate::store::{Document, Placement, Record, Site, StoreError};
 use crate::upstream::LinkLimits;
 use crate::xcap::Conditions;
@@ -104,7 +104,7 @@ impl Gms {
     pub async fn place(&self, snapshot: &Snapshot, address: Option<&Address>) -> Result<Place, StoreError> {
         let Some(store) = self.store() else { return Ok(Place::Fronted { may_be_marked: false }) };
         Ok(match address {
-            _ if !snapshot.holds_groups() => Place::Store,
+            _ if snapshot.home() == Home::Store => Place::Store,
             Some(address) if store.in_outage(address).is_some() => Place::Store,
             Some(Address::Id(id)) => Box::pin(self.place_of_marks(snapshot, id)).await?,
             Some(home) if store.document(home).await?.is_some() => Place::Store,
@@ -121,7 +121,7 @@ impl Gms {
         Ok(match record {
             Some(Record::Marks(_)) => Place::Fronted { may_be_marked: true },
             Some(Record::Document(_)) => Place::Store,
-            _ if self.store().is_some() && !snapshot.holds_groups() => Place::Store,
+            _ if snapshot.home() == Home::Store => Place::Store,
             _ => Place::Fronted { may_be_marked: false },
         })
     }
@@ -135,6 +135,11 @@ impl Gms {
 
     pub fn fronted<'a>(&'a self, snapshot: &'a Snapshot) -> Fronted<'a> {
         Fronted::new(snapshot, self.wrapped.as_deref(), self)
+    }
+
+    /// The GMS whose IDs a new temporary group must keep clear of, if there is one beside the store.
+    pub fn beside_store<'a>(&'a self, snapshot: &'a Snapshot) -> Option<Fronted<'a>> {
+        snapshot.home().is_fronted().then(|| self.fronted(snapshot))
     }
 
     /// The holder of the group that has an ID. It is an error if the routes give that ID to nobody.

@@ -25,7 +25,7 @@ use crate::xcap::{Conflict, ETag};
 pub async fn form(gms: &Gms, request: &Request, text: String, media_type: GmopMediaType) -> Outcome {
     let actor = &request.actor()?;
     let Some(store) = gms.store() else { return pass_on(gms, actor, request).await };
-    let fronted = actor.snapshot.holds_groups().then(|| gms.fronted(&actor.snapshot));
+    let fronted = gms.beside_store(&actor.snapshot);
     let document = Formation { gms, store, fronted: fronted.as_ref(), actor }.run(request, text).await?;
     let mut response = represent::with_body(media_type.0, gmop::formed(&document.etag).into());
     response.headers_mut().insert(ETAG, document.etag.to_header());

@@ -139,7 +139,7 @@ async fn vet(
     if is_ours && gms.own_group(snapshot, &regroup.preconfigured, InOutage::Fail).await?.is_none() {
         return Err(Objection::NotServed(regroup.preconfigured.id.clone()));
     }
-    let fronted = (is_ours && snapshot.holds_groups()).then(|| gms.fronted(snapshot));
+    let fronted = if is_ours { gms.beside_store(snapshot) } else { None };
     if !is_known && naming::is_taken(store, fronted.as_ref(), id).await? {
         return Err(Objection::Taken);
     }

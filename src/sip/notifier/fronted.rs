@@ -49,14 +49,14 @@ pub fn watch(
     id: &WrittenId,
     mailbox: &Arc<Mailbox>,
 ) -> Option<AbortOnDropHandle<()>> {
-    if !snapshot.fronts_groups() || !snapshot.routes.is_ours(&id.id) {
+    let address = Address::Id(id.id.clone());
+    if !snapshot.plan_for(&address).is_upstream() {
         return None;
     }
     // We read it under either spelling, and so polls must try both.
     let spellings = notifier.gms.fronted(snapshot).directory().spellings(id);
-    let [mut watching, other] = spellings.map(|document| {
-        fronted::watch(&notifier.gms, &notifier.live, &Address::Id(id.id.clone()), &document)
-    });
+    let [mut watching, other] =
+        spellings.map(|document| fronted::watch(&notifier.gms, &notifier.live, &address, &document));
     let mailbox = mailbox.clone();
     Some(AbortOnDropHandle::new(tokio::spawn(async move {
         let _other_spelling = other;

@@ -98,7 +98,9 @@ impl Sources {
     fn followers(&self, client: Client<'_>, list: &ResourceList) -> Vec<(Box<str>, Arc<Follower>)> {
         let (snapshot, mut documents) = (&client.actor.snapshot, BTreeMap::new());
         for entry in &list.entries {
-            let address = entry.own_address(&snapshot.routes).filter(|_| snapshot.fronts_groups());
+            let address = entry
+                .own_address(&snapshot.routes)
+                .filter(|address| snapshot.plan_for(address).is_upstream());
             if address.is_some() || (snapshot.keys.is_some() && entry.own_keys(&snapshot.routes).is_some()) {
                 documents.entry(entry.document()).or_insert((address, Vec::new())).1.push(entry.clone());
             }

@@ -225,7 +225,7 @@ fn spelling(proof: &Proof, request: &Request, body: &Body) -> Option<Box<str>> {
 fn bearer(body: &Body, snapshot: &Snapshot) -> Option<Arc<str>> {
     body.token
         .as_deref()
-        .filter(|_| snapshot.passes_credentials() && snapshot.fronts_groups())
+        .filter(|_| snapshot.passes_credentials() && snapshot.home().is_fronted())
         .map(Into::into)
 }
 

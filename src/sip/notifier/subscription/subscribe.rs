@@ -248,7 +248,7 @@ fn vet_folders(
     if snapshot.startup.store.is_none() && list.entries.iter().all(|entry| entry.is_group_collection()) {
         return Err(Reply::new(501, WHY));
     }
-    if snapshot.fronts_groups()
+    if snapshot.home().is_fronted()
         && new.iter().any(|entry| entry.is_group_collection())
         && THROTTLE.allows(&sender.identity)
     {
