@@ -44,13 +44,15 @@ fn cards_that_came_by_mail_link_two_providers_and_regrouping_must_be_granted() {
     });
     assert!(north.does("probe south").out.contains("the partner must set psi"));
     let revoked = north.read("certs/south-ca.crt") + &south.ca.revoke(&south.cert);
-    north.write("certs/south-ca.crt", &revoked);
+    north.reload(|north| north.write("certs/south-ca.crt", &revoked));
     add(&north, &card(&south), "--yes --replace").ok();
     assert!(
         north.read("certs/south-ca.crt") == revoked
             && north.read("routes/south.toml").contains("south-ca.crt")
     );
+    // A restart, as the card may have caused a reload that is still to come.
     north.write("certs/south-ca.crt", south.ca.pem());
+    north.start();
     let probed = south.does("probe north");
     assert!(probed.code == Some(1) && probed.out.contains("our route file says sip:gsm@"), "{probed:?}");
 }
