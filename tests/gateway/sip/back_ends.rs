@@ -181,15 +181,15 @@ fn liveness_is_tested_with_one_dialog_and_all_are_renewed_when_that_is_lost() {
         phone.notified();
         phone
     });
-    partner.serve(3600, &version(EMS, "1")).lacks(EMS);
+    assert!(is_in_dialog(&partner.serve(3600, &version(EMS, "1"))));
     let (probed, probe) = (Instant::now(), partner.asked());
     assert!(probed.elapsed() > Duration::from_secs(10));
     partner.answer(&probe, 481, "");
     let mut renewed = 0;
     while renewed < 4 {
         let request = partner.asked();
-        renewed += usize::from(request.body.contains(EMS));
-        partner.answer(&request, if request.body.is_empty() { 481 } else { 200 }, "");
+        renewed += usize::from(!is_in_dialog(&request));
+        partner.answer(&request, if is_in_dialog(&request) { 481 } else { 200 }, "");
     }
 }
 
@@ -233,4 +233,20 @@ fn a_resource_that_a_partner_does_not_have_is_pending() {
     let asked = partner.asked();
     partner.notify(&asked, "terminated;reason=noresource", "");
     phone.read().is(200);
+}
+
+fn is_in_dialog(request: &Message) -> bool {
+    request.header("To").unwrap().contains("tag=")
+}
+
+#[test]
+fn every_refresh_has_the_list_as_some_partners_take_none_for_an_empty_one() {
+    let (north, mut partner) = beside_partner();
+    let _phone = subscribed(&north, &[&by_id(EMS)]);
+    let first = partner.serve(1, &version(EMS, "1"));
+    for _ in 0..3 {
+        let refresh = partner.serve(1, &version(EMS, "1")).has(&by_id(EMS)).has(CY);
+        assert!(is_in_dialog(&refresh));
+        assert_eq!(refresh.header("Call-ID"), first.header("Call-ID"));
+    }
 }

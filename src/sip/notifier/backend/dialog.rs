@@ -239,7 +239,8 @@ impl<'a> BackEndDialog<'a> {
             .with("P-Asserted-Identity", format!("<{}>", snapshot.provider.psi))
             .with("P-Asserted-Service", ICSI);
         let mut content = String::new();
-        if !self.dialog.is_established() {
+        // A refresh may leave the list out (RFC 5875 section 4.4), but some notifiers take that for an empty one.
+        if expires > 0 {
             let (media_type, body) = body::on_behalf_of(behalf, self.uris);
             headers.add("Content-Type", media_type);
             content = body;
