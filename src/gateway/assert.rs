@@ -5,10 +5,11 @@
 
 use bytes::Bytes;
 use http::header::{self, MAX_FORWARDS, VIA};
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use http::{HeaderMap, HeaderValue, Method};
 
 use super::exchange::Exchange;
 use super::identify::Identified;
+use super::overrides;
 use super::receive::Received;
 use super::screen::Screened;
 use crate::bounds::quota::Share;
@@ -20,9 +21,6 @@ use crate::upstream::remove_hop_by_hop;
 use crate::xcap::XcapUri;
 use crate::xcap::refusal::Refusal;
 
-/// Headers from which some server or other takes an identity.
-const IDENTITY_HEADERS: [&str; 3] =
-    ["x-3gpp-asserted-identity", "x-xcap-asserted-identity", "p-asserted-identity"];
 const INTENDED_IDENTITY: &str = "x-3gpp-intended-identity";
 
 /// A request as its destination may have it.
@@ -48,7 +46,8 @@ pub fn assert(
 }
 
 fn replace_credentials(exchange: &Exchange, identified: &mut Identified) -> Result<(), Refusal> {
-    let Identified { request: Screened { headers, .. }, plan, sender, asserted_beside_token } = identified;
+    let Identified { request: Screened { uri, headers, .. }, plan, sender, asserted_beside_token } =
+        identified;
     let to_partner = plan.partner().is_some();
     let is_passthrough = plan.passes_credentials(exchange.backing);
     let identity = match asserted_beside_token.as_ref() {
@@ -65,8 +64,14 @@ fn replace_credentials(exchange: &Exchange, identified: &mut Identified) -> Resu
         // We send the body whole, to another host, and take the answer uncompressed.
         header::HOST | header::CONTENT_LENGTH | header::EXPECT | header::ACCEPT_ENCODING => true,
         _ if is_passthrough && name == INTENDED_IDENTITY => false,
-        _ => name == CLIENT_CHAIN || spells_identity_header(name),
+        _ if to_partner && overrides::is_of_our_proxies(name) => true,
+        _ => name == CLIENT_CHAIN || overrides::is_override(name),
     });
+    let unwanted: &[&str] =
+        if is_passthrough { &[overrides::METHOD] } else { &[overrides::METHOD, overrides::TOKEN] };
+    if let Some(stripped) = overrides::without_parameters(uri, unwanted) {
+        *uri = stripped;
+    }
     join_cookies(headers);
     headers.append(VIA, exchange.snapshot.provider.via.clone());
     headers.insert(REQUEST_ID, exchange.id.clone());
@@ -93,14 +98,4 @@ fn join_cookies(headers: &mut HeaderMap) {
             headers.insert(header::COOKIE, joined);
         }
     }
-}
-
-/// CGI and its heirs read `_` and other punctuation in a name as `-`.
-fn spells_identity_header(name: &HeaderName) -> bool {
-    let name = name.as_str().as_bytes();
-    let same = |(byte, known): (&u8, u8)| *byte == known || (known == b'-' && !byte.is_ascii_alphanumeric());
-    IDENTITY_HEADERS
-        .iter()
-        .chain([&INTENDED_IDENTITY])
-        .any(|known| name.len() == known.len() && name.iter().zip(known.bytes()).all(same))
 }

@@ -9,6 +9,7 @@ mod forward;
 mod identify;
 mod listing;
 mod outage;
+mod overrides;
 mod probe;
 mod rate;
 mod receive;

@@ -176,3 +176,36 @@ fn our_own_name_in_via_is_a_loop() {
     north.user("ana").with("Via", "1.1 northern").get(&by_id(EMS)).is(200);
     assert_eq!(mock.last().all("via"), ["1.1 northern", "1.1 north"]);
 }
+
+#[test]
+fn nothing_that_could_change_the_sender_or_the_method_reaches_another_server() {
+    let (mut north, _, partner) = with_mock_partner("", "");
+    let fronted = Mock::start(None);
+    north.set("[upstream]", &format!("xcap_root = '{}'", fronted.root())).start();
+    let mut sly = north.user("ana").with("X-Custom", "kept").with("X-Forwarded-For", "192.0.2.7");
+    for name in [
+        "X-Forwarded-User",
+        "X_Forwarded_User",
+        "Remote-User",
+        "X-Auth-Request-Email",
+        "X-SSL-Client-S-DN",
+        "X-HTTP-Method-Override",
+        "X-Method-Override",
+        "X-Original-URL",
+    ] {
+        sly = sly.with(name, "forged");
+    }
+    for (server, path) in [(&partner, by_id(EMS)), (&fronted, "resource-lists/global/index".into())] {
+        for (query, kept) in [
+            ("?access_token=forged", ""),
+            ("?a=1&Access%5Ftoken=forged&_method=forged&xmlns(b=urn:c)", "?a=1&xmlns(b=urn:c)"),
+        ] {
+            sly.get(&format!("{path}{query}")).is(200);
+            let seen = server.last().lacks("forged");
+            assert_eq!(seen.target(), format!("/mock/{path}{kept}"));
+            assert_eq!(seen.header("x-custom"), Some("kept"));
+        }
+    }
+    assert_eq!(partner.last().header("x-forwarded-for"), None);
+    assert_eq!(fronted.last().header("x-forwarded-for"), Some("192.0.2.7"));
+}
