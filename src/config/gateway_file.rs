@@ -27,8 +27,11 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         .table("tls")
         .and_then(|table| Own::read(&table, provider.as_ref().map(|provider| &provider.xcap_root)));
     let limits = root.table("limits").map(|table| Limits::read(&table)).unwrap_or_default();
-    let issuers: Vec<_> =
-        root.tables("issuer").iter().filter_map(|table| trust::issuer(table, previous.is_some())).collect();
+    let issuers: Vec<_> = root
+        .tables("issuer")
+        .iter()
+        .filter_map(|table| trust::issuer(table, own.as_ref(), previous.is_some()))
+        .collect();
     let policy_table = root.table("policy");
     let (policy, mc_servers) = policy_table.as_ref().map(policy).unwrap_or_default();
     let earlier_sip = previous.and_then(|previous| previous.sip.as_ref());
@@ -39,7 +42,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         provider.as_ref().map(|provider| &provider.psi),
         previous.and_then(|previous| previous.keys.as_ref()),
     );
-    let keys = root.table("keys").and_then(|table| keys::read(&table, root, psi, earlier_keys));
+    let keys = root.table("keys").and_then(|table| keys::read(&table, root, psi, own.as_ref(), earlier_keys));
 
     let cms = root.table("cms").map(|table| roles::cms(&table, root));
     let calls = root.table("calls").and_then(|table| roles::calls(&table, root, &mc_servers));
@@ -79,7 +82,17 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         .and_then(|own| listener_tls(own, &peers, previous).map_err(|cause| root.error("tls", cause)).ok());
 
     let provider = provider?;
+    let other_servers = [
+        fronted.as_ref().map(|fronted| &fronted.reads_as),
+        sip.as_ref().map(|sip| &sip.proxy_psi),
+        cms.as_ref().and_then(|cms| cms.psi.as_ref()),
+        calls.as_ref().map(|calls| &calls.psi),
+        calls.as_ref().map(|calls| &calls.server.identity),
+        authorisation.as_ref().map(|authorisation| &authorisation.psi),
+    ];
+    let of_partners = partners.values().map(|partner| partner.calls_psi.as_ref());
     let trust = Trust {
+        other_servers: other_servers.into_iter().chain(of_partners).flatten().cloned().collect(),
         peers,
         issuers: Issuers::renew(
             issuers,

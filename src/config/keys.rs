@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use zeroize::Zeroizing;
 
-use super::certificates;
+use super::certificates::{self, Own};
 use super::table::Table;
 use crate::group::Identity;
 use crate::keys::{Access, KeySettings, Keyring, Kms, PartnerKeys, RemoteKms, Seal};
@@ -16,12 +16,14 @@ use crate::xcap::XcapRoot;
 const FORMS: [(&str, UidForm); 3] =
     [("octets", UidForm::Octets), ("base64", UidForm::Base64), ("hex", UidForm::Hex)];
 const DIALECTS: [(&str, Dialect); 2] = [("streamwide", Dialect::Streamwide), ("openmcx", Dialect::OpenMcx)];
-const FOR_URL: [&str; 6] = ["ca", "token_file", "token_url", "client_id", "client_secret_file", "scope"];
+const FOR_URL: [&str; 8] =
+    ["ca", "cert", "key", "token_file", "token_url", "client_id", "client_secret_file", "scope"];
 
 pub fn read(
     table: &Table<'_>,
     root: &Table<'_>,
     psi: Option<&Identity>,
+    own: Option<&Own>,
     previous: Option<&KeySettings>,
 ) -> Option<KeySettings> {
     if !root.has("sip") {
@@ -29,7 +31,7 @@ pub fn read(
     }
     let gms_uri = table.get("gms_uri").or(psi.map(ToString::to_string));
     let kms = match table.required::<String>("kms") {
-        Some(url) if url.contains("://") => remote(table, previous).map(Kms::Remote),
+        Some(url) if url.contains("://") => remote(table, own, previous).map(Kms::Remote),
         place => {
             table.warn_if_set(&FOR_URL, "with a folder of responses");
             place
@@ -96,7 +98,7 @@ fn folder(
     Some(keyring.into())
 }
 
-fn remote(table: &Table<'_>, previous: Option<&KeySettings>) -> Option<Arc<RemoteKms>> {
+fn remote(table: &Table<'_>, own: Option<&Own>, previous: Option<&KeySettings>) -> Option<Arc<RemoteKms>> {
     let secure = |key| {
         let url = table.get::<XcapRoot>(key)?;
         if !url.is_https() && !url.is_on_loopback() {
@@ -112,6 +114,7 @@ fn remote(table: &Table<'_>, previous: Option<&KeySettings>) -> Option<Arc<Remot
         })
     };
     let (url, authority, scope) = (secure("kms"), certificates::authority(table), table.get("scope"));
+    let credentials = certificates::client(table, own);
     let access = if table.has("token_url") {
         table.warn_if_set(&["token_file"], "with token_url");
         let (url, id, secret) =
@@ -135,7 +138,7 @@ fn remote(table: &Table<'_>, previous: Option<&KeySettings>) -> Option<Arc<Remot
     };
     let previous = previous
         .and_then(|previous| if let Kms::Remote(remote) = &previous.kms { Some(remote) } else { None });
-    Some(RemoteKms::renew(url?, authority, access, previous))
+    Some(RemoteKms::renew(url?, authority, credentials, access, previous))
 }
 
 pub fn of_partner(table: &Table<'_>, ours: Option<&KeySettings>) -> PartnerKeys {

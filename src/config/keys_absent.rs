@@ -1,5 +1,6 @@
 //! `[keys]`, and a partner's settings for keys, in a build without them.
 
+use super::certificates::Own;
 use super::table::Table;
 use crate::group::Identity;
 use crate::keys::{KeySettings, PartnerKeys};
@@ -8,6 +9,7 @@ pub fn read(
     table: &Table<'_>,
     _: &Table<'_>,
     _: Option<&Identity>,
+    _: Option<&Own>,
     _: Option<&KeySettings>,
 ) -> Option<KeySettings> {
     table.lacks_feature("kms", "cli");

@@ -12,7 +12,7 @@ use tokio_rustls::TlsConnector;
 use super::roles::{AuthorisationSettings, CallSettings, CmsSettings};
 use super::sip::{SipSettings, SipStartup};
 use super::{Limits, Problems};
-use crate::group::rights::{Principal, Role};
+use crate::group::rights::Principal;
 use crate::group::{Address, Checks, Directory, GroupId, Identity, Pattern, PatternSet};
 use crate::hop::{Hop, SipTransport};
 use crate::identity::{Scopes, Sender, Signer, Trust};
@@ -184,15 +184,9 @@ impl Snapshot {
 
     /// Whether a partner may speak as an identity. No wildcard covers that of another's server.
     pub fn may_assert(&self, partner: &Partner, identity: &Identity) -> bool {
-        let is_of_server = || {
-            let mut ours = self.calls.iter().flat_map(|calls| [&calls.psi, &calls.server.identity]);
-            self.trust.role_of(identity) != Role::User
-                || ours.any(|server| server == identity)
-                || self.partners.values().any(|other| other.calls_psi.as_ref() == Some(identity))
-        };
         partner.psi == *identity
             || partner.calls_psi.as_ref() == Some(identity)
-            || (partner.asserts.contains(identity) && !is_of_server())
+            || (partner.asserts.contains(identity) && !self.trust.is_server(identity))
     }
 
     /// Which of the services that take tokens are on.
@@ -222,10 +216,10 @@ impl Snapshot {
 
     /// What stands behind the gateway. A service that `is_wrapped` in it is a fronted server too.
     pub fn backing(&self, is_wrapped: bool) -> Backing {
-        let configured = self.fronted.as_ref().map(|fronted| Upstream {
-            checks_credentials: matches!(fronted.auth, Auth::Passthrough),
-            takes_our_tokens: fronted.auth.signer().is_some(),
-        });
+        let configured = self
+            .fronted
+            .as_ref()
+            .map(|fronted| Upstream { checks_credentials: matches!(fronted.auth, Auth::Passthrough) });
         Backing {
             home: match self.home() {
                 Home::Nowhere if is_wrapped => Home::Relay,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::certificates::authority;
+use super::certificates::{self, Own, authority};
 use super::table::Table;
 use crate::group::{Identity, Pattern, PatternSet};
 use crate::identity::{Issuer, KeySource, Keys, Peer, PeerKind, RemoteKeys, Scopes, USUAL_SCOPES, UserClaim};
@@ -18,16 +18,18 @@ pub fn identities(table: &Table<'_>, key: &'static str) -> PatternSet {
 }
 
 /// While we serve, a file may withdraw an issuer's last key. At a start that is a mistake.
-pub fn issuer(table: &Table<'_>, is_reload: bool) -> Option<Issuer> {
+pub fn issuer(table: &Table<'_>, own: Option<&Own>, is_reload: bool) -> Option<Issuer> {
     let authority = authority(table);
     let keys = match table.required::<String>("keys") {
-        Some(url) if url.contains("://") => RemoteKeys::new(&url, authority)
-            .map(Arc::new)
-            .map(KeySource::Url)
-            .map_err(|cause| table.error("keys", cause))
-            .ok(),
+        Some(url) if url.contains("://") => {
+            RemoteKeys::new(&url, authority, certificates::client(table, own))
+                .map(Arc::new)
+                .map(KeySource::Url)
+                .map_err(|cause| table.error("keys", cause))
+                .ok()
+        }
         _ => {
-            table.warn_if_set(&["check_interval"], "with keys in a file");
+            table.warn_if_set(&["check_interval", "cert", "key"], "with keys in a file");
             table.binary_file("keys", Keys::parse).map(Arc::new).map(KeySource::File)
         }
     };

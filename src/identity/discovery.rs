@@ -8,7 +8,7 @@ use http::{HeaderValue, Method, Uri};
 use serde_json::Value;
 
 use super::Keys;
-use crate::tls::Authority;
+use crate::tls::{Authority, Credentials};
 use crate::upstream::{CHECK_AGENT, Call, Link, LinkLimits, LinkSettings};
 use crate::xcap::XcapRoot;
 use crate::xcap::xml::Excerpt;
@@ -27,6 +27,8 @@ pub struct Location {
     /// The path and query, without the first slash.
     target: String,
     authority: Option<Authority>,
+    /// What we show if it asks for a client certificate.
+    credentials: Option<Credentials>,
 }
 
 #[derive(PartialEq)]
@@ -45,7 +47,11 @@ enum Miss {
 }
 
 impl Location {
-    pub fn new(url: &str, authority: Option<Authority>) -> Result<Self, String> {
+    pub fn new(
+        url: &str,
+        authority: Option<Authority>,
+        credentials: Option<Credentials>,
+    ) -> Result<Self, String> {
         let uri: Uri = url.trim().parse().map_err(|_| "it is not a URL")?;
         let (scheme, host) = uri.scheme_str().zip(uri.authority()).ok_or("it is not a URL")?;
         let server: XcapRoot = format!("{scheme}://{host}").parse()?;
@@ -55,7 +61,12 @@ impl Location {
             );
         }
         let target = uri.path_and_query().map_or("", |path| path.as_str().trim_start_matches('/')).to_owned();
-        Ok(Self { server, target, authority })
+        Ok(Self { server, target, authority, credentials })
+    }
+
+    /// Another URL of the same issuer.
+    fn moved_to(&self, url: &str) -> Result<Self, String> {
+        Self::new(url, self.authority.clone(), self.credentials.clone())
     }
 
     /// What was `known` before says which kind of URL this is.
@@ -63,8 +74,7 @@ impl Location {
         let well_known = async || {
             let issuer = self.to_string().trim_end_matches('/').to_owned();
             let url = format!("{issuer}{WELL_KNOWN}");
-            let published =
-                Self::new(&url, self.authority.clone()).map_err(Miss::Other)?.read(is_check).await?;
+            let published = self.moved_to(&url).map_err(Miss::Other)?.read(is_check).await?;
             // The document must be this issuer's own (OpenID Discovery section 4.3).
             let is_own = |iss: &String| iss.trim_end_matches('/') == issuer;
             Ok(Published {
@@ -102,7 +112,7 @@ impl Location {
         let iss = document.get("issuer").and_then(Value::as_str);
         let iss = iss.ok_or_else(|| Miss::Other("its discovery document names no issuer".into()))?;
         let at_jwks = |cause: String| Miss::Other(format!("its jwks_uri {}: {cause}", Excerpt(jwks_uri)));
-        let jwks = Self::new(jwks_uri, self.authority.clone()).map_err(at_jwks)?;
+        let jwks = self.moved_to(jwks_uri).map_err(at_jwks)?;
         if self.server.is_https() && !jwks.server.is_https() {
             return Err(at_jwks("it must start with https://".into()));
         }
@@ -120,7 +130,7 @@ impl Location {
             name: "issuer".into(),
             roots: vec![self.server.clone()],
             authority: self.authority.clone(),
-            credentials: None,
+            credentials: self.credentials.clone(),
         };
         let link = Link::renew(settings, None).map_err(|cause| unreachable(&cause))?;
         let mut call = Call::new(Method::GET, &self.target);

@@ -10,7 +10,7 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep_until};
 
 use super::discovery::{Location, Published};
-use crate::tls::Authority;
+use crate::tls::{Authority, Credentials};
 use crate::upstream::{Health, Monitor};
 
 /// At the latest after this, a key that the issuer withdraws stops being accepted.
@@ -36,8 +36,12 @@ struct Fetches {
 }
 
 impl RemoteKeys {
-    pub fn new(url: &str, authority: Option<Authority>) -> Result<Self, String> {
-        let location = Location::new(url, authority)?;
+    pub fn new(
+        url: &str,
+        authority: Option<Authority>,
+        credentials: Option<Credentials>,
+    ) -> Result<Self, String> {
+        let location = Location::new(url, authority, credentials)?;
         Ok(Self {
             monitor: Monitor::new("issuer", location.to_string()),
             location,

@@ -2,6 +2,7 @@
 //!
 //! A server's identity brings a server's rights, so it is never covered by a wildcard or a token:
 //! a partner's PSI is asserted only by that partner, ours and our MC servers' only by our own peers.
+//! The same holds for an identity that only another server gives rights to, such as `upstream.reads_as`.
 
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use foldhash::HashSet;
 
 use super::{Grant, Issuers, Peer, PeerKind, Peers, Scopes};
 use crate::group::rights::Role;
-use crate::group::{Identity, PatternSet};
+use crate::group::{Identity, Pattern, PatternSet};
 use crate::xcap::refusal::Refusal;
 
 /// The established sender of a request. The layer puts it in the extensions of every request that
@@ -79,6 +80,8 @@ pub struct Trust {
     pub own_psi: Identity,
     pub partner_psis: HashSet<Identity>,
     pub mc_servers: PatternSet,
+    /// The other identities that the configuration gives to servers.
+    pub other_servers: HashSet<Identity>,
 }
 
 impl Trust {
@@ -88,11 +91,16 @@ impl Trust {
             return Err(Refusal::UnknownPeer);
         }
         let role = self.role_of(&identity);
+        let is_covered = |peer: &Peer| match peer.asserts.get(&identity) {
+            Some((Pattern::Exact(_), ())) => true,
+            Some(_) => role != Role::User || !self.other_servers.contains(&identity),
+            None => false,
+        };
         let may_assert = |peer: &&Arc<Peer>| match &peer.kind {
             PeerKind::Partner { psi, .. } => {
-                *psi == identity || (role == Role::User && peer.asserts.contains(&identity))
+                *psi == identity || (!self.is_server(&identity) && is_covered(peer))
             }
-            PeerKind::Trusted => !self.partner_psis.contains(&identity) && peer.asserts.contains(&identity),
+            PeerKind::Trusted => !self.partner_psis.contains(&identity) && is_covered(peer),
         };
         let peer = callers.iter().find(may_assert).ok_or(Refusal::BeyondAsserts)?;
         Ok(Sender::vouched(identity, role, Some(peer.clone())))
@@ -107,6 +115,7 @@ impl Trust {
             .iter()
             .find(|peer| matches!(&peer.kind, PeerKind::Partner { psi, .. } if *psi == identity));
         let is_known = match role {
+            Role::User if self.other_servers.contains(&identity) => false,
             Role::User => self.issuers.iter().any(|issuer| issuer.users.contains(&identity)),
             _ => partner.is_some() || !self.partner_psis.contains(&identity),
         };
@@ -120,10 +129,14 @@ impl Trust {
 
     /// The sender that a valid bearer token names.
     pub fn bearer(&self, grant: Grant, via: Option<Arc<Peer>>) -> Result<Sender, Refusal> {
-        if self.role_of(&grant.identity) != Role::User {
+        if self.is_server(&grant.identity) {
             return Err(Refusal::InvalidToken("a token cannot name a server"));
         }
         Ok(Sender { identity: grant.identity, role: Role::User, via, scopes: grant.scopes, command: None })
+    }
+
+    pub fn is_server(&self, identity: &Identity) -> bool {
+        self.role_of(identity) != Role::User || self.other_servers.contains(identity)
     }
 
     pub fn role_of(&self, identity: &Identity) -> Role {

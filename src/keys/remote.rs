@@ -16,7 +16,7 @@ use zeroize::Zeroizing;
 
 use super::{Keyring, now, response};
 use crate::mikey::Domain;
-use crate::tls::Authority;
+use crate::tls::{Authority, Credentials};
 use crate::upstream::{Call, Health, Link, LinkLimits, LinkSettings, Monitor, State};
 use crate::xcap::XcapRoot;
 
@@ -76,6 +76,8 @@ impl fmt::Display for Subject {
 pub struct RemoteKms {
     url: XcapRoot,
     authority: Option<Authority>,
+    /// What we show if it asks for a client certificate.
+    credentials: Option<Credentials>,
     access: Access,
     monitor: Monitor,
     answers: Mutex<Answers>,
@@ -87,12 +89,15 @@ impl RemoteKms {
     pub fn renew(
         url: XcapRoot,
         authority: Option<Authority>,
+        credentials: Option<Credentials>,
         access: Access,
         previous: Option<&Arc<Self>>,
     ) -> Arc<Self> {
         let previous = previous.filter(|previous| previous.url == url);
-        if let Some(same) =
-            previous.filter(|previous| previous.authority == authority && previous.access == access)
+        if let Some(same) = previous
+            && same.authority == authority
+            && same.credentials == credentials
+            && same.access == access
         {
             return same.clone();
         }
@@ -102,6 +107,7 @@ impl RemoteKms {
             keyring: previous.and_then(|previous| previous.keyring()).into(),
             url,
             authority,
+            credentials,
             access,
         })
     }
@@ -303,7 +309,7 @@ impl RemoteKms {
             name: "kms".into(),
             roots: vec![server.clone()],
             authority: self.authority.clone(),
-            credentials: None,
+            credentials: self.credentials.clone(),
         };
         Link::renew(settings, None).map_err(|cause| cause.to_string())
     }

@@ -299,3 +299,41 @@ fn configuration_documents_go_to_the_fronted_server_unless_the_store_keeps_them(
     north.cms_user("cy").get(&profile_path(CY, 1)).is(404);
     assert_eq!(server.seen().len(), 1);
 }
+
+#[test]
+fn a_token_needs_the_scope_of_a_path_that_the_fronted_server_has() {
+    let (mut north, fronted) = in_front_of_mock("");
+    north.start();
+    let id_token = north.client(None).bearer(&north.token_for("ana", "openid"));
+    let profile = profile_path(ANA, 1);
+    for path in [&profile, LISTS, DIRECTORY, &profile.replace("mcptt", "MCPTT")] {
+        id_token.get(path).is(403).has("scope");
+        id_token.put(path, "<a/>").is(403).has("scope");
+    }
+    north.user("ana").get(&profile).is(403).has("configuration management scope");
+    assert!(fronted.seen().is_empty());
+    north.cms_user("ana").get(&profile).is(200);
+}
+
+#[test]
+fn no_token_or_pattern_speaks_as_a_server() {
+    let reader = "sip:reader@north.example";
+    let (mut north, fronted) = in_front_of_mock(&format!("holds_groups = true\nreads_as = '{reader}'"));
+    let south = Provider::new("south");
+    north.route(&south, "");
+    let wide = north.read("routes/south.toml").replace("asserts = [", "asserts = ['sip:*@north.example', ");
+    north.write("routes/south.toml", wide);
+    north.with_calls("").start();
+    for name in ["reader", "lookup", "gms-proxy"] {
+        north.user(name).get(&by_id(FIRE)).is(401).has("cannot name a server");
+        north.trusted(name).get(&by_id(FIRE)).is(403);
+        north.client(Some(&south.cert)).asserting(&north.id(name)).get(&by_id(FIRE)).is(403);
+        Phone::tcp(&north).subscribe(&north.token(name), &[&by_id(FIRE)]).is(403);
+    }
+    assert!(fronted.seen().is_empty());
+
+    north.reload(|north| {
+        north.replace("[[trusted]]", "sip:*@north.example", reader);
+    });
+    north.trusted("reader").get(&by_id(FIRE)).is(200);
+}

@@ -139,3 +139,12 @@ fn a_discovery_document_cannot_name_another_issuer() {
     assert_eq!(status(north.start(), &token), 401);
     assert_eq!(status(north.add("[[issuer]]", "iss = 'https://other.example'").start(), &token), 404);
 }
+
+#[test]
+fn an_issuer_that_demands_a_client_certificate_is_shown_ours() {
+    let mut north = Provider::new("north");
+    let idms = Mock::start(Some(north.cert.server(Some(&north.ca)))).with_scripted_checks();
+    publish(&idms, &json!({"keys": [north.signer.jwk()]}).to_string());
+    north.replace("[[issuer]]", "'idms.pem'", &format!("'{}'\nca = 'ca.crt'", idms.root())).start();
+    assert_eq!(status(&north, &north.signer.token(ANA, &json!({"iss": idms.root()}))), 404);
+}

@@ -8,9 +8,10 @@ use crate::support::*;
 
 const GMS: &str = "sip:gms@north.example";
 
-/// A KMS over TLS that takes the token `granted`, and hands it out for the client credentials `gw:secret`.
+/// A KMS over TLS that demands our client certificate. It takes the token `granted`, and hands that out
+/// for the client credentials `gw:secret`.
 fn server(north: &mut Provider, kms: &Arc<Kms>, access: &str) -> Mock {
-    let mock = Mock::start(Some(north.cert.server(None)));
+    let mock = Mock::start(Some(north.cert.server(Some(&north.ca))));
     serve(&mock, kms);
     north.write("kms-token", "granted\n");
     north.write("kms-secret", "secret\n");

@@ -46,7 +46,6 @@ pub struct Backing {
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Upstream {
     pub checks_credentials: bool,
-    pub takes_our_tokens: bool,
 }
 
 /// The configuration documents in the store.
@@ -185,15 +184,9 @@ impl Plan {
         if self.passes_credentials(backing) || matches!(self, Self::OpenConfiguration) {
             return self;
         }
-        let is_signed_for = backing.upstream.is_some_and(|upstream| upstream.takes_our_tokens);
-        let needs_cms =
-            matches!(self, Self::Configuration(_)) || (is_signed_for && subject.configuration.is_some());
-        if subject.resource.is_about_groups() && !scopes.groups {
-            Self::Refuse(Refusal::InsufficientScope)
-        } else if needs_cms && !scopes.cms {
-            Self::Refuse(Refusal::NoConfigurationScope)
-        } else {
-            self
+        match subject.scope_refusal(scopes) {
+            Some(refusal) => Self::Refuse(refusal),
+            None => self,
         }
     }
 
@@ -214,6 +207,22 @@ impl Plan {
     /// Whether we must know who has sent it.
     pub fn needs_sender(&self, backing: Backing) -> bool {
         !(self.passes_credentials(backing) || matches!(self, Self::OpenConfiguration))
+    }
+}
+
+impl Subject<'_> {
+    /// The table of which scope each path needs. It holds for the fronted server's documents too, as
+    /// that server never sees the sender's token.
+    fn scope_refusal(&self, has: Scopes<bool>) -> Option<Refusal> {
+        let (is_allowed, refusal) = match self.resource {
+            _ if self.configuration.is_some() => (has.cms, Refusal::NoConfigurationScope),
+            resource if resource.is_about_groups() => (has.groups, Refusal::InsufficientScope),
+            Resource::Directory(_) => (has.groups || has.cms, Refusal::InsufficientScope),
+            // It is the same for everybody, and a client may read it before it knows which scopes to ask for.
+            Resource::Capabilities if self.method.is_safe() => return None,
+            _ => (has.groups || has.cms || has.service, Refusal::InsufficientScope),
+        };
+        if is_allowed { None } else { Some(refusal) }
     }
 }
 
