@@ -96,9 +96,11 @@ impl Admin {
                 metrics::MEDIA_TYPE,
                 metrics::render(Status::of(self).await, self.gateway.shared().traffic.tallies())?.into(),
             )),
-            "/status" => Ok(with_body(JSON, format!("{:#}\n", json!(Status::of(self).await)).into())),
+            "/status" => {
+                Ok(with_body(JSON, format!("{:#}\n", json!(Status::with_habits(self).await)).into()))
+            }
             "/route" => self.explain(request.uri().query().unwrap_or_default()),
-            "/" => Ok(page::render(&Status::of(self).await)),
+            "/" => Ok(page::render(&Status::with_habits(self).await)),
             _ => Err(Refusal::NotFound(
                 "there are /, /status, /route?id=, /metrics, /healthz and /readyz".into(),
             )),

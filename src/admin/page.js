@@ -17,6 +17,7 @@
  * @property {{name: string, psi: string, xcap_root: string, traffic: Counts}} provider
  * @property {Partner[]} partners
  * @property {?Server} upstream
+ * @property {{step: string, verdict: "ok" | "warning" | "failed", found: string, fix: ?string}[]} upstream_habits
  * @property {Root[]} issuers
  * @property {Record<string, number>} dropped_log_lines
  * @property {?{kind: string, up: boolean, error: ?string, down_since: ?string, groups: ?number, stale: ?Stale, stranded: string[]}} store
@@ -183,6 +184,9 @@ function troubles(status) {
       found.push([server.health === "degraded" ? "degraded" : "down", `${server.name} at ${root.url} is ${stateSince(root)}: ${root.cause}`]);
     }
   }
+  for (const { found: what, fix } of status.upstream_habits.filter(({ verdict }) => verdict === "failed")) {
+    found.push(["down", `The fronted GMS: ${what}. To fix: ${fix}.`]);
+  }
   for (const issuer of status.issuers.filter((issuer) => issuer.cause)) {
     found.push(["down", `The token issuer at ${issuer.url} is ${stateSince(issuer)}: ${issuer.cause}`]);
   }
@@ -235,6 +239,9 @@ function draw(status, before) {
   setVerdict(found.some(([health]) => health === "down") ? "down" : found.length ? "degraded" : "up", found.length ? `${found.length} to look at` : "all is well");
   byId("attention").replaceChildren(...found.map(([health, text]) => element("li", health, text)));
   drawMap(status, before);
+
+  byId("fronted").hidden = !status.upstream_habits.length;
+  drawTable("habits", ["Subject", "Verdict", "Finding"], status.upstream_habits.map(({ step, verdict, found }) => [step, verdict, found]), "");
 
   const none = status.store?.up === false ? "Unknown while the store is unavailable." : "None.";
   const formed = regroups.temporary_groups.map((group) => [group.id, group.owner, group.constituents.join("\n")]);

@@ -11,6 +11,7 @@ use super::Admin;
 use crate::config::Snapshot;
 use crate::format::clock::Timestamp;
 use crate::gateway::{Class, Target};
+use crate::gms::holder::fronted::Finding;
 use crate::gms::regroup::Overview;
 use crate::gms::stranded::Stranded;
 use crate::group::GroupId;
@@ -26,6 +27,8 @@ use crate::upstream::{Health, Link, State};
 
 /// A store that hangs must not take the rest of the picture with it.
 const STORE_PATIENCE: Duration = Duration::from_secs(2);
+/// Nor must a fronted GMS that is slow.
+const EXAMINATION_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Serialize)]
 pub struct Status {
@@ -36,6 +39,8 @@ pub struct Status {
     pub provider: Provider,
     pub partners: Vec<Partner>,
     pub upstream: Option<Server>,
+    /// What `probe --group` would find of a fronted GMS. It is empty without one.
+    pub upstream_habits: Vec<Finding>,
     /// Those whose keys are at a URL.
     pub issuers: Vec<Root>,
     pub store: Option<StoreStatus>,
@@ -185,6 +190,22 @@ pub struct Certificate {
 }
 
 impl Status {
+    /// For a person. It may cost the fronted GMS a few reads, which a scrape of the metrics must not.
+    pub async fn with_habits(admin: &Admin) -> Self {
+        let shared = admin.gateway.shared();
+        let snapshot = shared.live.snapshot();
+        let examining = async {
+            let is_up = snapshot.fronted.as_ref().is_some_and(|fronted| !fronted.link.has_failed());
+            if !(is_up && snapshot.home().is_fronted()) {
+                return Vec::new();
+            }
+            let examination = tokio::time::timeout(EXAMINATION_TIMEOUT, shared.gms.examination(&snapshot));
+            examination.await.unwrap_or_default()
+        };
+        let (status, upstream_habits) = tokio::join!(Self::of(admin), examining);
+        Self { upstream_habits, ..status }
+    }
+
     pub async fn of(admin: &Admin) -> Self {
         let shared = admin.gateway.shared();
         let (snapshot, tallies, reload) =
@@ -244,6 +265,7 @@ impl Status {
             },
             partners,
             upstream,
+            upstream_habits: Vec::new(),
             issuers: issuers(&snapshot),
             store,
             keys: snapshot.keys.as_ref().map(Keys::of),

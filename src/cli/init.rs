@@ -119,17 +119,21 @@ pub fn write(dir: &Path, us: &Party, partner: &Party) -> Result<()> {
         require_absent(&dir.join(name)).map_err(|taken| anyhow!("{taken}; choose another folder"))?;
     }
     for (name, content) in files {
-        let path = dir.join(name);
-        let is_secret =
-            path.extension().is_some_and(|extension| extension == "key") || path.ends_with("keys.xml");
-        let mode = if is_secret { 0o600 } else { 0o644 };
-        let created = fs::create_dir_all(path.parent().unwrap_or(dir))
-            .and_then(|()| OpenOptions::new().write(true).create_new(true).mode(mode).open(&path));
-        created
-            .and_then(|mut file| file.write_all(content.as_bytes()))
-            .with_context(|| format!("cannot write {}", path.display()))?;
+        create(&dir.join(name), &content)?;
     }
     Ok(())
+}
+
+/// Writes a new file, which only its owner may read if it is a key.
+pub fn create(path: &Path, content: &str) -> Result<()> {
+    let is_secret =
+        path.extension().is_some_and(|extension| extension == "key") || path.ends_with("keys.xml");
+    let mode = if is_secret { 0o600 } else { 0o644 };
+    let created = fs::create_dir_all(path.parent().unwrap_or(path))
+        .and_then(|()| OpenOptions::new().write(true).create_new(true).mode(mode).open(path));
+    created
+        .and_then(|mut file| file.write_all(content.as_bytes()))
+        .with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// The templates are north's files, with south as its partner. This makes them somebody else's.
@@ -182,7 +186,7 @@ impl Party {
     }
 
     /// A certificate for both ends of a connection, and its key.
-    fn issue(&self, names: &[&str]) -> Result<(String, String)> {
+    pub fn issue(&self, names: &[&str]) -> Result<(String, String)> {
         let mut parameters = parameters(names.first().unwrap_or(&""), names)?;
         parameters.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];

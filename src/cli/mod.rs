@@ -88,7 +88,7 @@ enum Command {
     /// Print a bearer token signed with the development key that init made, or explain any token
     #[command(after_help = "Example: xcap-gateway token sip:ana@north.example")]
     Token(token::Arguments),
-    /// Print the public key that a fronted GMS needs to verify our tokens
+    /// Print the public key that a fronted GMS, or a partner, needs to verify our tokens
     ///
     /// It is the public half of the key with which we sign a token for each sender, when that GMS takes nothing else.
     #[command(after_help = "Example: xcap-gateway upstream-key > gateway.pem")]
@@ -96,6 +96,9 @@ enum Command {
         /// Print a JSON Web Key Set instead of PEM
         #[arg(long)]
         jwks: bool,
+        /// Print the key of this partner's file instead
+        #[arg(long, value_name = "NAME")]
+        partner: Option<String>,
     },
     /// Run two peered providers on loopback, and show them sharing groups
     #[command(after_help = "Example: xcap-gateway demo")]
@@ -182,7 +185,7 @@ async fn run(Cli { config, command }: Cli) -> Result<()> {
         Command::Man { dir } => manual::man(Cli::command(), dir.as_deref()),
         Command::Init(arguments) => init::run(&arguments),
         Command::Token(arguments) => token::run(&config, &arguments).await,
-        Command::UpstreamKey { jwks } => token::upstream_key(&config, jwks),
+        Command::UpstreamKey { jwks, partner } => token::upstream_key(&config, partner.as_deref(), jwks),
         Command::Demo(arguments) => demo::run(&arguments).await,
         Command::Group(command) => group::run(&config, command).await,
         Command::Regroup(command) => regroup::run(&config, command).await,

@@ -12,7 +12,6 @@ use crate::gms::operator::Operator;
 use crate::gms::regroup::{Overview, preconfigured};
 use crate::group::amend::{self, Amendment};
 use crate::group::{GroupId, Identity, WrittenId};
-use crate::identity::Command as Operation;
 use crate::store::{Change, Marks, Pending, Record, Stage, Store, StoreError};
 use crate::xcap::ETag;
 
@@ -114,8 +113,9 @@ async fn dissolve(operator: &Operator, store: &Store, id: &WrittenId, json: bool
         )
     };
     ensure!(operator.snapshot.routes.is_ours(&id.id) || store.record(&id.id).await?.is_some(), absent());
-    let deleting = operator.change(id, Operation::Edit, |group| {
-        group.regrouping().temporary.as_ref().map(|_| None).ok_or_else(absent)
+    let deleting = operator.delete(id, |group| {
+        ensure!(group.regrouping().temporary.is_some(), absent());
+        Ok(())
     });
     deleting.await?.ok_or_else(absent)?;
     let owed =

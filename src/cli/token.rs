@@ -82,15 +82,18 @@ pub fn mint(
     Ok(key.sign(user, &terms, *lifetime, false)?)
 }
 
-/// Prints the public half of `upstream.token_key`.
-pub fn upstream_key(config: &Path, as_jwks: bool) -> Result<()> {
+/// Prints the public half of the `token_key` of `[upstream]`, or of a partner.
+pub fn upstream_key(config: &Path, partner: Option<&str>, as_jwks: bool) -> Result<()> {
     let (snapshot, _) = super::load(config)?;
-    let signer = snapshot.fronted.as_ref().and_then(|fronted| fronted.auth.signer());
-    let key = &signer
-        .with_context(|| {
-            format!("{} has no [upstream] with auth = \"token\" and a token_key", config.display())
-        })?
-        .key;
+    let (signer, table) = match partner {
+        Some(name) => (
+            snapshot.partners.get(name).and_then(|partner| partner.signer.as_ref()),
+            format!("partner {name}"),
+        ),
+        None => (snapshot.fronted.as_ref().and_then(|fronted| fronted.auth.signer()), "[upstream]".into()),
+    };
+    let absent = || format!("{} has no {table} with auth = \"token\" and a token_key", config.display());
+    let key = &signer.with_context(absent)?.key;
     if as_jwks {
         say!("{}", serde_json::to_string_pretty(&key.public_jwks())?);
     } else {

@@ -1,5 +1,6 @@
 //! `gateway.toml`, table by table.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -12,12 +13,13 @@ use super::sip::SipStartup;
 use super::snapshot::ListenerTls;
 use super::table::Table;
 use super::{
-    Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, keys, roles, sip, store, trust,
-    upstream,
+    Fronted, Limits, Listener, Logs, Policy, Problems, Provider, Snapshot, Startup, keys, roles, sip, store,
+    trust, upstream,
 };
-use crate::group::PatternSet;
+use crate::group::{Pattern, PatternSet};
 use crate::identity::{Issuers, Peers, Trust};
 use crate::journal::{Format, Sink};
+use crate::routing::Partner;
 use crate::tls::Acceptor;
 
 pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
@@ -52,6 +54,7 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         calls: calls.as_ref(),
         mc_servers: &mc_servers,
         psi,
+        xcap_root: provider.as_ref().map(|provider| &provider.xcap_root),
         keys: keys.as_ref(),
         own: own.as_ref(),
         issuers: &issuers,
@@ -61,22 +64,13 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         previous,
     };
     let fronted = root.table("upstream").and_then(|table| upstream::read(&table, provider.as_ref(), &home));
-    match &policy_table {
-        Some(table) if !home.has_store => table.warn_if_set(
-            &["admins", "may_create", "may_regroup", "multiple_regroups", "strict_schema"],
-            "without [store], as the fronted server then judges our own users",
-        ),
-        Some(table) if fronted.as_ref().is_some_and(|fronted| fronted.holds_groups) => {
-            table.warn_if_set(
-                &["may_create"],
-                "with upstream.holds_groups, as the fronted GMS then creates groups",
-            );
-        }
-        _ => {}
+    if let Some(table) = &policy_table {
+        warn_of_policy(table, &policy, fronted.as_ref(), home.has_store);
     }
     let Database { routes, partners, mut peers } =
         provider_table.map(|table| Database::read(&table, &home)).unwrap_or_default();
     root.tables("trusted").iter().filter_map(trust::trusted).for_each(|peer| peers.insert(peer));
+    warn_of_shared_token_key(root, fronted.as_ref(), &partners);
     let peers = Arc::new(peers);
     let tls = own
         .and_then(|own| listener_tls(own, &peers, previous).map_err(|cause| root.error("tls", cause)).ok());
@@ -154,6 +148,54 @@ fn policy(table: &Table<'_>) -> (Policy, PatternSet) {
         strict_schema: table.get("strict_schema").unwrap_or(false),
     };
     (policy, trust::identities(table, "mc_servers"))
+}
+
+fn warn_of_policy(table: &Table<'_>, policy: &Policy, fronted: Option<&Fronted>, has_store: bool) {
+    let is_guarded = fronted.is_some_and(|fronted| fronted.guard);
+    if !has_store {
+        let when = "without [store], as the fronted server then judges our own users";
+        table.warn_if_set(&["multiple_regroups", "strict_schema"], when);
+        if !is_guarded {
+            table.warn_if_set(&["may_create", "may_regroup"], when);
+        }
+        // A command writes a fronted group as the first of them.
+        if fronted.is_none() {
+            table.warn_if_set(&["admins"], when);
+        }
+    } else if !is_guarded && fronted.is_some_and(|fronted| fronted.holds_groups) {
+        table.warn_if_set(
+            &["may_create"],
+            "with upstream.holds_groups, as the fronted GMS then creates groups",
+        );
+    }
+    if let Some(Fronted { reads_as, is_reads_as_stated: true, .. }) = fronted
+        && matches!(policy.admins.get(reads_as), Some((Pattern::Exact(_), ())))
+    {
+        table.warn(
+            "admins",
+            format_args!("{reads_as} is upstream.reads_as too, so no token can name that user"),
+        );
+    }
+}
+
+/// A server that is sent our tokens could use them at any other that trusts the same key.
+fn warn_of_shared_token_key(
+    root: &Table<'_>,
+    fronted: Option<&Fronted>,
+    partners: &BTreeMap<Arc<str>, Arc<Partner>>,
+) {
+    let of_fronted = fronted.and_then(|fronted| Some(("[upstream]", fronted.auth.signer()?)));
+    let of_partners =
+        partners.values().filter_map(|partner| Some((&*partner.name, partner.signer.as_ref()?)));
+    let mut users_of_keys = BTreeMap::new();
+    for (name, signer) in of_fronted.into_iter().chain(of_partners) {
+        if let Some(other) = users_of_keys.insert(signer.key.public_pem(), name) {
+            let message = format!(
+                "{other} and {name} have the same token_key, so each could use our tokens at the other; give each its own"
+            );
+            root.warn("provider", message);
+        }
+    }
 }
 
 fn listener_tls(

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use super::sip::SipSettings;
 use super::table::Table;
-use super::{CallSettings, Snapshot, certificates, trust};
+use super::{CallSettings, Snapshot, certificates, trust, upstream};
 use crate::group::gmop::GmopMediaType;
 use crate::group::{Directory, Identity, Pattern, PatternSet};
-use crate::identity::{Issuer, Peer, PeerKind, Peers};
+use crate::identity::{Issuer, Peer, PeerKind, Peers, Signer, USUAL_SCOPES};
 use crate::keys::KeySettings;
 use crate::routing::{Owner, Partner, Route, Routes};
 use crate::stale::{LastAnswers, Terms};
@@ -22,6 +22,7 @@ use crate::xcap::XcapRoot;
 /// What partner files are read against.
 pub struct Home<'a> {
     pub psi: Option<&'a Identity>,
+    pub xcap_root: Option<&'a XcapRoot>,
     pub own: Option<&'a certificates::Own>,
     pub issuers: &'a [Issuer],
     pub stale_bytes: usize,
@@ -140,6 +141,7 @@ impl Database {
             name: name.clone(),
             psi,
             link,
+            signer: signer(table, home, previous),
             check_interval,
             sample,
             may_regroup,
@@ -189,6 +191,15 @@ impl Database {
     }
 }
 
+/// `auth`: how the partner learns who the sender is.
+fn signer(table: &Table<'_>, home: &Home<'_>, previous: Option<&Arc<Partner>>) -> Option<Arc<Signer>> {
+    if table.choice("auth", &[("assert", false), ("token", true)]) != Some(true) {
+        upstream::warn_of_token_keys(table);
+        return None;
+    }
+    upstream::signer(table, USUAL_SCOPES.groups, home, previous.and_then(|previous| previous.signer.as_ref()))
+}
+
 pub fn folder(provider: &Table<'_>) -> PathBuf {
     provider.path("routes").unwrap_or_else(|| provider.resolve("routes"))
 }
@@ -232,7 +243,7 @@ fn warn_of_idle_keys(table: &Table<'_>, home: &Home<'_>) {
             if table.has("calls_psi") { &["may_regroup"][..] } else { &["asserts", "may_regroup"] },
             "without cert_name, as the partner cannot call us",
         ),
-        (!table.has("cert"), &["passphrase_file"], "without cert"),
+        (!table.has("cert") && !table.has("token_key"), &["passphrase_file"], "without cert or token_key"),
         (home.calls.is_none(), &["calls_psi", "call_servers"], "without [calls] in the main file"),
         (home.sip.is_none(), &["sip"], "without [sip] in the main file"),
         (!home.has_store, &["gmop_media_type"], "without [store], as we form no temporary groups"),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use super::roles::{AuthorisationSettings, CallSettings, CmsSettings};
 use super::sip::{SipSettings, SipStartup};
 use super::{Limits, Problems};
 use crate::group::rights::Principal;
-use crate::group::{Address, Checks, Directory, GroupId, Identity, Pattern, PatternSet};
+use crate::group::{Address, Checks, Directory, GroupId, HomePath, Identity, Pattern, PatternSet};
 use crate::hop::{Hop, SipTransport};
 use crate::identity::{Scopes, Sender, Signer, Trust};
 use crate::journal::{Format, Sink};
@@ -21,7 +22,7 @@ use crate::keys::KeySettings;
 use crate::routing::{Backing, Cms, Home, Owner, Partner, Plan, Routes, Upstream};
 use crate::store::StoreSettings;
 use crate::tls::{Acceptor, Credentials};
-use crate::upstream::Link;
+use crate::upstream::{Link, Tree};
 use crate::xcap::XcapRoot;
 
 #[derive(Debug)]
@@ -69,8 +70,27 @@ pub struct Fronted {
     pub holds_groups: bool,
     /// Who may read whole groups there.
     pub reads_as: Identity,
+    /// Whether the operator has named `reads_as`, and so says that it may.
+    pub is_reads_as_stated: bool,
+    /// Whether a partner's users must pass our own rights before it is asked.
+    pub guard: bool,
+    /// An ID like ours that no group has.
+    pub made_up_id: GroupId,
+    /// The file that configures it.
+    pub file: Arc<Path>,
     /// How often a group that has subscribers is read again. `None` is never.
     pub poll_interval: Option<Duration>,
+}
+
+impl Fronted {
+    /// A document selector at which it has no group.
+    pub fn made_up_address(&self, tree: Tree) -> String {
+        let id = &self.made_up_id;
+        match HomePath::candidates(&self.reads_as, id).next() {
+            Some(path) if tree == Tree::Users => path.selector(),
+            _ => self.directory.unwrap_or(Directory::CURRENT).selector(id),
+        }
+    }
 }
 
 /// How the fronted server learns who the sender is.
@@ -216,10 +236,10 @@ impl Snapshot {
 
     /// What stands behind the gateway. A service that `is_wrapped` in it is a fronted server too.
     pub fn backing(&self, is_wrapped: bool) -> Backing {
-        let configured = self
-            .fronted
-            .as_ref()
-            .map(|fronted| Upstream { checks_credentials: matches!(fronted.auth, Auth::Passthrough) });
+        let configured = self.fronted.as_ref().map(|fronted| Upstream {
+            checks_credentials: matches!(fronted.auth, Auth::Passthrough),
+            is_guarded: fronted.guard,
+        });
         Backing {
             home: match self.home() {
                 Home::Nowhere if is_wrapped => Home::Relay,

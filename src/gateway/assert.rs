@@ -15,13 +15,11 @@ use super::screen::Screened;
 use crate::bounds::quota::Share;
 use crate::group::Resource;
 use crate::identity::Sender;
-use crate::identity::header::{ASSERTED_IDENTITY, CLIENT_CHAIN, REQUEST_ID, value};
+use crate::identity::header::{ASSERTED_IDENTITY, CLIENT_CHAIN, INTENDED_IDENTITY, REQUEST_ID, value};
 use crate::routing::Plan;
 use crate::upstream::remove_hop_by_hop;
 use crate::xcap::XcapUri;
 use crate::xcap::refusal::Refusal;
-
-const INTENDED_IDENTITY: &str = "x-3gpp-intended-identity";
 
 /// A request as its destination may have it.
 pub struct Asserted {

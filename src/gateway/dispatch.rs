@@ -42,8 +42,7 @@ impl<'a> Service<(&'a mut Exchange, Asserted)> for Dispatch {
                 Box::pin(forward::to_partner(exchange, request, partner))
             }
             Plan::StoredGroup | Plan::FrontedGroup => to_gms(exchange, request),
-            Plan::RelayedGroup if exchange.method.is_safe() => Box::pin(to_upstream(exchange, request)),
-            Plan::RelayedGroup => Box::pin(change_fronted(exchange, request)),
+            Plan::RelayedGroup => Box::pin(relay(exchange, request)),
             &Plan::Configuration(kind) => Box::pin(to_cms(exchange, kind, request)),
             Plan::OpenConfiguration => {
                 Box::pin(to_cms(exchange, Kind::UeInitial, Asserted { sender: None, ..request }))
@@ -77,10 +76,9 @@ fn to_gms(exchange: &mut Exchange, request: Asserted) -> BoxFuture<'_, Outcome> 
     })
 }
 
-/// A change of a group that is the fronted server's to judge, node selector and all.
-async fn change_fronted(exchange: &mut Exchange, request: Asserted) -> Outcome {
+async fn relay(exchange: &mut Exchange, request: Asserted) -> Outcome {
     let request = for_gms(exchange, request);
-    gms_of(exchange).pass_on(request).await
+    gms_of(exchange).relay(request).await
 }
 
 fn gms_of(exchange: &Exchange) -> Cow<'_, Gms> {

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use http::header::{ACCEPT, RANGE};
 use http::{HeaderValue, Response};
 
-use super::forward::send;
 use crate::config::Snapshot;
+use crate::gms::holder::partner::relay::send;
 use crate::group::GroupId;
 use crate::identity::header::{ASKING_FOR, ASSERTED_IDENTITY};
 use crate::routing::Partner;

@@ -5,6 +5,7 @@ pub mod calls;
 pub mod configuration;
 pub mod describe;
 mod edit;
+mod guard;
 pub mod holder;
 #[cfg(feature = "cli")]
 pub mod keys;
@@ -29,9 +30,9 @@ pub use read::{get_fronted, view};
 pub use request::{Actor, Request, selector_of};
 
 use crate::store::Store;
-use crate::upstream::Wrapped;
+use crate::upstream::{Habits, Wrapped, is_read};
 use crate::xcap::refusal::{Outcome, Refusal};
-use holder::fronted::{Watches, announcing};
+use holder::fronted::{Bans, Examinations, Queues, Watches, announcing};
 use holder::{Place, Stored};
 use request::Action;
 
@@ -41,6 +42,9 @@ pub struct Gms {
     stored: Option<Arc<Stored>>,
     /// A service in this process that takes the place of `[upstream]`.
     wrapped: Option<Arc<Wrapped>>,
+    habits_of_wrapped: Arc<Habits>,
+    write_queues: Arc<Queues>,
+    examinations: Arc<Examinations>,
     answers: Arc<membership::Answers>,
     watches: Arc<Watches>,
     #[cfg(feature = "cli")]
@@ -54,6 +58,9 @@ impl Gms {
         Self {
             stored: store.map(|store| Arc::new(Stored::new(store))),
             wrapped: None,
+            habits_of_wrapped: Arc::default(),
+            write_queues: Arc::default(),
+            examinations: Arc::default(),
             answers: Arc::default(),
             watches: Arc::default(),
             #[cfg(feature = "cli")]
@@ -93,14 +100,34 @@ impl Gms {
             .unwrap_or(Err(Refusal::Internal))
     }
 
-    /// Passes a change on to the fronted server. It is seen to its end, and audited, even if its client hangs up.
-    pub async fn pass_on(&self, request: Request) -> Outcome {
+    /// Passes a request for a group on to the fronted GMS, which alone judges it. We only make up for its
+    /// habits. A change is seen to its end, and audited, even if its client hangs up.
+    pub async fn relay(&self, mut request: Request) -> Outcome {
+        // The GMS may understand a selector that we do not.
+        request.selector = selector_of(&request.uri, &request.snapshot).unwrap_or_default();
+        let is_understood = request.selector.is_some() == request.uri.node_selector().is_some();
+        if is_understood && is_read(&request.method, &request.body) {
+            let without_list = request.method == Method::POST;
+            return read::serve(self, Place::Fronted { may_be_marked: false }, &mut request, without_list)
+                .await;
+        } else if request.method.is_safe() {
+            return self.fronted(&request.snapshot).pass_on(&request).await;
+        }
         let gms = self.clone();
-        let passing = async move {
-            announcing(&gms, request, async |request| gms.fronted(&request.snapshot).pass_on(&request).await)
-                .await
+        let is_write = is_understood && matches!(request.method, Method::PUT | Method::DELETE);
+        let changing = async move {
+            announcing(&gms, request, async |request| {
+                let snapshot = request.snapshot.clone();
+                let fronted = gms.fronted(&snapshot);
+                if is_write {
+                    fronted.write(request.into(), Bans::LeftToGms).await
+                } else {
+                    fronted.pass_on(&request).await
+                }
+            })
+            .await
         };
-        self.tasks.spawn(Box::pin(passing)).await.unwrap_or(Err(Refusal::Internal))
+        self.tasks.spawn(Box::pin(changing)).await.unwrap_or(Err(Refusal::Internal))
     }
 
     async fn act(&self, place: Place, request: Request) -> Outcome {

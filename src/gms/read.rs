@@ -7,10 +7,9 @@ use http::header::AGE;
 use super::holder::Place;
 use super::holder::fronted::Opened;
 use super::represent::Shown;
-use super::{Actor, Gms, Request, membership};
+use super::{Actor, Gms, Request, guard, membership};
 use crate::bounds::quota::Shares;
-use crate::group::rights::Principal;
-use crate::group::{Address, GROUPS, Group, View};
+use crate::group::{Address, GROUPS, Group, Identity, View};
 use crate::identity::header::{self, ASKING_FOR};
 use crate::store::{Document, Reading};
 use crate::xcap::refusal::{Outcome, Refusal};
@@ -67,26 +66,35 @@ pub async fn get_fronted(
     serve_fronted(gms, Place::Fronted { may_be_marked }, &mut request, false).await
 }
 
-/// The fronted GMS has judged the reader, and we only take away.
+/// The fronted GMS judges the reader, and we only take away.
 async fn serve_fronted(gms: &Gms, place: Place, request: &mut Request, without_list: bool) -> Outcome {
-    let (group, etag) =
-        match gms.fronted(&request.snapshot).open(request, without_list, place.may_be_marked()).await? {
-            Opened::Answer(response) => return Ok(response),
-            Opened::Group(current) => (current.group, current.etag),
-        };
-    let Some(sender) = request.sender.clone() else {
-        return show(request, &group, etag.as_ref(), View::WHOLE, without_list).await;
+    let fronted = gms.fronted(&request.snapshot);
+    let is_guarded = guard::applies_to(request);
+    let must_cut =
+        is_guarded || request.is_untrusted() || (request.is_from_gms() && !fronted.keeps_own_marks());
+    let actor = request.sender.clone().map(|sender| Actor { snapshot: request.snapshot.clone(), sender });
+    let admitted = match &actor {
+        Some(actor) if is_guarded => Box::pin(guard::admit_reader(gms, actor, request)).await?,
+        _ => None,
     };
-    let actor = Actor { snapshot: request.snapshot.clone(), sender };
-    if let Some(view) = membership_question(&actor, request, &group)? {
-        return show(request, &group, etag.as_ref(), view, without_list).await;
-    }
-    let (view, usual) = (
-        actor.principal().limited_view(),
-        Principal { is_untrusted: false, ..actor.principal() }.limited_view(),
-    );
-    let etag = etag.map(|etag| group.tag_of(&view, &usual, &etag));
-    show(request, &group, etag.as_ref(), view, without_list).await
+    let opened = if must_cut {
+        Box::pin(fronted.open_to_cut(request)).await?
+    } else {
+        fronted.open(request, place.may_be_marked()).await?
+    };
+    let current = match opened {
+        Opened::Answer(response) => return Ok(response),
+        Opened::Group(current) => current,
+    };
+    let view = match (&actor, admitted) {
+        (Some(actor), _) if let Some(view) = membership_question(actor, request, &current.group)? => view,
+        (_, Some(view)) => view,
+        (Some(actor), None) if is_guarded => guard::view(gms, actor, request, &current.group).await?,
+        (Some(actor), None) if must_cut => actor.principal().limited_view(),
+        _ => View::WHOLE,
+    };
+    let etag = current.tag_of_view(&view);
+    show(request, &current.group, Some(&etag), view, without_list).await
 }
 
 async fn show(
@@ -121,11 +129,21 @@ async fn show(
 
 /// What the actor may see of a stored document.
 pub async fn view(gms: &Gms, actor: &Actor, document: &Document) -> Result<View, Refusal> {
+    view_of(gms, actor, &document.path.owner, &document.group).await
+}
+
+/// What the actor may see of a group that has this owner.
+pub(super) async fn view_of(
+    gms: &Gms,
+    actor: &Actor,
+    owner: &Identity,
+    group: &Group,
+) -> Result<View, Refusal> {
     let principal = actor.principal();
-    if let Some(view) = principal.view(&document.path.owner, &document.group) {
+    if let Some(view) = principal.view(owner, group) {
         return Ok(view);
     }
-    let constituents = document.group.regrouping().written_constituents();
+    let constituents = group.regrouping().written_constituents();
     match Box::pin(membership::in_any(gms, actor, constituents, membership::MEMORY)).await {
         Ok(true) => Ok(principal.own_entry()),
         Ok(false) => Err(Refusal::forbidden("the sender may not read this group")),

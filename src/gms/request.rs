@@ -11,7 +11,7 @@ use crate::config::Snapshot;
 use crate::group::gmop::{GmopMediaType, Operation, Phase, Proposal};
 use crate::group::regroup::Mark;
 use crate::group::rights::{Principal, Role};
-use crate::group::{Address, GROUPS, WrittenId};
+use crate::group::{Address, GROUPS, Identity, WrittenId};
 use crate::identity::Sender;
 use crate::xcap::media::MediaType;
 use crate::xcap::refusal::Refusal;
@@ -95,6 +95,10 @@ impl Request {
 
     pub fn conditions(&self) -> Conditions {
         Conditions::of(&self.headers)
+    }
+
+    pub fn identity(&self) -> Option<&Identity> {
+        self.sender.as_ref().map(|sender| &sender.identity)
     }
 
     pub fn is_untrusted(&self) -> bool {

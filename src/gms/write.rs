@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::edit::{Edit, Revision};
+use super::holder::fronted::Bans;
 use super::holder::stored::Decision;
 use super::holder::{Own, Place};
 use super::regroup::Settler;
@@ -16,7 +17,8 @@ pub async fn serve(gms: &Gms, place: Place, request: Request) -> Outcome {
     let stored = match gms.own(&request.snapshot, place) {
         Own::Stored(stored) => stored,
         Own::Fronted(fronted) => {
-            let answer = fronted.write(request.clone(), place.may_be_marked()).await;
+            let answer =
+                fronted.write(request.clone(), Bans::Ours { may_be_marked: place.may_be_marked() }).await;
             gms.answers.forget();
             return answer;
         }

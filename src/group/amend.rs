@@ -60,6 +60,18 @@ pub fn new_temporary_group(id: &WrittenId, constituents: &[WrittenId]) -> Result
     })
 }
 
+/// A group with one more member, of the participant type that some servers require of whoever changes it.
+pub fn with_administrator(text: &str, user: &Identity) -> Result<String, Conflict> {
+    let member = Membership { id: user.clone(), name: None, priority: Setting::Keep };
+    let text = Amendment { members: vec![member], ..Amendment::default() }.apply(text)?;
+    pass(&text, |service, splices| {
+        for entry in entries(service).filter(|entry| xml::attribute(*entry, "uri") == Some(user.as_str())) {
+            let role = element(entry, (GROUP_INFO, "participant-type"), "", "MCPTT Administrator");
+            splices.insert(entry, &[], &[role]);
+        }
+    })
+}
+
 fn pass(text: &str, change: impl FnOnce(Node<'_, '_>, &mut Splices)) -> Result<String, Conflict> {
     let (document, mut splices) = (xml::parse(text, XmlLimits::NONE)?, Splices::default());
     change(list_service(document.root_element())?, &mut splices);

@@ -157,6 +157,11 @@ fn require_one_mark(document: &roxmltree::Document<'_>) -> Result<(), GmopError>
     second.map_or(Ok(()), |_| Err(GmopError("it has more than one regroup mark".into())))
 }
 
+/// The request for a group without its list.
+pub fn get_excluding_member_list() -> String {
+    document("<request><get-excluding-memberlist/></request>")
+}
+
 /// The response to a formation.
 pub fn formed(etag: &ETag) -> String {
     document(&format!(

@@ -2,6 +2,7 @@
 
 pub mod address;
 pub mod amend;
+pub mod blank;
 pub mod calling;
 pub mod document;
 mod elements;
@@ -18,6 +19,7 @@ pub mod regroup;
 pub mod rights;
 mod rules;
 mod schema;
+pub mod shortfall;
 pub mod summary;
 pub mod terms;
 pub mod usage;

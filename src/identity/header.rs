@@ -10,6 +10,7 @@ use crate::group::{Identity, Pattern};
 use crate::xcap::refusal::Refusal;
 
 pub const ASSERTED_IDENTITY: HeaderName = HeaderName::from_static("x-3gpp-asserted-identity");
+pub const INTENDED_IDENTITY: HeaderName = HeaderName::from_static("x-3gpp-intended-identity");
 
 /// With it a partner's `probe` asks which certificates we show it as a client, and we answer.
 pub const CLIENT_CHAIN: HeaderName = HeaderName::from_static("xcap-gateway-client-chain");

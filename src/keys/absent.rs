@@ -3,5 +3,5 @@
 #[derive(Debug)]
 pub enum KeySettings {}
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct PartnerKeys;

@@ -13,6 +13,7 @@ mod cache;
 mod configurations;
 mod format;
 mod history;
+mod leases;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod record;
@@ -26,7 +27,7 @@ mod sql;
 mod sqlite;
 mod subscriptions;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -39,6 +40,7 @@ pub use bulk::{Batch, Item, scan_backup};
 pub use cache::Event;
 pub use configurations::{ConfigurationChange, StoredConfiguration};
 pub use history::{Note, PastVersion, Retention};
+pub use leases::Lease;
 #[cfg(feature = "postgres")]
 pub use postgres::{Host, PostgresSettings};
 pub use record::{
@@ -206,6 +208,16 @@ impl Store {
     /// Whether other nodes may be serving from it too.
     pub fn is_shared(&self) -> bool {
         self.is_shared
+    }
+
+    /// The folder of its file, if it is in one.
+    pub fn folder(&self) -> Option<&Path> {
+        match self.settings.location {
+            #[cfg(feature = "sqlite")]
+            Location::Sqlite(ref path) => path.parent(),
+            #[cfg(feature = "postgres")]
+            Location::Postgres(_) => None,
+        }
     }
 
     /// The document at an address, as of a moment after this call began.

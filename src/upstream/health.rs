@@ -93,6 +93,11 @@ impl Health {
         }
     }
 
+    pub(super) fn is_refused_with(&self, response: &Response<Bytes>) -> bool {
+        let Ground::Doubt(status, body) = &self.ground else { return false };
+        *status == response.status() && body == response.body() && !body.is_empty()
+    }
+
     /// Whether a request would probably get no answer at all.
     pub fn is_silent(&self) -> bool {
         self.ground == Ground::Silence
@@ -125,10 +130,7 @@ impl Monitor {
     pub(super) fn refusal_in(&self, response: &Response<Bytes>, is_tls: bool) -> Option<Failure> {
         let status = response.status().as_u16();
         let is_refusal = match status {
-            400 => {
-                is_tls
-                    && matches!(&self.now().ground, Ground::Doubt(StatusCode::BAD_REQUEST, body) if body == response.body() && !body.is_empty())
-            }
+            400 => is_tls && self.now().is_refused_with(response),
             403 => Refusal::in_response(response) == Some(Refusal::UnknownPeer),
             495 | 496 => true,
             _ => false,

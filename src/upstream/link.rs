@@ -15,7 +15,7 @@ use tokio_rustls::TlsConnector;
 
 use super::endpoint::{CallContext, Endpoint};
 use super::health::Rank;
-use super::{Cause, Check, Failure, Health, failover};
+use super::{Cause, Check, Failure, Habits, Health, failover};
 use crate::bounds::quota::Quota;
 use crate::group::gmop::Operation;
 use crate::tls::{self, Authority, Credentials};
@@ -74,18 +74,23 @@ impl<'a> Call<'a> {
     }
 
     pub fn is_read(&self) -> bool {
-        matches!(self.method, Method::GET | Method::HEAD)
-            || (self.method == Method::POST
-                && self.body.len() <= LONGEST_READ
-                && matches!(
-                    Operation::parse(&self.body, XmlLimits::default()),
-                    Ok(Operation::GetExcludingMemberList)
-                ))
+        is_read(&self.method, &self.body)
     }
 
     /// A replayed conditional PUT would turn a success into 412, so a write goes at most once.
     pub(super) fn may_repeat_after(&self, failure: &Failure) -> bool {
         self.is_read() || !failure.sent
+    }
+}
+
+/// Whether a request only reads: a GET, a HEAD or `get-excluding-memberlist`.
+pub fn is_read(method: &Method, body: &[u8]) -> bool {
+    let asks_for_group =
+        || matches!(Operation::parse(body, XmlLimits::default()), Ok(Operation::GetExcludingMemberList));
+    match *method {
+        Method::GET | Method::HEAD => true,
+        Method::POST => body.len() <= LONGEST_READ && asks_for_group(),
+        _ => false,
     }
 }
 
@@ -98,14 +103,25 @@ pub struct Answer<'a> {
 impl Answer<'_> {
     /// The response as a client of ours gets it, with nothing that would send that client past us.
     pub fn under(self, ours: &XcapRoot) -> Response<Bytes> {
+        self.relocated(|reference, below_root| match below_root {
+            Some(target) => format!("{ours}/{target}").try_into().ok(),
+            None => Some(reference.clone()),
+        })
+    }
+
+    /// The response with each reference to another URI replaced, or with `None` removed. `relocate` is
+    /// also given the part below the server's root, if the reference is there.
+    pub fn relocated(
+        self,
+        relocate: impl Fn(&HeaderValue, Option<&str>) -> Option<HeaderValue>,
+    ) -> Response<Bytes> {
         let Self { mut response, root } = self;
-        let relocate = |reference: &HeaderValue| -> Option<HeaderValue> {
-            format!("{ours}/{}", root.strip_from(reference.to_str().ok()?)?).try_into().ok()
-        };
         let headers = response.headers_mut();
         headers.remove(ALT_SVC);
         for name in [LOCATION, CONTENT_LOCATION] {
-            if let Some(relocated) = headers.get(&name).and_then(relocate) {
+            let Some(reference) = headers.remove(&name) else { continue };
+            let below_root = reference.to_str().ok().and_then(|text| root.strip_from(text));
+            if let Some(relocated) = relocate(&reference, below_root) {
                 headers.insert(name, relocated);
             }
         }
@@ -119,6 +135,7 @@ pub struct Link {
     endpoints: Vec<Endpoint>,
     in_flight: Quota,
     turns: Semaphore,
+    habits: Habits,
 }
 
 impl Link {
@@ -140,12 +157,22 @@ impl Link {
             tls,
             endpoints,
             in_flight: Quota::default(),
+            habits: Habits::default(),
             turns: Semaphore::new(TURNS as usize),
         }))
     }
 
     pub fn settings(&self) -> &LinkSettings {
         &self.settings
+    }
+
+    pub fn habits(&self) -> &Habits {
+        &self.habits
+    }
+
+    /// Whether an answer is the very one with which the server is refusing our checks.
+    pub fn is_refusal_of_us(&self, response: &Response<Bytes>) -> bool {
+        self.endpoints.iter().any(|endpoint| endpoint.monitor.now().is_refused_with(response))
     }
 
     /// How to speak TLS with this server.

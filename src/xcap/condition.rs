@@ -85,6 +85,12 @@ impl Conditions {
         self.if_match.is_empty() && self.if_none_match.is_empty()
     }
 
+    /// Whether it names the tag of this view of any document.
+    pub fn mentions(&self, view: &str) -> bool {
+        let mut named = self.if_match.iter().chain(&self.if_none_match).flat_map(tags);
+        named.any(|tag| tag.trim_end_matches('"').rsplit_once('-').is_some_and(|(_, ending)| ending == view))
+    }
+
     /// Judges the conditions against a document's tag, or its absence.
     pub fn check(&self, current: Option<&ETag>) -> Result<(), Unmet> {
         let listed = |lines: &[HeaderValue], weak_counts: bool| {

@@ -158,6 +158,7 @@ fn the_demo_shows_a_read_and_a_regroup_reuses_its_folder_and_names_a_busy_port()
             "{printed}"
         );
         for text in [
+            "south leaves its groups in the GMS",
             "is marked",
             "has no mark",
             "It is the same key",
@@ -169,6 +170,8 @@ fn the_demo_shows_a_read_and_a_regroup_reuses_its_folder_and_names_a_busy_port()
             assert!(printed.contains(text), "{text} is missing from {printed}");
         }
         assert!(!printed.contains("The tour stopped"), "{printed}");
+        let probed = run(dir, &["--config", "demo/south/gateway.toml", "probe", "--group", EMS]).ok();
+        assert!(probed.contains("sees sip:ems@south.example whole"), "{probed}");
         for folder in ["demo", "other"] {
             assert!(run(dir, &["demo", "--port", &port, "--dir", folder]).fails("busy").contains(&port));
         }

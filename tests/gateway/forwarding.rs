@@ -98,7 +98,7 @@ fn a_chunked_body_goes_on_with_a_length_and_without_its_trailers() {
 #[test]
 fn a_response_comes_back_with_a_length_our_root_and_nothing_of_its_hop() {
     let (north, _, mock) = with_mock_partner("", "");
-    let location = format!("{}/a%2Fb?c", mock.root());
+    let location = format!("{}/{}?c", mock.root(), by_id("sip:a%2Fb@south.example"));
     mock.script(move |_| {
         let headers = format!("Location: {location}\r\nETag: \"e\"\r\nConnection: X-Hop\r\nX-Hop: 1\r\nKeep-Alive: timeout=5\r\nSet-Cookie: a=b");
         Action::Send(format!("HTTP/1.1 302 Found\r\n{headers}\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n"))
@@ -111,7 +111,10 @@ fn a_response_comes_back_with_a_length_our_root_and_nothing_of_its_hop() {
         .lacks("keep-alive")
         .lacks("set-cookie")
         .lacks("chunked");
-    assert_eq!(response.header("location").unwrap(), format!("{}/a%2Fb?c", north.root()));
+    assert_eq!(
+        response.header("location").unwrap(),
+        format!("{}/{}?c", north.root(), by_id("sip:a%2Fb@south.example"))
+    );
     assert_eq!((response.etag().as_str(), &*response.body, mock.seen().len()), ("\"e\"", "hi", 1));
 
     mock.script(|_| Action::Send("HTTP/1.1 200 OK\r\nContent-Length: 1500\r\n\r\n".into()));

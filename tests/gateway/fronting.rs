@@ -275,19 +275,14 @@ fn check_warns_of_a_setting_that_has_no_effect() {
     north.route(&south, "sip = 'sip:127.0.0.1'\ngmop_media_type = 'application/g.3gpp.GMOP+xml'");
     north.write("routes/south.toml", north.read("routes/south.toml").replace("cert_name", "#"));
     let warnings = north.remove("[store]").run(&["check"]).err;
-    for key in [
-        "upstream.reads_as",
-        "upstream.token_key",
-        "policy.admins",
-        "policy.may_regroup",
-        " asserts",
-        " may_regroup",
-        " sip",
-        " gmop_media_type",
-    ] {
+    for key in
+        ["upstream.token_key", "policy.may_regroup", " asserts", " may_regroup", " sip", " gmop_media_type"]
+    {
         assert!(warnings.contains(&format!("{key}: it has no effect")), "{key} is missing from {warnings}");
     }
-    assert!(!warnings.contains("mc_servers"));
+    for key in ["mc_servers", "reads_as", "admins"] {
+        assert!(!warnings.contains(key), "{key} has an effect, but {warnings}");
+    }
 }
 
 #[test]

@@ -3,6 +3,8 @@
 #[allow(clippy::duplicate_mod, reason = "the same tests, on other providers")]
 #[path = "../regroup_suite/mod.rs"]
 mod regroups;
+#[path = "../fronted_suite/mod.rs"]
+mod suites;
 
 use std::sync::{Arc, Barrier, OnceLock};
 
@@ -19,7 +21,7 @@ fn provider(name: &str) -> Provider {
 }
 
 fn before(gms: &Arc<StandIn>, name: &str) -> Provider {
-    Provider::new(name).in_front_of(gms.clone(), &gms.mock.root())
+    Provider::new(name).before(gms)
 }
 
 /// North in front of a GMS that has fire, and south with ems in its store.
@@ -102,7 +104,7 @@ fn a_client_puts_back_what_it_read_and_the_gms_never_sees_the_mark() {
             put(&ana, &plain.etag()).is(412);
             put(&north.user("stranger"), &read.etag()).is(403);
             assert_eq!(put(&ana, &read.etag()).is(200).etag(), ana.get(&path).etag());
-            assert_eq!(gms.groups.lock().unwrap().documents[&format!("users/{ANA}/fire")].0, plain.body);
+            assert_eq!(gms.document(FIRE).unwrap(), plain.body);
         }
         let (read, member) = (ana.get(&path), north.id(&path.len().to_string()));
         let add = |client: &Client| {
@@ -187,7 +189,7 @@ fn a_group_is_not_marked_while_the_gms_deletes_it() {
         if request.method() == "DELETE" {
             held.wait();
         }
-        Some(request.header(ASSERTED)?.trim_matches('"').into())
+        asserted_sender(request)
     });
     let (north, south, _mock) = with_mock_south(before(&gms, "north"), "", "upstream_timeout = '1m'");
     let fire = north.create("fire", &[], "");
@@ -252,7 +254,7 @@ fn with_passthrough_the_gms_still_checks_credentials_and_the_store_still_needs_a
     let gms = StandIn::knowing_senders_by(|request| {
         let digest =
             request.header("Authorization").filter(|digest| *digest == format!("Digest {}", request.line));
-        digest.map(|_| ANA.into()).or_else(|| Some(request.header(ASSERTED)?.trim_matches('"').into()))
+        digest.map(|_| ANA.into()).or_else(|| asserted_sender(request))
     });
     let mut north = before(&gms, "north").started();
     let (fire, _) = (north.create("fire", &[], ""), north.create("boats", &[], ""));
@@ -272,7 +274,7 @@ fn with_passthrough_the_gms_still_checks_credentials_and_the_store_still_needs_a
     north.client(None).put(&fire, &read.body).is(401);
     north.client(None).put(&fire, "").is(401);
     north.client(None).with("If-Match", "\"old\"").delete(&fire).is(401).lacks(FLOOD);
-    north.client(None).with("Authorization", "Digest forged").delete(&fire).is(403).lacks(FLOOD);
+    north.client(None).with("Authorization", "Digest forged").delete(&fire).is(401).lacks(FLOOD);
     north.client(None).get(&by_id(FLOOD)).is(403);
     north.user("dispatch").get(&by_id(FLOOD)).is(200);
     let unscoped = north.signer.token(DISPATCH, &json!({"scope": "other"}));
@@ -337,10 +339,17 @@ fn a_gms_that_takes_only_bearer_tokens_gets_ours_for_each_sender() {
 fn of_two_writers_with_one_etag_one_wins_though_the_gms_has_only_weak_ones() {
     let (gms, north, south) = world();
     form_at(&south).is(200);
-    let document = group(FIRE, &[], "");
-    gms.mock.script(move |_| reply(200, &[("ETag", "W/\"same\"")], &document));
+    let document = std::sync::Mutex::new(group(FIRE, &[], ""));
+    gms.mock.script(move |request| {
+        let mut document = document.lock().unwrap();
+        if request.method() == "PUT" {
+            document.clone_from(&request.body);
+        }
+        reply(200, &[("ETag", "W/\"same\"")], &document)
+    });
     let read = north.user("ana").get(&by_id(FIRE)).is(200);
-    let put = || north.user("ana").with("If-Match", &read.etag()).put(&by_id(FIRE), &read.body);
+    let renamed = read.body.replace("A group", "Renamed");
+    let put = || north.user("ana").with("If-Match", &read.etag()).put(&by_id(FIRE), &renamed);
     assert_eq!(put().is(200).etag(), north.user("ana").get(&by_id(FIRE)).etag());
     put().is(412);
 }
@@ -398,7 +407,7 @@ fn a_command_makes_a_group_in_the_fronted_gms_and_says_what_xcap_cannot_do() {
             north.remove("[store]").replace("[upstream]", "holds_groups = true", "");
         }
         north.does(&format!("group create {FIRE} --owner {ANA} --member {CY}")).ok();
-        assert!(gms.groups.lock().unwrap().documents[&format!("users/{ANA}/fire.xml")].0.contains(CY));
+        assert!(gms.groups.lock().unwrap().documents[&format!("users/{ANA}/fire.xml")].text.contains(CY));
         north.does(&format!("group add {FIRE} {BO} --as {CY}")).fails("--as");
         north.does(&format!("group add {FIRE} {BO} --as {ANA}")).ok();
         assert_eq!(north.members(FIRE), [CY, BO]);

@@ -31,6 +31,7 @@ mod library;
 mod limits;
 mod listeners;
 mod logs;
+mod other_servers;
 mod peer_cards;
 mod probe;
 mod reload;

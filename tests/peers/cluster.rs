@@ -354,3 +354,31 @@ fn nodes_share_bindings_and_hear_of_each_others_profiles() {
     second.behind_core(CY).with("Expires", "0").republish(&made, &[]).is(200);
     server.sees_clients(0);
 }
+
+#[test]
+fn writes_to_a_fronted_group_take_turns_across_nodes_and_commands() {
+    let gms = StandIn::with(VECTORCORE);
+    let first = Provider::new("north");
+    let nodes = &[first.sibling(), first].map(|node| node.before(&gms).started());
+    let fire = &nodes[0].create("fire", &[], "");
+    scope(|scope| {
+        for (number, node) in nodes.iter().cycle().take(6).enumerate() {
+            scope.spawn(move || node.does(&format!("group add {FIRE} sip:command{number}@h")).ok());
+            scope.spawn(move || {
+                (0..3).for_each(|turn| node.add_member(fire, &format!("sip:{number}-{turn}@h")))
+            });
+        }
+    });
+    assert_eq!(gms.members(FIRE).len(), 24);
+
+    let read = &nodes[0].user("ana").get(fire);
+    let statuses = scope(|scope| {
+        let racers = [0, 1, 2, 3, 4, 5].map(|number| {
+            let (ana, edited) =
+                (nodes[number % 2].user("ana"), read.body.replace("A group", &number.to_string()));
+            scope.spawn(move || ana.with("If-Match", &read.etag()).put(fire, &edited).status())
+        });
+        racers.map(|racer| racer.join().unwrap())
+    });
+    assert_eq!(statuses.iter().filter(|status| **status == 204).count(), 1, "{statuses:?}");
+}

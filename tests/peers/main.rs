@@ -14,6 +14,7 @@ mod store_suite;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod apache;
 mod browser;
 mod change_requests;
 mod cluster;

@@ -136,6 +136,6 @@ fn a_preconfigured_regroup_borrows_a_document_and_outlasts_a_crash() {
     server.send("MESSAGE", (REGROUP, &of_users)).is(200);
     server.calls(FLOOD, BO).leads_to(&north.id("mcptt"), FLOOD, "prearranged");
     server.calls(FLOOD, CY).warns(403, 116);
-    north.user("ana").delete(&home(ANA, "spare")).is(north.done);
+    north.user("ana").delete(&north.address_of("spare")).is(north.done);
     server.calls(FLOOD, BO).is(302);
 }

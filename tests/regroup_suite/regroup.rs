@@ -132,8 +132,12 @@ fn bad_formations_are_refused_before_anything_is_sent() {
             .has("<alt-value>");
     }
     dispatch.put(&home(DISPATCH, "t"), &group(FLOOD, &[], &temporary(&[FIRE, EMS]))).is(403);
-    dispatch.put(&home(DISPATCH, "t"), &group("sip:plain@north.example", &[], "")).is(201);
-    dispatch.post(&home(DISPATCH, "t"), &good).is(409);
+    let taken = home(DISPATCH, "sip:plain@north.example");
+    dispatch.put(&taken, &group("sip:plain@north.example", &[], "")).is(201);
+    // A GMS without a users tree has nothing at that address.
+    if !north.has_habit(Habit::Blanks) {
+        dispatch.post(&taken, &good).is(409);
+    }
     assert!(mock.seen().is_empty());
 }
 
@@ -298,7 +302,7 @@ fn an_operator_releases_what_a_vanished_partner_left() {
     south.kill();
     north.user("dispatch").delete(&by_id(FLOOD)).is(200);
     north.run(&["regroup", "release", EMS]).ok();
-    north.user("ana").put(&home(ANA, "flood"), &group(FLOOD, &[], "")).is(201);
+    north.create("flood", &[], "");
 
     let storm = "sip:storm@south.example";
     north
@@ -369,7 +373,13 @@ fn a_mark_is_removed_where_it_was_put_whatever_the_routes_say_by_then() {
                     == json!({"temporary_groups": [], "marks": [], "owed_removals": []})
             })
         });
-        north.user("ana").get(&home(ANA, "fire")).is(200).lacks(FLOOD);
+        // A GMS without a users tree has it only by ID, which some of the moves route elsewhere.
+        let listed = if north.has_habit(Habit::Blanks) {
+            north.gms().document(FIRE).unwrap()
+        } else {
+            north.user("ana").get(&north.home_of("fire")).is(200).body
+        };
+        assert!(!listed.contains(FLOOD));
     }
 }
 
@@ -469,7 +479,7 @@ fn a_mark_is_bounded_and_never_makes_the_owners_edit_fail() {
     notify(&"<gi:invented/>".repeat(100)).is(200);
     north.add_member(&fire, CY);
     let read = ana.get(&fire).is(200).has(storm).has(CY).body;
-    assert!(read.len() > 3000);
+    assert!(read.len() > 3000 || !north.keeps_settings());
     ana.put(&fire, &read.replace("A group", "Renamed")).is(north.done);
 }
 

@@ -8,6 +8,7 @@ mod client;
 mod configuration;
 mod documents;
 mod faults;
+mod fronting;
 mod hider;
 mod kamailio;
 mod kms;

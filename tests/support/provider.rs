@@ -10,9 +10,7 @@ use jsonwebtoken::Algorithm;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{
-    Ca, Cert, Client, Mock, Ran, Running, Signer, eventually, free_ports, gateway_command, group, home,
-};
+use super::{Ca, Cert, Client, Mock, Ran, Running, Signer, StandIn, eventually, free_ports, gateway_command};
 
 pub struct Provider {
     pub name: String,
@@ -26,6 +24,8 @@ pub struct Provider {
     pub done: u16,
     /// The server that holds its groups, if its store does not.
     gms: Option<Arc<dyn Send + Sync>>,
+    /// That server, if it is the stand-in.
+    pub stand_in: Option<Arc<StandIn>>,
     sections: BTreeMap<&'static str, String>,
     dir: TempDir,
 }
@@ -48,6 +48,7 @@ impl Provider {
             signer,
             process: None,
             gms: None,
+            stand_in: None,
             done: 200,
             sections: BTreeMap::new(),
             dir,
@@ -205,12 +206,9 @@ impl Provider {
 
     pub fn members(&self, id: &str) -> Vec<String> {
         let shown = self.json(&["group", "show", id, "--json"]);
-        shown["members"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|member| member["uri"].as_str().unwrap().into())
-            .collect()
+        let members = shown["members"].as_array().unwrap().iter();
+        let ids = members.map(|member| member["uri"].as_str().unwrap().to_owned());
+        ids.filter(|id| !self.administrators().contains(id)).collect()
     }
 
     pub fn json(&self, words: &[&str]) -> Value {
@@ -305,7 +303,11 @@ impl Provider {
 
     /// Creates `sip:{name}@…` as ana's, and returns the path of its ID.
     pub fn create(&self, name: &str, members: &[&str], extra: &str) -> String {
-        self.user("ana").put(&home(&self.id("ana"), name), &group(&self.id(name), members, extra)).is(201);
+        let document = self.document(name, members, extra);
+        self.user("ana").put(&self.home_of(name), &document).is(201);
+        if !self.keeps_settings() {
+            self.gms().edit(&self.id(name), |_| document);
+        }
         super::by_id(&self.id(name))
     }
 
@@ -327,7 +329,7 @@ impl Provider {
     #[track_caller]
     pub fn add_member(&self, path: &str, member: &str) {
         let (ana, entry) = (self.user("ana"), format!("<entry uri='{member}'/>"));
-        if self.gms.is_none() {
+        if self.gms.is_none() || self.stand_in.is_some() {
             ana.put_element(&super::entry(path, member), &entry).is(201);
             return;
         }
@@ -380,5 +382,5 @@ pub fn with_mock_south(mut north: Provider, route_keys: &str, limits: &str) -> (
 pub fn form(north: &Provider, ids: &[&str], extra: &str) -> super::Message {
     north
         .user("dispatch")
-        .post(&home(&north.id("dispatch"), "t"), &super::formation(super::FLOOD, ids, extra))
+        .post(&super::home(&north.id("dispatch"), "t"), &super::formation(super::FLOOD, ids, extra))
 }

@@ -1,5 +1,7 @@
-//! `demo`: two peered providers on loopback, run from ordinary configuration files.
+//! `demo`: two peered providers on loopback, run from ordinary configuration files. North keeps its
+//! groups in its store, and south in a GMS that it fronts.
 
+mod gms;
 mod phone;
 mod provider;
 mod tour;
@@ -18,13 +20,15 @@ use provider::Provider;
 
 /// How far above a provider's first port it listens for SIP.
 const SIP_PORT: u16 = 4;
+/// How far above the first port the fronted GMS listens.
+const GMS_PORT: u16 = 6;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Where the providers' files go. If it has them already, they are used again
     #[arg(long, default_value = "demo")]
     dir: PathBuf,
-    /// For a new folder: the first of the six consecutive ports that the providers listen on
+    /// For a new folder: the first of the seven consecutive ports that the providers listen on
     #[arg(long, default_value_t = 8443, value_parser = clap::value_parser!(u16).range(1..65_500))]
     port: u16,
 }
@@ -32,6 +36,7 @@ pub struct Arguments {
 pub async fn run(Arguments { dir, port }: &Arguments) -> Result<()> {
     let dir = std::path::absolute(dir)?;
     let (north_dir, south_dir) = (dir.join("north"), dir.join("south"));
+    let gms_dir = dir.join(gms::FOLDER);
     if north_dir.join("gateway.toml").exists() {
         say!("Using the providers in {} again, on the ports in their files.", dir.display());
     } else {
@@ -43,6 +48,7 @@ pub async fn run(Arguments { dir, port }: &Arguments) -> Result<()> {
             south.admin_port,
             north.port + SIP_PORT,
             south.port + SIP_PORT,
+            port + GMS_PORT,
         ] {
             accept::bind(([127, 0, 0, 1], port).into(), &[]).context(
                 "the demo needs a port that is busy; stop what uses it, or choose others with --port",
@@ -52,11 +58,18 @@ pub async fn run(Arguments { dir, port }: &Arguments) -> Result<()> {
             init::write(dir, us, partner)?;
             turn_on_keys(dir, us, partner)?;
         }
+        append(&south_dir.join("gateway.toml"), &gms::write(&gms_dir, &south, port + GMS_PORT)?)?;
         say!("Made certificates and configuration for two providers in {}.", dir.display());
     }
 
     let process = Process::prepare()?;
-    let (north, south) = (Provider::start(&north_dir).await?, Provider::start(&south_dir).await?);
+    let north = Provider::start(&north_dir).await?;
+    let mut servers = Vec::new();
+    // A folder of an earlier release has none.
+    if gms_dir.exists() {
+        servers.push(provider::serve(&gms_dir.join("gateway.toml"), None).await?);
+    }
+    let south = Provider::start(&south_dir).await?;
     if let Err(error) = tour::show(&north, &south).await {
         // The files are there to be edited, and an edit may well break the tour.
         say!(
@@ -66,7 +79,8 @@ pub async fn run(Arguments { dir, port }: &Arguments) -> Result<()> {
     }
     tour::suggest(&north, &south)?;
     super::start_logging(Format::Text, tracing::Level::INFO);
-    process.serve(vec![north.server, south.server]).await;
+    servers.extend([north.server, south.server]);
+    process.serve(servers).await;
     Ok(())
 }
 
@@ -82,8 +96,10 @@ fn turn_on_keys(dir: &Path, us: &Party, partner: &Party) -> Result<()> {
         partner.port + SIP_PORT,
         partner.domain
     );
-    for (name, text) in [("gateway.toml".into(), main), (format!("routes/{}.toml", partner.name), route)] {
-        std::fs::File::options().append(true).open(dir.join(name))?.write_all(text.as_bytes())?;
-    }
-    Ok(())
+    append(&dir.join("gateway.toml"), &main)?;
+    append(&dir.join(format!("routes/{}.toml", partner.name)), &route)
+}
+
+fn append(file: &Path, text: &str) -> Result<()> {
+    Ok(std::fs::File::options().append(true).open(file)?.write_all(text.as_bytes())?)
 }

@@ -15,7 +15,7 @@ use crate::cli::{kms, load_for_serving, token};
 use crate::config::Snapshot;
 use crate::keys::DevelopmentKms;
 use crate::node::Gateway;
-use crate::server::Server;
+use crate::server::{Server, Tap};
 use crate::tls::Authority;
 use crate::upstream::{Call, Link, LinkLimits, LinkSettings};
 
@@ -28,28 +28,18 @@ pub struct Provider {
 
 impl Provider {
     pub async fn start(dir: &Path) -> Result<Self> {
-        let config = dir.join("gateway.toml");
-        let (snapshot, sources) = load_for_serving(&config)?;
-        for address in
-            snapshot.startup.listeners.iter().map(|listener| listener.address).chain(snapshot.startup.admin)
-        {
-            let advice = "the demo needs a port that is busy; if it is already running, stop it, or else use a new --dir with another --port";
-            crate::net::accept::bind(address, &[]).context(advice)?;
-        }
+        let last_request = Arc::new(Mutex::new(String::new()));
+        let seen = last_request.clone();
+        let tap: Tap = Box::new(move |request| *seen.lock() = describe(request));
+        let server = serve(&dir.join("gateway.toml"), Some(tap)).await?;
+
         let authority = crate::tls::Contents::read(&std::fs::read(dir.join("certs/ca.crt"))?, None)
             .map(|contents| Authority::new(contents.certificates))
             .map_err(|cause| anyhow!(cause))?;
-        let roots = vec![snapshot.provider.xcap_root.clone()];
+        let roots = vec![server.gateway().shared().live.snapshot().provider.xcap_root.clone()];
         let client = Link::renew(
             LinkSettings { name: "demo".into(), roots, authority: Some(authority), credentials: None },
             None,
-        )?;
-
-        let last_request = Arc::new(Mutex::new(String::new()));
-        let seen = last_request.clone();
-        let server = Server::start(
-            Gateway::start(&config, snapshot, sources).await?,
-            Some(Box::new(move |request| *seen.lock() = describe(request))),
         )?;
         Ok(Self { server, dir: dir.to_owned(), client, last_request })
     }
@@ -108,6 +98,18 @@ impl Provider {
             self.snapshot().provider.xcap_root
         ))
     }
+}
+
+/// Starts a gateway.
+pub async fn serve(config: &Path, tap: Option<Tap>) -> Result<Server> {
+    let (snapshot, sources) = load_for_serving(config)?;
+    for address in
+        snapshot.startup.listeners.iter().map(|listener| listener.address).chain(snapshot.startup.admin)
+    {
+        let advice = "the demo needs a port that is busy; if it is already running, stop it, or else use a new --dir with another --port";
+        crate::net::accept::bind(address, &[]).context(advice)?;
+    }
+    Ok(Server::start(Gateway::start(config, snapshot, sources).await?, tap)?)
 }
 
 fn describe<B>(request: &Request<B>) -> String {

@@ -37,6 +37,11 @@ pub async fn show(north: &Provider, south: &Provider) -> Result<()> {
         }
         let snapshot = provider.snapshot();
         say!("   {} at {} has {id}", snapshot.provider.name, snapshot.provider.xcap_root);
+        if let Some(root) =
+            snapshot.fronted.as_ref().and_then(|fronted| fronted.link.settings().roots.first())
+        {
+            say!("   {} leaves its groups in the GMS at {root}, which it fronts", snapshot.provider.name);
+        }
     }
 
     say!("\n2. {ANA} reads south's group through her own gateway, knowing only its ID.");
@@ -116,6 +121,9 @@ pub fn suggest(north: &Provider, south: &Provider) -> Result<()> {
         ("Dissolve it", north.curl(DISPATCH, "-X DELETE", &by_id(FLOOD))?),
     ] {
         say!("\n# {what}\n{command}");
+    }
+    if south.snapshot().fronted.is_some() {
+        say!("\n# Test the GMS that south fronts\n{}", south.command(&format!("probe --group {EMS}"))?);
     }
     say!(
         "\nThen edit `groups` in {} and read again: no restart is needed.",

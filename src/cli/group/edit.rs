@@ -5,10 +5,10 @@ use http::StatusCode;
 use serde::Serialize;
 
 use super::Target;
-use crate::cli::output::{confirm, count, plain_text, say};
+use crate::cli::output::{Printable, confirm, count, plain_text, say};
 use crate::config::Snapshot;
 use crate::gms::audit::MemberChanges;
-use crate::gms::operator::{Failure, Found, Operator};
+use crate::gms::operator::{Failure, Found, Operator, Written};
 use crate::group::amend::{self, Amendment, Membership, Setting};
 use crate::group::calling::SessionType;
 use crate::group::{Group, GroupId, Identity, WrittenId};
@@ -51,6 +51,9 @@ pub struct Create {
     /// The user who may change it
     #[arg(long, value_name = "USER")]
     owner: Identity,
+    /// A member with the participant type "MCPTT Administrator". Some fronted GMSs let only such a member change a group. Repeat it for more
+    #[arg(long = "administrator", value_name = "USER")]
+    administrators: Vec<Identity>,
     #[command(flatten)]
     properties: Properties,
 }
@@ -120,17 +123,18 @@ pub struct Done<'a> {
 }
 
 impl Target {
-    /// Says what has become of the group, which was `before` and is now `after`.
-    pub fn report(
-        &self,
-        verb: &str,
-        before: Option<&Found>,
-        after: Option<&str>,
-        etag: Option<&ETag>,
-    ) -> Result<()> {
-        let (id, after) = (&self.id.id, after.map(|text| Group::stored(text.into())).transpose()?);
+    /// Says what has become of the group, which was to be `after`.
+    pub fn report(&self, verb: &str, written: &Written, after: Option<&str>) -> Result<()> {
+        for warning in &written.warnings {
+            eprintln!("warning: {}", Printable(warning));
+        }
+        let id = &self.id.id;
+        let before = written.before.as_ref();
+        let etag = written.etag.as_ref();
+        let after = after.map(|text| Group::stored(text.into())).transpose()?;
         let changed = before.is_none_or(|before| {
-            before.etag() != etag || after.as_ref().is_none_or(|after| after.text() != before.group().text())
+            Some(before.etag()) != etag
+                || after.as_ref().is_none_or(|after| after.text() != before.group().text())
         });
         let members = MemberChanges::between(before.map(Found::group), after.as_ref());
         let counts = [(&members.added, "added"), (&members.removed, "removed")]
@@ -154,7 +158,7 @@ impl Target {
 pub fn absence(snapshot: &Snapshot, id: &GroupId) -> anyhow::Error {
     match snapshot.routes.owner(id) {
         Some(Owner::Us) if snapshot.home().is_fronted() => {
-            anyhow!("neither the fronted GMS nor the store has a group {id}")
+            anyhow!("the fronted GMS has no group {id}, or hides it from upstream.reads_as")
         }
         Some(Owner::Us) => anyhow!(
             "the store has no group {id}; `group list` shows what there is, and `group history` a deleted group"
@@ -174,6 +178,16 @@ pub fn advised(error: anyhow::Error) -> anyhow::Error {
         Some(Failure::ByFronted { status: StatusCode::FORBIDDEN | StatusCode::UNAUTHORIZED, .. }) => {
             anyhow!("{error}; name a user who may change this group there with --as")
         }
+        Some(Failure::ByFronted { status: StatusCode::CONFLICT, .. }) => {
+            anyhow!("{error}; if that is about the user's rights, name another user with --as")
+        }
+        Some(Failure::ByFronted { status, .. })
+            if *status == StatusCode::METHOD_NOT_ALLOWED || status.is_redirection() =>
+        {
+            anyhow!(
+                "{error}, and the group was not found in its users tree; name the group's owner with --as"
+            )
+        }
         _ => error,
     }
 }
@@ -188,12 +202,10 @@ impl Writing {
         let (operator, id, mut after) = (Operator { acts_as: self.user, ..operator }, &self.target.id, None);
         let changing = operator.change(id, Command::Edit, |group| {
             vet(group)?;
-            after = Some(amendment.apply(group.text())?);
-            anyhow::Ok(after.clone())
+            anyhow::Ok(after.insert(amendment.apply(group.text())?).clone())
         });
-        let (before, etag) =
-            changing.await.map_err(advised)?.ok_or_else(|| absence(&operator.snapshot, &id.id))?;
-        self.target.report("Changed", Some(&before), after.as_deref(), etag.as_ref())
+        let written = changing.await.map_err(advised)?.ok_or_else(|| absence(&operator.snapshot, &id.id))?;
+        self.target.report("Changed", &written, after.as_deref())
     }
 }
 
@@ -219,15 +231,14 @@ impl Create {
         let (operator, Target { id, .. }) =
             (Operator { acts_as: self.writing.user, ..operator }, &self.writing.target);
         require_new(&operator, id).await?;
-        let (text, path) = (
-            Amendment::from(self.properties).apply(&amend::new_group(id))?,
-            operator.free_path(&self.owner, id, None).await?,
-        );
-        let etag = operator
-            .create(&path, id, text.clone(), Command::Edit)
-            .await
-            .map_err(|failure| advised(failure.into()))?;
-        self.writing.target.report("Created", None, Some(&text), etag.as_ref())
+        let mut text = Amendment::from(self.properties).apply(&amend::new_group(id))?;
+        for user in &self.administrators {
+            text = amend::with_administrator(&text, user)?;
+        }
+        let path = operator.free_path(&self.owner, id, None).await?;
+        let creating = operator.create(&path, id, text.clone(), Command::Edit);
+        let written = creating.await.map_err(|failure| advised(failure.into()))?;
+        self.writing.target.report("Created", &written, Some(&text))
     }
 }
 
@@ -308,12 +319,13 @@ impl Move {
             );
         };
         let etag = if document.path.owner == self.owner {
-            found.etag().cloned()
+            Some(found.etag().clone())
         } else {
             let path = operator.free_path(&self.owner, id, Some(&document.path.name)).await?;
             operator.relocate(id, path).await.context("the group was not moved")?
         };
-        self.target.report("Moved", Some(&found), Some(found.group().text()), etag.as_ref())
+        let text = found.group().text().to_owned();
+        self.target.report("Moved", &Written { before: Some(found), etag, warnings: Vec::new() }, Some(&text))
     }
 }
 
@@ -336,12 +348,14 @@ impl Delete {
                 mark.temporary
             );
         }
-        confirm(
-            self.yes,
-            &format!("Delete {}, which has {}?", id.id, count(found.group().members().count(), "member")),
-        )?;
-        let deleting = operator.change(id, Command::Edit, |_| anyhow::Ok(None));
-        let (before, _) = deleting.await.map_err(advised)?.ok_or_else(absent)?;
-        self.writing.target.report("Deleted", Some(&before), None, None)
+        let members = if found.may_be_partial() {
+            "members that the fronted GMS does not show us".into()
+        } else {
+            count(found.group().members().count(), "member")
+        };
+        confirm(self.yes, &format!("Delete {}, which has {members}?", id.id))?;
+        let deleting = operator.delete(id, |_| anyhow::Ok(()));
+        let written = deleting.await.map_err(advised)?.ok_or_else(absent)?;
+        self.writing.target.report("Deleted", &written, None)
     }
 }

@@ -109,19 +109,18 @@ pub async fn revert(operator: &Operator, store: &Store, target: &Target, etag: &
         anyhow::Ok(Group::stored(wanted.clone())?.with_marks_of(today)?.text().to_owned())
     };
     let mut after = None;
-    let changing = operator.change(id, Command::Revert, |today| {
-        anyhow::Ok(Some(after.insert(text_beside(Some(today))?).clone()))
-    });
-    if let Some((before, etag)) = changing.await? {
-        return target.report("Reverted", Some(&before), after.as_deref(), etag.as_ref());
+    let changing = operator
+        .change(id, Command::Revert, |today| anyhow::Ok(after.insert(text_beside(Some(today))?).clone()));
+    if let Some(written) = changing.await? {
+        return target.report("Reverted", &written, after.as_deref());
     }
     let is_temporary = Group::stored(wanted.clone())?.regrouping().temporary.is_some();
     ensure!(!is_temporary, "{} was a temporary group; make it again with `regroup form`", id.id);
     let last = newest.iter().find_map(|version| version.document.as_ref()).context("there is no version")?;
     let (last, text) = (&last.path, text_beside(None)?);
     let path = operator.free_path(&last.owner, id, Some(&last.name)).await?;
-    let etag = operator.create(&path, id, text.clone(), Command::Revert).await?;
-    target.report("Brought back", None, Some(&text), etag.as_ref())
+    let written = operator.create(&path, id, text.clone(), Command::Revert).await?;
+    target.report("Brought back", &written, Some(&text))
 }
 
 pub async fn purge(snapshot: &Snapshot, store: &Store, id: &GroupId, yes: bool) -> Result<()> {

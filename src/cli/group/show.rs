@@ -8,12 +8,14 @@ use super::Target;
 use super::edit::absence;
 use crate::cli::output::{Printable, print_long_array, print_long_table, print_table, say};
 use crate::config::Snapshot;
-use crate::gms::holder::partner::describe;
+use crate::gms::holder::answers::describe;
 use crate::gms::operator::{Found, Operator};
 use crate::group::summary::Summary;
-use crate::group::{Group, GroupId, HomePath, Identity};
+use crate::group::{Group, GroupId, HomePath, Identity, WrittenId};
 use crate::store::{Document, Item, Record, Scratch, Select, Store};
 use crate::xcap::ETag;
+
+const MAY_BE_PARTIAL: &str = "the fronted GMS may be hiding members from us; set upstream.reads_as to an identity that may read whole groups there";
 
 #[derive(clap::Args)]
 pub struct Show {
@@ -42,9 +44,9 @@ struct Report<'a> {
 struct Details<'a> {
     #[serde(flatten)]
     report: Report<'a>,
-    /// The members who see the list. `None` if we have only one user's view.
+    /// The members who see the list. `None` unless our own rights decide that, and we have the whole group.
     list_seen_by: Option<Vec<&'a Identity>>,
-    /// Why a call server could not use it.
+    /// Why a call server could not use it, or that members may be missing.
     warnings: Vec<String>,
 }
 
@@ -98,42 +100,50 @@ pub async fn list(snapshot: &Snapshot, store: &Store, member: Option<&Identity>,
 
 impl Show {
     pub async fn run(self, operator: &Operator) -> Result<()> {
-        let found = self.read(operator).await?;
+        let id = &self.target.id;
+        if let Some(user) = &self.user {
+            let (group, etag) = read_as(operator, user, id).await?;
+            let report = Report::of(&group, etag.as_ref(), None)?;
+            return self.print(&Details { report, list_seen_by: None, warnings: Vec::new() }, &group);
+        }
+        let is_within_reach =
+            operator.snapshot.routes.is_ours(&id.id) || !operator.snapshot.home().is_fronted();
+        let found = if is_within_reach { operator.find(id).await? } else { None };
+        let found = found.ok_or_else(|| absence(&operator.snapshot, &id.id))?;
         let group = found.group();
-        if self.xml {
-            return Ok(std::io::Write::write_all(&mut std::io::stdout(), group.bytes())?);
-        }
-        let report = Report::of(
-            group,
-            found.etag(),
-            if let Found::Stored(document) = &found { Some(document) } else { None },
-        )?;
-        let whole = self.user.is_none().then_some(group);
-        let warnings = whole.map(|group| obstacles(group, &report.summary)).unwrap_or_default();
-        let details = Details { report, list_seen_by: whole.map(Group::members_who_see_list), warnings };
-        if self.target.json {
-            say!("{}", serde_json::to_string_pretty(&details)?);
-            return Ok(());
-        }
-        show(&details, group)
+        let stored = if let Found::Stored(document) = &found { Some(&**document) } else { None };
+        let report = Report::of(group, Some(found.etag()), stored)?;
+        let warnings = if found.may_be_partial() {
+            if self.xml {
+                eprintln!("warning: {MAY_BE_PARTIAL}");
+            }
+            vec![MAY_BE_PARTIAL.into()]
+        } else {
+            obstacles(group, &report.summary)
+        };
+        let list_seen_by = stored.map(|_| group.members_who_see_list());
+        self.print(&Details { report, list_seen_by, warnings }, group)
     }
 
-    async fn read(&self, operator: &Operator) -> Result<Found> {
-        let id = &self.target.id;
-        let Some(user) = &self.user else {
-            let is_within_reach =
-                operator.snapshot.routes.is_ours(&id.id) || !operator.snapshot.home().is_fronted();
-            let found = if is_within_reach { operator.find(id).await? } else { None };
-            return found.ok_or_else(|| absence(&operator.snapshot, &id.id));
-        };
-        let failed = || format!("{user} cannot read {}", id.id);
-        let response = operator.read_as(user, id).await.with_context(failed)?;
-        ensure!(response.status().is_success(), "{}: its GMS answered {}", failed(), describe(&response));
-        let text = crate::format::text::decode_xml(response.body()).map_err(anyhow::Error::msg)?;
-        let group =
-            Group::foreign(text, operator.snapshot.limits.xml).context("the answer is not a group")?;
-        Ok(Found::Fronted(group.into(), ETag::of(response.headers())))
+    fn print(&self, details: &Details<'_>, group: &Group) -> Result<()> {
+        if self.xml {
+            std::io::Write::write_all(&mut std::io::stdout(), group.bytes())?;
+        } else if self.target.json {
+            say!("{}", serde_json::to_string_pretty(details)?);
+        } else {
+            show(details, group)?;
+        }
+        Ok(())
     }
+}
+
+async fn read_as(operator: &Operator, user: &Identity, id: &WrittenId) -> Result<(Group, Option<ETag>)> {
+    let failed = || format!("{user} cannot read {}", id.id);
+    let response = operator.read_as(user, id).await.with_context(failed)?;
+    ensure!(response.status().is_success(), "{}: its GMS answered {}", failed(), describe(&response));
+    let text = crate::format::text::decode_xml(response.body()).map_err(anyhow::Error::msg)?;
+    let group = Group::foreign(text, operator.snapshot.limits.xml).context("the answer is not a group")?;
+    Ok((group, ETag::of(response.headers())))
 }
 
 /// What would keep a call server from using a group.
@@ -195,7 +205,14 @@ fn show(Details { report, list_seen_by, warnings }: &Details<'_>, group: &Group)
         ("Part of", ids(&summary.regrouped_into)),
         ("Owner", owner.map(ToString::to_string).unwrap_or_default()),
         ("Document", document.into_iter().flatten().collect::<Vec<String>>().join(", ")),
-        ("Members", summary.members.len().to_string()),
+        (
+            "Members",
+            if group.has_list() || owner.is_some() {
+                summary.members.len().to_string()
+            } else {
+                "not shown".into()
+            },
+        ),
         ("Sees list", list_seen_by.as_ref().map(|members| readers(members, group)).unwrap_or_default()),
     ];
     for (label, value) in facts.iter().filter(|(_, value)| !value.is_empty()) {

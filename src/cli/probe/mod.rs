@@ -1,6 +1,7 @@
 //! `probe`: tests each link step by step, and says what to fix at the first step that fails.
 
 mod connect;
+mod fronted;
 mod partner;
 mod report;
 
@@ -11,26 +12,25 @@ use futures_util::future::join_all;
 use serde_json::json;
 
 use super::output::say;
-use crate::config::{Fronted, Snapshot};
-use crate::gms::holder::partner::describe;
+use crate::config::Snapshot;
+use crate::group::WrittenId;
 use crate::identity::RemoteKeys;
-use crate::node::checks;
 use crate::store::{Store, StoreSettings};
-use crate::upstream::{self, State};
-use crate::xcap::XcapRoot;
-use connect::Prober;
 use report::{Fault, Report};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The stem of its file in the routes folder [default: every partner, the fronted server, each issuer and the store]
     partner: Option<String>,
+    /// Test the fronted GMS on this group of its own, which should have members. Nothing is changed
+    #[arg(long, value_name = "GROUP-ID", value_parser = super::written_id, conflicts_with = "partner")]
+    group: Option<WrittenId>,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
-pub async fn run(config: &Path, Arguments { partner: name, json }: &Arguments) -> Result<()> {
+pub async fn run(config: &Path, Arguments { partner: name, group, json }: &Arguments) -> Result<()> {
     let (snapshot, _) = super::load(config)?;
     let reports = match name {
         Some(name) => {
@@ -40,6 +40,7 @@ pub async fn run(config: &Path, Arguments { partner: name, json }: &Arguments) -
                 partner.with_context(|| format!("there is no partner {name:?}; there are {:?}", known()))?;
             partner::probe(&snapshot, partner).await
         }
+        None if let Some(id) = group => on_group(&snapshot, id).await?,
         None => everything(&snapshot).await,
     };
     let mut broken: Vec<_> =
@@ -54,6 +55,7 @@ pub async fn run(config: &Path, Arguments { partner: name, json }: &Arguments) -
     match name {
         _ if *json => {}
         Some(name) => say!("The link to {name} works. To test the way to us too, have {name} probe us."),
+        None if group.is_some() => say!("The gateway can front this GMS."),
         None if reports.is_empty() => say!("There is no link to test."),
         None => say!("Every link works."),
     }
@@ -61,38 +63,26 @@ pub async fn run(config: &Path, Arguments { partner: name, json }: &Arguments) -
 }
 
 async fn everything(snapshot: &Snapshot) -> Vec<Report> {
-    let roots = snapshot
-        .fronted
-        .iter()
-        .flat_map(|fronted| fronted.link.settings().roots.iter().map(move |root| (fronted, root)));
     let (partners, fronted, issuers, store) = tokio::join!(
         join_all(snapshot.partners.values().map(|partner| partner::probe(snapshot, partner))),
-        join_all(roots.map(|(fronted, root)| probe_fronted(snapshot, fronted, root))),
+        fronted::probe(snapshot, None),
         join_all(snapshot.trust.issuers.remotes().map(|remote| probe_issuer(remote))),
         join_all(snapshot.startup.store.iter().map(probe_store)),
     );
     partners.into_iter().flatten().chain(fronted).chain(issuers).chain(store).collect()
 }
 
-async fn probe_fronted(snapshot: &Snapshot, fronted: &Fronted, root: &XcapRoot) -> Report {
-    let mut prober =
-        Prober { snapshot, link: &fronted.link, report: Report::new("upstream", "upstream", root) };
-    let outcome = async {
-        prober.reach(root).await?;
-        let response = prober.ask(root, &checks::call_to_fronted(snapshot, fronted)).await?;
-        let fix = match checks::judge_fronted(fronted, &response) {
-            _ if upstream::is_outage(&response) => "the link is sound, but the server is failing",
-            State::Down => "the link is sound, but the server is failing",
-            State::Up => {
-                prober.report.pass("XCAP", format!("{} for xcap-caps", response.status()));
-                return Ok(());
-            }
-            _ => "the server must accept our client certificate, and with auth = \"token\" the key that `upstream-key` prints",
-        };
-        Err(Fault::new("XCAP", describe(&response), fix))
-    }
-    .await;
-    prober.report.end(outcome)
+async fn on_group(snapshot: &Snapshot, id: &WrittenId) -> Result<Vec<Report>> {
+    ensure!(
+        snapshot.home().is_fronted(),
+        "--group tests a fronted GMS, and there is none: our groups are not in [upstream]"
+    );
+    ensure!(
+        snapshot.routes.is_ours(&id.id),
+        "{} is not in provider.groups; name one of the fronted GMS's groups",
+        id.id
+    );
+    Ok(fronted::probe(snapshot, Some(id)).await)
 }
 
 async fn probe_issuer(remote: &RemoteKeys) -> Report {

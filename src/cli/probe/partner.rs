@@ -7,8 +7,10 @@ use http::{HeaderValue, Method, Response, StatusCode};
 use super::connect::{Chain, Prober};
 use super::report::{Fault, Report};
 use crate::config::Snapshot;
-use crate::gms::holder::partner::{call, describe};
-use crate::group::Pattern;
+use crate::gms::holder::answers::describe;
+use crate::gms::holder::partner::call;
+use crate::gms::holder::partner::relay::made_up_address;
+use crate::group::{Pattern, blank};
 use crate::hop::{Hop, SipTransport};
 use crate::identity::header::{self, CLIENT_CHAIN, TERMS, Terms};
 use crate::node::checks;
@@ -64,17 +66,26 @@ async fn probe_root(prober: &mut Prober<'_>, partner: &Partner, root: &XcapRoot)
     let (snapshot, served, target) = (prober.snapshot, prober.reach(root).await?, checks::target(partner));
     let mut as_gms = call(snapshot, Method::GET, &target, &snapshot.provider.psi);
     as_gms.headers.insert(CLIENT_CHAIN, HeaderValue::from_static("?1"));
-    let response = prober.ask(root, &as_gms).await?;
+    let response = prober.ask(root, &partner.signed(&as_gms)).await?;
     prober.report.pass("our certificate", "the partner does not refuse it");
     judge_answer(snapshot, &response)?;
     prober.report.pass("XCAP", format!("{}, a proper answer about a made-up group", describe(&response)));
+    if response.status() == StatusCode::OK
+        && blank::may_be_blank(response.body())
+        && made_up_address(snapshot, partner).is_some()
+    {
+        prober
+            .report
+            .pass("absent groups", "it gives an empty group for any ID; the gateway turns that into 404");
+    }
 
     // Only a warning, as a partner may take just some of our users.
     for (pattern, ()) in snapshot.trust.issuers.iter().filter_map(|issuer| issuer.users.iter().next()) {
         let Some(user) = pattern.example("probe", 0).and_then(|id| id.as_str().parse().ok()) else {
             continue;
         };
-        let response = prober.ask(root, &call(snapshot, Method::GET, &target, &user)).await?;
+        let response =
+            prober.ask(root, &partner.signed(&call(snapshot, Method::GET, &target, &user))).await?;
         if Refusal::in_response(&response) == Some(Refusal::BeyondAsserts) {
             prober
                 .report
@@ -131,7 +142,8 @@ fn judge_answer(snapshot: &Snapshot, response: &Response<Bytes>) -> Result<(), F
             "the partner does not own what groups in the route file says it does".into()
         }
         StatusCode::OK | StatusCode::NOT_FOUND => return Ok(()),
-        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => format!(
+        StatusCode::UNAUTHORIZED => "the partner wants a token: set auth = \"token\" and token_key in the route file, and give it the key that `upstream-key --partner NAME` prints".into(),
+        StatusCode::FORBIDDEN => format!(
             "the partner must know {} as our psi, and own the IDs in the route file's groups",
             snapshot.provider.psi
         ),

@@ -6,6 +6,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::cli::output::{Printable, say};
+use crate::gms::holder::fronted::{Finding, Verdict};
 
 #[derive(Serialize)]
 pub struct Report {
@@ -14,25 +15,15 @@ pub struct Report {
     pub name: String,
     address: String,
     pub ok: bool,
-    steps: Vec<Step>,
-}
-
-#[derive(Serialize)]
-struct Step {
-    #[serde(rename = "step")]
-    name: &'static str,
-    /// `ok`, `warning` or `failed`.
-    verdict: &'static str,
-    found: String,
-    fix: Option<String>,
+    steps: Vec<Finding>,
 }
 
 /// The step that failed.
-pub struct Fault(Step);
+pub struct Fault(Finding);
 
 impl Fault {
-    pub fn new(name: &'static str, found: impl Display, fix: impl Into<String>) -> Self {
-        Self(Step { name, verdict: "failed", found: found.to_string(), fix: Some(fix.into()) })
+    pub fn new(step: &'static str, found: impl Display, fix: impl Into<String>) -> Self {
+        Self(Finding::failed(step, found.to_string(), fix))
     }
 }
 
@@ -41,17 +32,23 @@ impl Report {
         Self { kind, name: name.into(), address: address.to_string(), ok: true, steps: Vec::new() }
     }
 
-    pub fn pass(&mut self, name: &'static str, found: impl Into<String>) {
-        self.steps.push(Step { name, verdict: "ok", found: found.into(), fix: None });
+    pub fn add(&mut self, finding: Finding) {
+        self.ok &= finding.verdict != Verdict::Failed;
+        self.steps.push(finding);
     }
 
-    pub fn warn(&mut self, name: &'static str, found: impl Into<String>) {
-        self.steps.push(Step { name, verdict: "warning", found: found.into(), fix: None });
+    pub fn pass(&mut self, step: &'static str, found: impl Into<String>) {
+        self.add(Finding::ok(step, found));
+    }
+
+    pub fn warn(&mut self, step: &'static str, found: impl Into<String>) {
+        self.add(Finding::warning(step, found));
     }
 
     pub fn end(mut self, outcome: Result<(), Fault>) -> Self {
-        self.ok = outcome.is_ok();
-        self.steps.extend(outcome.err().map(|fault| fault.0));
+        if let Err(Fault(finding)) = outcome {
+            self.add(finding);
+        }
         self
     }
 
@@ -62,8 +59,13 @@ impl Report {
             if self.kind == "sip" { " for SIP" } else { "" },
             self.address
         );
-        for Step { name, verdict, found, fix } in &self.steps {
-            say!("  {:<7} {name:<16} {}", if fix.is_some() { "FAILED" } else { verdict }, Printable(found));
+        for Finding { step, verdict, found, fix } in &self.steps {
+            let verdict = match verdict {
+                Verdict::Ok => "ok",
+                Verdict::Warning => "warning",
+                Verdict::Failed => "FAILED",
+            };
+            say!("  {verdict:<7} {step:<16} {}", Printable(found));
             if let Some(fix) = fix {
                 say!("  To fix: {}", Printable(fix));
             }

@@ -3,6 +3,7 @@
 //! That is decided here and nowhere else, and whatever must be known of a group or done to its
 //! marks is asked of its [`Holder`]. Every answer is yes, no, or that it could not be found out.
 
+pub mod answers;
 pub mod fronted;
 pub mod partner;
 pub mod stored;
@@ -40,7 +41,7 @@ pub enum Own<'a> {
 /// One of our groups, whole.
 pub enum Held {
     Stored(Arc<Document>),
-    Fronted(Box<Group>),
+    Fronted(Arc<Group>),
 }
 
 impl Held {
@@ -169,7 +170,7 @@ impl Gms {
                 stored.store.document_to_read(&address).await?.document.map(Held::Stored)
             }
             (Own::Fronted(fronted), _) => {
-                fronted.by_id(id).await?.map(|current| Held::Fronted(current.group.into()))
+                fronted.by_id(id).await?.map(|current| Held::Fronted(current.group))
             }
         })
     }
@@ -230,10 +231,11 @@ impl Holder<'_> {
                 let document = stored.store.document_to_read(&Address::Id(id.id.clone())).await?.document;
                 Ok(document.is_some_and(|document| document.group.has_member(&actor.sender.identity)))
             }
-            Self::Own(Own::Fronted(fronted)) => Ok(fronted
-                .by_id(id)
-                .await?
-                .is_some_and(|current| current.group.has_member(&actor.sender.identity))),
+            Self::Own(Own::Fronted(fronted)) => match fronted.by_id(id).await? {
+                Some(current) if current.group.has_member(&actor.sender.identity) => Ok(true),
+                Some(current) if current.copy.extent.is_view() => Err(Unknown),
+                _ => Ok(false),
+            },
         }
     }
 

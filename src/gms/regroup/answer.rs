@@ -64,7 +64,9 @@ async fn addressed(own: &Own<'_>, request: &Request) -> Result<WrittenId, Refusa
         (home, Own::Stored(stored)) => {
             stored.store.document(home).await?.map(|document| document.group.written_id().clone())
         }
-        (_, Own::Fronted(fronted)) => fronted.id_at(request).await?,
+        (_, Own::Fronted(fronted)) => {
+            fronted.at_address_of(request).await?.map(|current| current.group.written_id().clone())
+        }
     };
     id.ok_or(Refusal::NO_DOCUMENT)
 }

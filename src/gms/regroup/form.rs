@@ -11,7 +11,7 @@ use crate::bounds::offload::offload;
 use crate::config::Snapshot;
 use crate::gms::holder::{Fronted, Objection};
 use crate::gms::write::edit_of;
-use crate::gms::{Actor, Gms, Request, audit, naming, represent};
+use crate::gms::{Actor, Gms, Request, audit, guard, naming, represent};
 use crate::group::gmop::{self, GmopMediaType, Phase, Proposal};
 use crate::group::regroup::{self, Mark};
 use crate::group::terms::Terms;
@@ -39,6 +39,9 @@ async fn pass_on(gms: &Gms, Actor { snapshot, sender }: &Actor, request: &Reques
     match partner {
         _ if sender.is_untrusted() => Err(Refusal::READ_ONLY_PARTNER),
         Some(partner) if !partner.may_regroup.contains(&sender.identity) => Err(constituent::NOT_A_REQUESTOR),
+        _ if guard::applies_to(request) && !snapshot.policy.may_regroup.contains(&sender.identity) => {
+            Err(Refusal::forbidden("the sender may not form temporary groups"))
+        }
         _ => gms.fronted(snapshot).pass_on(request).await,
     }
 }

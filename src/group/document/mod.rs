@@ -43,6 +43,7 @@ pub struct Group {
     terms: Terms,
     calling: Calling,
     is_of_2016: bool,
+    has_list: bool,
     /// The content of its list.
     list: Option<Range<usize>>,
     /// It has no more nodes than this.
@@ -95,11 +96,11 @@ impl Group {
         let redactions = redact::find(service, &id.id, &members, &regrouping);
         let (rules, terms) = (Rules::read(service), Terms::read(service));
         let (calling, is_of_2016) = (Calling::read(service), validate::is_of_2016(service));
-        let (list, nodes) =
-            (xml::child(service, LIST_SERVICE, "list").and_then(xml::content), document.descendants().len());
+        let list = xml::child(service, LIST_SERVICE, "list");
         Ok(Self {
-            list,
-            nodes,
+            has_list: list.is_some(),
+            list: list.and_then(xml::content),
+            nodes: document.descendants().len(),
             passed: None,
             text: text.into_bytes().into_boxed_slice().into(),
             id,
@@ -174,6 +175,15 @@ impl Group {
 
     pub fn members(&self) -> impl Iterator<Item = &Identity> {
         self.members.iter()
+    }
+
+    pub fn has_list(&self) -> bool {
+        self.has_list
+    }
+
+    /// The IDs in each entry of its list.
+    pub fn entries(&self) -> impl Iterator<Item = Vec<&Identity>> {
+        self.members.by_entry().into_values()
     }
 
     /// Its members that `other` does not have.

@@ -46,6 +46,8 @@ pub struct Backing {
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Upstream {
     pub checks_credentials: bool,
+    /// Whether our own rights hold for partners there.
+    pub is_guarded: bool,
 }
 
 /// The configuration documents in the store.
@@ -164,6 +166,8 @@ impl Plan {
     fn for_partner(self, subject: Subject<'_>, asker: Asker, backing: Backing) -> Self {
         let has_store = matches!(backing.home, Home::Store | Home::GmsBesideStore);
         let names_a_group = matches!(subject.resource, Resource::Group(_) | Resource::MalformedId);
+        let is_limited = asker.side == Side::UntrustedPartner
+            || backing.upstream.is_some_and(|upstream| upstream.is_guarded);
         match self {
             // We may have held the group when it was marked, and a mark must be able to go.
             Self::Partner(_) | Self::Refuse(Refusal::NoRoute)
@@ -173,9 +177,7 @@ impl Plan {
             }
             Self::Partner(_) => Self::Refuse(Refusal::ONLY_OUR_GROUPS),
             _ if !names_a_group => Self::Refuse(Refusal::ONLY_OUR_GROUPS),
-            Self::RelayedGroup if asker.side == Side::UntrustedPartner || !subject.method.is_safe() => {
-                Self::FrontedGroup
-            }
+            Self::RelayedGroup if is_limited || !subject.method.is_safe() => Self::FrontedGroup,
             plan => plan,
         }
     }
@@ -236,3 +238,6 @@ impl From<&Sender> for Asker {
         Self { role: sender.role, side, scopes: sender.scopes }
     }
 }
+
+#[cfg(test)]
+mod tests;

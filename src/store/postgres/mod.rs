@@ -62,8 +62,7 @@ struct Schema {
 
 /// Whether the database has the tables of today's format.
 pub async fn is_current(settings: &PostgresSettings) -> Result<bool, StoreError> {
-    let examining =
-        async { Ok(schema::examine(&*Connector::new(settings)?.connect().await?).await? == Found::Current) };
+    let examining = async { schema::is_complete(&*Connector::new(settings)?.connect().await?).await };
     timeout(DEADLINE, examining).await.map_err(|_| too_slow())?
 }
 

@@ -34,6 +34,11 @@ const NODES: &str = "
     CREATE TABLE nodes (name TEXT PRIMARY KEY, place TEXT NOT NULL, seen TIMESTAMPTZ NOT NULL, has_left BOOLEAN NOT NULL);
     CREATE TABLE handovers (node TEXT NOT NULL, tag TEXT NOT NULL, sequence BIGINT NOT NULL, PRIMARY KEY (node, tag, sequence));";
 
+/// It holds nothing that must outlast a crash. Earlier releases pass over it, so it is no part of the format,
+/// and is added to a store that lacks it.
+const LEASES: &str =
+    "CREATE UNLOGGED TABLE leases (name TEXT PRIMARY KEY, holder TEXT NOT NULL, renewals BIGINT NOT NULL);";
+
 /// The key is "XCAP". Whoever gets the lock second waits for the first, and sees its work.
 const ONE_AT_A_TIME: &str = "
     SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
@@ -53,6 +58,9 @@ pub async fn migrate(client: &mut ClientWrapper, access: Access) -> Result<(), S
         && transaction.query_one(HAS_OTHER_NODES, &[]).await?.try_get(0)?
     {
         return Err(StoreError::Unusable(format::IN_USE.into()));
+    }
+    if !has_table(&*transaction, "leases").await? {
+        transaction.batch_execute(LEASES).await?;
     }
     let first = match found {
         Found::Current => return Ok(transaction.commit().await?),
@@ -80,11 +88,20 @@ pub async fn migrate(client: &mut ClientWrapper, access: Access) -> Result<(), S
     Ok(())
 }
 
+/// Whether opening the store would change nothing in it.
+pub async fn is_complete(client: &impl GenericClient) -> Result<bool, StoreError> {
+    Ok(examine(client).await? == Found::Current && has_table(client, "leases").await?)
+}
+
 pub async fn examine(client: &impl GenericClient) -> Result<Found, StoreError> {
-    let is_made = "SELECT EXISTS (SELECT FROM pg_tables WHERE tablename = 'xcap_gateway_format' AND schemaname = ANY (current_schemas(false)))";
-    Ok(if client.query_one(is_made, &[]).await?.try_get(0)? {
+    Ok(if has_table(client, "xcap_gateway_format").await? {
         Found::of_number(client.query_one("SELECT version FROM xcap_gateway_format", &[]).await?.try_get(0)?)?
     } else {
         Found::Nothing
     })
+}
+
+async fn has_table(client: &impl GenericClient, name: &str) -> Result<bool, StoreError> {
+    let query = "SELECT EXISTS (SELECT FROM pg_tables WHERE tablename = CAST($1 AS TEXT) AND schemaname = ANY (current_schemas(false)))";
+    Ok(client.query_one(query, &[&name]).await?.try_get(0)?)
 }

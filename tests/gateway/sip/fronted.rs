@@ -1,4 +1,4 @@
-//! Subscriptions to the groups of a fronted GMS.
+//! How a fronted GMS is polled for its subscribers. What they hear is in `fronted_suite`.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -10,9 +10,9 @@ const DI: &str = "sip:di@north.example";
 
 fn fronting(has_store: bool, poll_interval: &str) -> (Provider, Arc<StandIn>) {
     let gms = StandIn::start();
-    let mut north = Provider::new("north").in_front_of(gms.clone(), &gms.mock.root());
+    let mut north = Provider::new("north").before(&gms);
     if !has_store {
-        north.remove("[store]").replace("[upstream]", "holds_groups = true", "");
+        north = north.relaying();
     }
     north.add("[upstream]", &format!("poll_interval = '{poll_interval}'")).with_sip(QUICK).start();
     north.create("fire", &[CY, DI, BO], "");
@@ -41,27 +41,6 @@ fn fire_as(etag: &str) -> Action {
 
 fn write_behind_our_back(gms: &StandIn, members: &[&str]) {
     gms.groups.lock().unwrap().write(&format!("users/{ANA}/fire"), group(FIRE, members, ""));
-}
-
-#[test]
-fn a_write_through_us_is_notified_at_both_addresses_without_a_poll() {
-    for has_store in [false, true] {
-        let (north, _gms) = fronting(has_store, "1h");
-        let (by_id, home, later) = (by_id(FIRE), home(ANA, "fire"), by_id(&north.id("later")));
-        let (list, mut phone) = ([by_id.as_str(), &home, &later], Phone::tcp(&north));
-        phone.subscribe(&north.token("cy"), &list).is(200);
-        let mut is_told = || phone.comes_to_know(&truth(&north.user("cy"), &list));
-        is_told();
-        for (path, member) in [(&by_id, "sip:a@x"), (&home, "sip:b@x")] {
-            north.user("ana").put_element(&entry(path, member), &format!("<entry uri='{member}'/>")).is(201);
-            is_told();
-        }
-        north.create("later", &[CY], "");
-        is_told();
-        north.user("ana").delete(&home).is(200);
-        is_told();
-        assert_eq!(phone.known.len(), 1);
-    }
 }
 
 #[test]
@@ -131,39 +110,6 @@ fn a_gms_that_is_down_leaves_its_entries_as_they_were() {
     phone.notified().has("previous-etag=\"1\" new-etag=\"2\"");
     late.notified().has("new-etag=\"2\"");
     Phone::tcp(&north).subscribe(&north.token("cy"), &[&home(ANA, "")]).is(501);
-}
-
-#[test]
-fn our_phones_and_a_partners_hear_of_both_providers_groups_within_their_views() {
-    for has_store in [false, true] {
-        let ((mut north, gms), mut south) = (fronting(has_store, "100ms"), Provider::new("south"));
-        north.route(&south, &format!("mutual_aid = 'untrusted'\n{}", south.sip_hop("tls")));
-        south.route(&north, &north.sip_hop("tls"));
-        north.start();
-        let (ems, fire) = (south.with_sip(QUICK).start().create("ems", &[CY, BO], ""), by_id(FIRE));
-        let (mut ours, mut theirs) = (Phone::tcp(&north), Phone::tcp(&south));
-        ours.subscribe(&north.token("cy"), &[&fire, &ems, &home(ANA, "")]).is(200);
-        theirs.subscribe(&south.token("bo"), &[&fire, &node(&fire, "list")]).is(200);
-        write_behind_our_back(&gms, &[CY, BO, "sip:hidden@x"]);
-        ours.comes_to_know(&truth(&north.user("cy"), &[&fire, &ems]));
-        let told = format!("{:?}", theirs.notified_of(&new_etag(&south.user("bo").get(&fire))));
-        assert!(told.contains("<element") && !told.contains("hidden") && !told.contains(CY), "{told}");
-    }
-}
-
-#[test]
-fn marks_and_the_members_of_a_fronted_constituent_are_followed() {
-    let (north, gms) = fronting(true, "100ms");
-    north.create("boats", &[], "");
-    let (fire, flood, mut phone) = (by_id(FIRE), by_id(FLOOD), Phone::tcp(&north));
-    phone.subscribe(&north.token("cy"), &[&fire, &flood]).is(200);
-    form(&north, &[FIRE, &north.id("boats")], "").is(200);
-    phone.comes_to_know(&truth(&north.user("cy"), &[&fire, &flood]));
-    assert_eq!(phone.known.len(), 2);
-    phone.refresh(Some(&[&flood])).is(200);
-    phone.known.remove(&fire);
-    write_behind_our_back(&gms, &[DI]);
-    phone.comes_to_know(&Knowledge::new());
 }
 
 #[test]

@@ -1,54 +1,100 @@
-//! Fetching a whole group from the fronted GMS, and adding our marks to it.
+//! Our own reads of a whole group at the fronted GMS, and adding our marks to it.
+//!
+//! Such a read has the reader's credentials, and no other header of a client's. Its answer is made plain
+//! before anything else sees it: a redirect to the users tree is followed, and a blank becomes a 404.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{
-    CONTENT_TYPE, ETAG, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, RANGE,
-};
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_LOCATION, COOKIE, LOCATION, USER_AGENT, VIA};
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 
+use super::copy::{Current, GroupCopy, Tag};
 use super::watch::Version;
-use super::{Fronted, Origin, harmless};
+use super::{Fronted, Origin};
 use crate::bounds::offload::offload;
 use crate::gms::Request;
-use crate::gms::holder::partner;
-use crate::group::{Group, GroupId, WrittenId};
+use crate::gms::holder::answers::XML_FIRST;
+use crate::group::{Address, Group, GroupId, Identity, Resource, WrittenId, blank};
 use crate::identity::Sender;
+use crate::identity::header::{ASKING_FOR, ASSERTED_IDENTITY, INTENDED_IDENTITY, REQUEST_ID};
 use crate::store::{Marks, Record};
-use crate::upstream::Call;
+use crate::upstream::{Absence, CHECK_AGENT, Call, Habit, Tree};
 use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::xml::XmlLimits;
-use crate::xcap::{Conflict, ETag};
-
-/// The headers with which a request depends on the version of a document.
-pub const CONDITIONAL: [HeaderName; 6] =
-    [IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE, IF_RANGE, RANGE];
+use crate::xcap::{Conflict, XcapUri};
 
 pub const NOT_A_GROUP: Refusal = Refusal::BadGateway("the fronted server's document is not a group");
-
-/// A group of the fronted GMS as it shows through us.
-pub struct Current {
-    /// With our marks.
-    pub group: Group,
-    pub etag: Option<ETag>,
-    pub marks: Option<Marks>,
-}
+pub const REFUSES_READS_AS: Refusal =
+    Refusal::BadGateway("the fronted server does not let upstream.reads_as read this group");
+pub const NO_COPY: Refusal = Refusal::BadGateway("the fronted server failed to give this group");
 
 /// How a fetched document is read.
-pub type Reading = fn(String, XmlLimits) -> Result<Group, Conflict>;
+pub type Parser = fn(String, XmlLimits) -> Result<Group, Conflict>;
 
 impl Fronted<'_> {
-    /// The whole document of a request, as the GMS shows it to the request's sender.
-    pub(super) async fn get_as_sender(&self, request: &Request) -> Outcome {
-        let mut headers =
-            if request.is_untrusted() { harmless(&request.headers) } else { request.headers.clone() };
-        for name in CONDITIONAL.into_iter().chain([CONTENT_TYPE]) {
-            headers.remove(name);
+    /// A GET of ours. `headers` say who the reader is.
+    pub(super) async fn get(&self, document: &str, mut headers: HeaderMap, origin: Origin<'_>) -> Outcome {
+        headers.insert(ACCEPT, XML_FIRST);
+        let get = |target| Call { headers: headers.clone(), ..Call::new(Method::GET, target) };
+        let mut response = self.call(get(document), origin).await?;
+        if response.status().is_redirection()
+            && let Some(home) = self.home_in(&response, &LOCATION)
+            && let Some(location) = response.headers_mut().remove(LOCATION)
+        {
+            response = self.call(get(&home), origin).await?;
+            response.headers_mut().insert(CONTENT_LOCATION, location);
         }
-        self.send(
-            Call { headers, ..Call::new(Method::GET, &self.document(request)?) },
-            request.sender.as_ref(),
-        )
-        .await
+        self.made_plain(document, response).await
+    }
+
+    /// The answer to a GET of a whole document, as a plain server would have given it.
+    pub(super) async fn made_plain(&self, document: &str, mut response: Response<Bytes>) -> Outcome {
+        if response.status() == StatusCode::NON_AUTHORITATIVE_INFORMATION {
+            *response.status_mut() = StatusCode::OK;
+        }
+        if response.status() != StatusCode::OK {
+            return Ok(response);
+        }
+        if blank::may_be_blank(response.body()) {
+            let uri = XcapUri::parse(document)?;
+            if let Resource::Group(address) = Resource::of(&uri)
+                && Box::pin(self.absence(Tree::of(&address))).await?.explains(&uri, response.body())
+            {
+                return Ok(Refusal::NO_DOCUMENT.to_response());
+            }
+        }
+        if Tag::of(response.headers()).is_weak() && blank::looks_like_group(response.body()) {
+            self.habits().note(Habit::WeakTags, true);
+        }
+        Ok(response)
+    }
+
+    /// How the GMS answers for a group that it does not have. The checks of the link keep that known,
+    /// so this seldom has to ask.
+    pub async fn absence(&self, tree: Tree) -> Result<Absence, Refusal> {
+        if let Some(known) = self.habits().absence(tree) {
+            return Ok(known);
+        }
+        let Some(settings) = &self.snapshot.fronted else { return Ok(Absence::Refusal) };
+        let reader = self.ourselves()?;
+        let made_up = settings.made_up_address(tree);
+        let mut call = Call { headers: self.credentials(&reader, None), ..Call::new(Method::GET, &made_up) };
+        call.headers.insert(USER_AGENT, CHECK_AGENT);
+        let response = self.call(call, Origin::Gateway(&reader)).await?;
+        self.habits().note_absence(tree, &made_up, &response).ok_or(NO_COPY)
+    }
+
+    /// The document selector in a header of a response, if that is an address in the GMS's users tree.
+    pub(super) fn home_in(&self, response: &Response<Bytes>, header: &HeaderName) -> Option<String> {
+        let reference = response.headers().get(header)?.to_str().ok()?;
+        let uri = XcapUri::parse(self.snapshot.provider.xcap_root.strip_from(reference)?).ok()?;
+        matches!(Resource::of(&uri), Resource::Group(Address::Home(_))).then(|| uri.document().to_owned())
+    }
+
+    /// A document as the GMS shows it to the sender of a request.
+    pub(super) async fn get_as_sender(&self, request: &Request, document: &str) -> Outcome {
+        self.get(document, credentials_of(request), Origin::Client(request.sender.as_ref())).await
     }
 
     /// Who we are when we read for ourselves.
@@ -57,54 +103,39 @@ impl Fronted<'_> {
         Ok(Sender::vouched(reads_as.clone(), self.snapshot.trust.role_of(reads_as), None))
     }
 
-    /// A document as the GMS shows it to `reads_as`.
+    pub(super) fn reads_as(&self) -> Option<&Identity> {
+        self.snapshot.fronted.as_ref().map(|settings| &settings.reads_as)
+    }
+
+    /// A document as the GMS shows it to `reads_as`, or its absence.
     pub async fn get_as_ourselves(&self, document: &str) -> Outcome {
         let reader = self.ourselves()?;
-        let response = self
-            .call(
-                partner::call(self.snapshot, Method::GET, document, &reader.identity),
-                Origin::Gateway(&reader),
-            )
-            .await?;
+        let response = self.get(document, self.credentials(&reader, None), Origin::Gateway(&reader)).await?;
         match response.status() {
             StatusCode::OK | StatusCode::NOT_FOUND | StatusCode::GONE => Ok(response),
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
-                Err(Refusal::BadGateway("the fronted server does not let upstream.reads_as read this group"))
-            }
-            _ => Err(Refusal::BadGateway("the fronted server failed to give this group")),
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(REFUSES_READS_AS),
+            _ => Err(NO_COPY),
         }
     }
 
-    /// The document that a request is about, to judge that request by. As its sender where we can, so
-    /// that our answer tells nothing that the sender may not read. Credentials that the GMS checks
-    /// itself may fit no other request than their own.
-    pub(super) async fn get_to_judge(&self, request: &Request) -> Outcome {
-        if self.snapshot.passes_credentials()
-            && request.sender.as_ref().is_none_or(|sender| sender.partner().is_none())
-        {
-            return self.get_as_ourselves(&self.document(request)?).await;
-        }
-        self.get_as_sender(request).await
-    }
-
-    /// Whether the GMS has a document at the address of a request.
+    /// Whether the GMS has a document at the address of a request, as far as its sender can see.
     pub async fn has_document_for(&self, request: &Request) -> Result<bool, Refusal> {
-        match self.get_to_judge(request).await?.status() {
-            status if status.is_server_error() => {
-                Err(Refusal::BadGateway("the fronted server failed to say whether this address is free"))
-            }
-            status => Ok(status.is_success()),
+        let document = self.document(request)?;
+        let response = if self.snapshot.passes_credentials() {
+            self.get_as_ourselves(&document).await?
+        } else {
+            self.get_as_sender(request, &document).await?
+        };
+        if response.status().is_server_error() {
+            return Err(Refusal::BadGateway("the fronted server failed to say whether this address is free"));
         }
+        Ok(response.status().is_success())
     }
 
-    /// The ID of the group at the address of a request, whoever sent it.
-    pub async fn id_at(&self, request: &Request) -> Result<Option<WrittenId>, Refusal> {
+    /// The group at the address of a request, as `reads_as` sees it.
+    pub async fn at_address_of(&self, request: &Request) -> Result<Option<Current>, Refusal> {
         let response = self.get_as_ourselves(&self.document(request)?).await?;
-        Ok(self
-            .current(&response, Group::foreign)
-            .await?
-            .ok()
-            .map(|current| current.group.written_id().clone()))
+        self.group_in(&response, self.reads_as()).await
     }
 
     /// Whatever the GMS has under an ID. One that compares strings may have it in either spelling.
@@ -114,47 +145,59 @@ impl Fronted<'_> {
         if response.status() != StatusCode::OK && canonical != written {
             response = self.get_as_ourselves(&canonical).await?;
         }
-        self.watches.note_own_reading(&id.id, &written, || Version::read(&response));
+        self.gms.watches.note_own_reading(&id.id, &written, || Version::read(&response));
         Ok(Some(response).filter(|response| response.status() == StatusCode::OK))
     }
 
-    /// The whole group that has an ID.
+    /// The group that has an ID, as `reads_as` sees it.
     pub async fn by_id(&self, id: &WrittenId) -> Result<Option<Current>, Refusal> {
         let Some(response) = self.document_by_id(id).await? else { return Ok(None) };
-        let current = self.current(&response, Group::foreign).await?.map_err(|_| NOT_A_GROUP)?;
-        Ok((*current.group.id() == id.id).then_some(current))
+        let current = self.group_in(&response, self.reads_as()).await?;
+        Ok(current.filter(|current| *current.group.id() == id.id))
     }
 
-    /// The group in a response of the GMS, or why that is none.
-    pub(super) async fn current(
+    /// The group in a response that is 200, and `None` for any other.
+    pub(super) async fn group_in(
         &self,
         response: &Response<Bytes>,
-        read: Reading,
-    ) -> Result<Result<Current, Conflict>, Refusal> {
-        let group = match self.parse(response, read).await? {
-            Ok(group) => group,
-            Err(cause) => return Ok(Err(cause)),
-        };
-        let Some(marks) = self.marks_of(group.id()).await? else {
-            return Ok(Ok(Current { group, etag: ETag::of(response.headers()), marks: None }));
-        };
-        let etag =
-            marked_tag(response.headers(), &marks).unwrap_or_else(|| combined(response.body(), &marks));
-        let placed = marks.placed.clone();
-        let group = offload(group.bytes().len(), move || group.marked(&placed)).await??;
-        Ok(Ok(Current { group, etag: Some(etag), marks: Some(marks) }))
+        reader: Option<&Identity>,
+    ) -> Result<Option<Current>, Refusal> {
+        if response.status() != StatusCode::OK {
+            return Ok(None);
+        }
+        let copy = self.copy_in(response, reader, Group::foreign).await?.map_err(|_| NOT_A_GROUP)?;
+        Ok(Some(self.with_marks(copy).await?))
     }
 
-    pub(super) async fn parse(
+    /// The copy in a response of the GMS, or why that is no group.
+    pub(super) async fn copy_in(
         &self,
         response: &Response<Bytes>,
-        read: Reading,
-    ) -> Result<Result<Group, Conflict>, Refusal> {
-        let (body, limits) = (response.body().clone(), self.snapshot.limits.xml);
-        offload(body.len(), move || {
-            read(crate::format::text::decode_xml(&body).map_err(Conflict::NotUtf8)?, limits)
+        reader: Option<&Identity>,
+        parser: Parser,
+    ) -> Result<Result<GroupCopy, Conflict>, Refusal> {
+        let response = response.clone();
+        let reader = reader.cloned();
+        let limits = self.snapshot.limits.xml;
+        offload(response.body().len(), move || {
+            let text = crate::format::text::decode_xml(response.body()).map_err(Conflict::NotUtf8)?;
+            Ok(GroupCopy::new(parser(text, limits)?, reader.as_ref(), &response))
         })
         .await
+    }
+
+    pub(super) async fn with_marks(&self, copy: GroupCopy) -> Result<Current, Refusal> {
+        let marks = self.marks_of(copy.group.id()).await?;
+        let etag = match copy.tag_by_version(marks.as_ref()) {
+            Some(etag) if !self.habits().has(Habit::WeakTags) => etag,
+            _ => copy.tag_by_bytes(marks.as_ref()),
+        };
+        let mut group = copy.group.clone();
+        if let Some(marks) = &marks {
+            let placed = marks.placed.clone();
+            group = Arc::new(offload(group.bytes().len(), move || group.marked(&placed)).await??);
+        }
+        Ok(Current { copy, group, marks, etag })
     }
 
     pub(super) async fn marks_of(&self, id: &GroupId) -> Result<Option<Marks>, Refusal> {
@@ -166,11 +209,21 @@ impl Fronted<'_> {
     }
 }
 
-/// Our ETag of a marked group, from that in a response of the GMS. It changes with either part.
-pub fn marked_tag(theirs: &HeaderMap, marks: &Marks) -> Option<ETag> {
-    Some(combined(theirs.get(ETAG)?.as_bytes(), marks))
+/// The headers of a request that say who sent it, without any that could change what the GMS does.
+pub(super) fn credentials_of(request: &Request) -> HeaderMap {
+    let is_kept = |name: &HeaderName| match *name {
+        VIA => true,
+        AUTHORIZATION | COOKIE => !request.is_untrusted(),
+        _ if name == INTENDED_IDENTITY || name == ASKING_FOR => !request.is_untrusted(),
+        _ => name == ASSERTED_IDENTITY || name == REQUEST_ID,
+    };
+    let kept = request.headers.iter().filter(|(name, _)| is_kept(name));
+    kept.map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 
-fn combined(version: &[u8], marks: &Marks) -> ETag {
-    ETag::of_content(&[marks.etag.as_str().as_bytes(), version].concat())
+/// Whether the credentials of a request fit no other request, as those of HTTP Digest do not.
+pub(super) fn has_single_use_credentials(request: &Request) -> bool {
+    let Some(credentials) = request.headers.get(AUTHORIZATION) else { return false };
+    let scheme = credentials.as_bytes().split(|byte| *byte == b' ').next().unwrap_or_default();
+    !(scheme.eq_ignore_ascii_case(b"bearer") || scheme.eq_ignore_ascii_case(b"basic"))
 }

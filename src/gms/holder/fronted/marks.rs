@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Fronted;
-use super::fetch::Current;
+use super::copy::Current;
 use crate::gms::holder::Unmarking;
 use crate::gms::regroup::claimed;
 use crate::gms::regroup::constituent::{self, Verdict};
@@ -41,11 +41,16 @@ impl Fronted<'_> {
         preconfigured::require_free(store, &actor.snapshot, &id.id).await?;
         let retries = Retries::within(self.snapshot.limits.link.timeout);
         let (old_etag, verdict) = loop {
-            let Current { group, etag, marks } = self.by_id(id).await?.ok_or(Refusal::NO_DOCUMENT)?;
-            let verdict = constituent::judge(actor, &group, proposal)?;
+            let current = self.by_id(id).await?.ok_or(Refusal::NO_DOCUMENT)?;
+            let verdict = constituent::judge(actor, &current.group, proposal)?;
             if phase == Phase::Check || verdict == Verdict::Repeat {
-                return Ok(Receipt { id: Some(id.id.clone()), etag, created: false });
+                return Ok(Receipt {
+                    id: Some(id.id.clone()),
+                    etag: Some(tag_for(actor, &current)),
+                    created: false,
+                });
             }
+            let Current { etag, marks, .. } = current;
             if retries.commit(store, Marks::change(&id.id, marks.as_ref(), temporary, Some(proposal))).await?
             {
                 break (etag, verdict);
@@ -57,8 +62,9 @@ impl Fronted<'_> {
             self.remove_mark(&id.id, temporary, |_| Ok(())).await?;
             return Err(Refusal::NO_DOCUMENT);
         }
-        let etag = marked.ok().flatten().and_then(|current| current.etag);
-        audit_mark(actor, &id.id, old_etag, etag.clone()).await;
+        let marked = marked.ok().flatten();
+        audit_mark(actor, &id.id, Some(old_etag), marked.as_ref().map(|current| current.etag.clone())).await;
+        let etag = marked.map(|current| tag_for(actor, &current));
         Ok(Receipt { id: Some(id.id.clone()), etag, created: verdict == Verdict::Place })
     }
 
@@ -67,13 +73,13 @@ impl Fronted<'_> {
         let (id, temporary) = (&unmarking.constituent.id, &unmarking.temporary.id);
         let current =
             if unmarking.conditions.is_empty() { None } else { self.by_id(unmarking.constituent).await? };
-        let old_etag = current.and_then(|current| current.etag);
+        let known_etag = current.as_ref().map(|current| tag_for(actor, current));
         let judge = |marks: Option<&Marks>| {
             constituent::judge_removal(actor, temporary, marks.and_then(|marks| marks.mark_of(temporary)))?;
-            Ok(unmarking.conditions.check(old_etag.as_ref())?)
+            Ok(unmarking.conditions.check(known_etag.as_ref())?)
         };
         self.remove_mark(id, temporary, judge).await?;
-        audit_mark(actor, id, old_etag, None).await;
+        audit_mark(actor, id, current.map(|current| current.etag), None).await;
         Ok(Receipt { id: Some(id.clone()), ..Receipt::default() })
     }
 
@@ -111,6 +117,11 @@ impl Fronted<'_> {
             }
         }
     }
+}
+
+/// The ETag under which the GMS that asks for a mark reads the group.
+fn tag_for(actor: &Actor, current: &Current) -> ETag {
+    current.tag_of_view(&actor.principal().limited_view())
 }
 
 async fn audit_mark(actor: &Actor, id: &GroupId, old_etag: Option<ETag>, new_etag: Option<ETag>) {

@@ -2,31 +2,47 @@
 //!
 //! It judges what its users may read and write. With `holds_groups` it needs to know nothing of
 //! regroups: our store keeps the marks, which are added to what it serves and taken out of what it is sent.
+//!
+//! Nothing that it says is taken for more than it is. A 200 may be a blank or a view, and a 2xx no change.
 
+mod bans;
+#[cfg(feature = "cli")]
+mod command;
+mod copy;
+mod examine;
 mod fetch;
+mod lock;
 mod marks;
+mod nodes;
 mod read;
+mod send;
+mod sight;
 mod watch;
 mod write;
 
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_TYPE, IF_MATCH, VIA};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, IF_MATCH};
 use http::{HeaderMap, Method, Response, StatusCode};
 
+pub use copy::{Current, Extent};
+pub use examine::{Examinations, Finding, Verdict};
+pub use fetch::REFUSES_READS_AS;
+pub use lock::{Queues, WriteLock};
 pub use read::Opened;
 pub(in crate::gms) use watch::announcing;
 pub use watch::{Watches, Watching, watch};
+pub use write::Bans;
 
-use crate::config::Snapshot;
+use crate::config::{Auth, Snapshot};
 use crate::gms::{Gms, Request, audit, represent};
 use crate::group::regroup::Mark;
 use crate::group::{Address, Directory, GROUPS, WrittenId};
-use crate::identity::header::{ASSERTED_IDENTITY, REQUEST_ID};
+use crate::identity::header::ASSERTED_IDENTITY;
 use crate::identity::{Sender, Signer};
 use crate::store::Store;
-use crate::upstream::{Call, Wrapped};
+use crate::upstream::{Call, Habits, Wrapped};
 use crate::xcap::media::{self, MediaType};
 use crate::xcap::refusal::{Outcome, Refusal};
 use crate::xcap::{ETag, XcapUri};
@@ -37,7 +53,7 @@ pub struct Fronted<'a> {
     wrapped: Option<&'a Wrapped>,
     /// Where we keep the marks of its groups. Without it, regroups are its own business.
     store: Option<&'a Store>,
-    watches: &'a Watches,
+    gms: &'a Gms,
 }
 
 /// Who wants a call made.
@@ -59,7 +75,14 @@ impl<'a> Origin<'a> {
 
 impl<'a> Fronted<'a> {
     pub fn new(snapshot: &'a Snapshot, wrapped: Option<&'a Wrapped>, gms: &'a Gms) -> Self {
-        Self { snapshot, wrapped, store: gms.store(), watches: gms.watches() }
+        Self { snapshot, wrapped, store: gms.store(), gms }
+    }
+
+    pub fn habits(&self) -> &'a Habits {
+        match &self.snapshot.fronted {
+            Some(fronted) => fronted.link.habits(),
+            None => &self.gms.habits_of_wrapped,
+        }
     }
 
     pub fn keeps_own_marks(&self) -> bool {
@@ -93,9 +116,15 @@ impl<'a> Fronted<'a> {
         if response.status() == StatusCode::CONFLICT && MediaType::of(response.headers()).is(media::ERROR) {
             self.relocate_body(&mut response);
         }
-        // A 401 would make the client throw away a token that is good.
-        if response.status() == StatusCode::UNAUTHORIZED && fronted.auth.signer().is_some() {
-            return Err(Refusal::BadGateway("the fronted server does not accept the gateway's token"));
+        // It has never seen the client's token, which a 401 would make the client throw away.
+        match (response.status(), &fronted.auth, origin) {
+            (StatusCode::UNAUTHORIZED, Auth::Token(_), _) => {
+                return Err(Refusal::BadGateway("the fronted server does not accept the gateway's token"));
+            }
+            (StatusCode::UNAUTHORIZED, Auth::Assert, Origin::Client(_)) => {
+                return Err(Refusal::BadGateway("the fronted server does not accept the gateway's word"));
+            }
+            _ => {}
         }
         Ok(response)
     }
@@ -141,11 +170,12 @@ impl<'a> Fronted<'a> {
 
     /// Passes a request on as it is, and audits the change that it makes.
     pub async fn pass_on(&self, request: &Request) -> Outcome {
-        self.pass_on_with(request, request.headers.clone(), request.body.clone()).await
-    }
-
-    async fn pass_on_with(&self, request: &Request, headers: HeaderMap, body: Bytes) -> Outcome {
-        let call = Call { method: request.method.clone(), target: &self.target(request), headers, body };
+        let call = Call {
+            method: request.method.clone(),
+            target: &self.target(request),
+            headers: request.headers.clone(),
+            body: request.body.clone(),
+        };
         let response = self.send(call, request.sender.as_ref()).await?;
         audit(request, &response).await;
         Ok(response)
@@ -163,7 +193,7 @@ impl<'a> Fronted<'a> {
         let call = Call {
             method: request.method.clone(),
             target: &target,
-            headers: harmless(&request.headers),
+            headers: harmless(request),
             body: request.body.clone(),
         };
         let response = self.send(call, request.sender.as_ref()).await?;
@@ -183,10 +213,10 @@ fn sign(call: &mut Call<'_>, origin: Origin<'_>, signer: &Signer) -> Result<(), 
 }
 
 /// The headers of a request without any that could change what the GMS does.
-fn harmless(headers: &HeaderMap) -> HeaderMap {
-    let kept =
-        headers.iter().filter(|(name, _)| [ASSERTED_IDENTITY, VIA, REQUEST_ID, CONTENT_TYPE].contains(name));
-    kept.map(|(name, value)| (name.clone(), value.clone())).collect()
+fn harmless(request: &Request) -> HeaderMap {
+    let mut headers = fetch::credentials_of(request);
+    headers.extend(request.headers.get(CONTENT_TYPE).map(|value| (CONTENT_TYPE, value.clone())));
+    headers
 }
 
 async fn audit(request: &Request, response: &Response<Bytes>) {

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use http::header::IF_NONE_MATCH;
-use http::{HeaderValue, Method, Response, StatusCode};
+use http::{HeaderValue, Response, StatusCode};
 use tokio::time::{sleep, sleep_until};
 
 use super::{Participant, Version, Watch};
@@ -16,7 +16,7 @@ use crate::gms::Gms;
 use crate::gms::holder::fronted::{Fronted, Origin};
 use crate::group::{Address, Group, GroupId};
 use crate::identity::Sender;
-use crate::upstream::Call;
+use crate::upstream::Habit;
 use crate::xcap::uri;
 
 /// A GMS that compares strings has a group under one spelling of its address only. While none is
@@ -97,7 +97,12 @@ impl Fronted<'_> {
     async fn poll(&self, address: &Address, watch: &Watch, last: Option<&Version>) -> Option<Version> {
         let mut answer = None;
         for participant in watch.candidates() {
-            let etag = last.and_then(|last| last.etag.as_ref());
+            // The bytes may change under a weak ETag, and under the strong one that it turns into.
+            let etag = if self.habits().has(Habit::WeakTags) {
+                None
+            } else {
+                last.and_then(|last| last.etag.as_ref())
+            };
             if !is_absent(answer.insert(self.get_for_poll(&participant, etag).await?)) {
                 break;
             }
@@ -124,24 +129,21 @@ impl Fronted<'_> {
     ) -> Option<Response<Bytes>> {
         static THROTTLE: Throttle = Throttle::new(1);
         let get = async |sender: &Sender, token: Option<&str>| {
-            let mut call = Call {
-                headers: self.credentials(sender, token),
-                ..Call::new(Method::GET, &participant.document)
-            };
-            call.headers.extend(etag.map(|etag| (IF_NONE_MATCH, etag.clone())));
-            self.call(call, Origin::Gateway(sender)).await.ok()
+            let mut headers = self.credentials(sender, token);
+            headers.extend(etag.map(|etag| (IF_NONE_MATCH, etag.clone())));
+            self.get(&participant.document, headers, Origin::Gateway(sender)).await.ok()
         };
         let response = get(&self.ourselves().ok()?, None).await?;
         let is_refused = matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
         let may_be_hidden =
-            is_absent(&response) && (participant.may_read || self.watches.hides_groups.load(SeqCst));
+            is_absent(&response) && (participant.may_read || self.gms.watches.hides_groups.load(SeqCst));
         let Some((reader, token)) = participant.reader.as_ref().filter(|_| is_refused || may_be_hidden)
         else {
             return Some(response);
         };
         let response = get(reader, token.as_deref()).await?;
         if is_refused || !is_absent(&response) {
-            self.watches.hides_groups.fetch_or(may_be_hidden, SeqCst);
+            self.gms.watches.hides_groups.fetch_or(may_be_hidden, SeqCst);
             if THROTTLE.allows(()) {
                 tracing::warn!(
                     "the fronted server does not let upstream.reads_as read a watched group, so it is polled as one of its subscribers, who may not see every change"
@@ -151,9 +153,9 @@ impl Fronted<'_> {
         Some(response)
     }
 
-    pub(super) async fn id_in(&self, response: &Response<Bytes>) -> Option<GroupId> {
+    pub(in crate::gms::holder::fronted) async fn id_in(&self, response: &Response<Bytes>) -> Option<GroupId> {
         let response = Some(response).filter(|response| response.status() == StatusCode::OK)?;
-        Some(self.parse(response, Group::foreign).await.ok()?.ok()?.id().clone())
+        Some(self.copy_in(response, None, Group::foreign).await.ok()?.ok()?.group.id().clone())
     }
 }
 

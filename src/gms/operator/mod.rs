@@ -1,11 +1,14 @@
 //! An operator's commands as requests to our own GMS, so that they meet the same rules as anybody's.
 
+mod fronted;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, IF_MATCH, IF_NONE_MATCH};
 use http::{HeaderValue, Method, Response, StatusCode};
 
+use super::holder::fronted::Current;
 use super::holder::stored::Decision;
 use super::holder::{Holder, Own, Place, partner};
 use super::{Actor, Gms, Request, regroup};
@@ -14,7 +17,7 @@ use crate::bounds::quota::Shares;
 use crate::config::Snapshot;
 use crate::group::gmop::GmopMediaType;
 use crate::group::rights::Role;
-use crate::group::{Address, Directory, GROUPS, Group, HomePath, Identity, Pattern, WrittenId};
+use crate::group::{Address, Directory, GROUPS, Group, GroupId, HomePath, Identity, WrittenId};
 use crate::identity::{Command, Sender};
 use crate::store::{Document, Record};
 use crate::xcap::refusal::Refusal;
@@ -30,7 +33,23 @@ pub struct Operator {
 /// One version of one of our groups.
 pub enum Found {
     Stored(Arc<Document>),
-    Fronted(Box<Group>, Option<ETag>),
+    Fronted(Arc<Current>),
+}
+
+/// What a command has written.
+pub struct Written {
+    /// `None` for a new group.
+    pub before: Option<Found>,
+    /// `None` for a deleted one.
+    pub etag: Option<ETag>,
+    /// What else has happened, that the operator should know.
+    pub warnings: Vec<String>,
+}
+
+/// What a command makes of a group.
+enum Rewrite {
+    Put(String),
+    Delete,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -39,48 +58,43 @@ pub enum Failure {
     Refused(#[from] Refusal),
     #[error("the fronted GMS answered {answer} to {user}")]
     ByFronted { user: Identity, status: StatusCode, answer: String },
+    #[error(
+        "the fronted GMS shows neither {reads_as} nor {user} the members of {id}, and writing the group back \
+         would remove them, so nothing was changed; set upstream.reads_as to an identity that may read whole groups there"
+    )]
+    NotWhole { id: GroupId, reads_as: Identity, user: Identity },
+    #[error("the fronted GMS accepted the write, but {0}")]
+    NotKept(String),
 }
 
 impl Found {
     pub fn group(&self) -> &Group {
         match self {
             Self::Stored(document) => &document.group,
-            Self::Fronted(group, _) => group,
+            Self::Fronted(current) => &current.group,
         }
     }
 
-    pub fn etag(&self) -> Option<&ETag> {
+    pub fn etag(&self) -> &ETag {
         match self {
-            Self::Stored(document) => Some(&document.etag),
-            Self::Fronted(_, etag) => etag.as_ref(),
+            Self::Stored(document) => &document.etag,
+            Self::Fronted(current) => &current.etag,
         }
     }
 
-    fn place(&self) -> Place {
-        if let Self::Stored(_) = self { Place::Store } else { Place::Fronted { may_be_marked: true } }
-    }
-}
-
-impl Failure {
-    /// Whether somebody else has changed the group since it was read.
-    fn is_race(&self) -> bool {
-        matches!(
-            self,
-            Self::Refused(Refusal::PreconditionFailed)
-                | Self::ByFronted { status: StatusCode::PRECONDITION_FAILED, .. }
-        )
+    /// Whether it may be only a view, which lacks members.
+    pub fn may_be_partial(&self) -> bool {
+        matches!(self, Self::Fronted(current) if current.copy.extent.is_view())
     }
 }
 
 impl Operator {
-    /// One of our groups, whole.
+    /// One of our groups, as fully as we can read it.
     pub async fn find(&self, id: &WrittenId) -> Result<Option<Found>, Refusal> {
         let address = Address::Id(id.id.clone());
         Ok(match self.gms.own(&self.snapshot, self.gms.place(&self.snapshot, Some(&address)).await?) {
             Own::Stored(stored) => stored.store.document(&address).await?.map(Found::Stored),
-            Own::Fronted(fronted) => {
-                fronted.by_id(id).await?.map(|current| Found::Fronted(current.group.into(), current.etag))
-            }
+            Own::Fronted(fronted) => self.find_fronted(&fronted, id).await?.map(Found::Fronted),
         })
     }
 
@@ -89,7 +103,7 @@ impl Operator {
         if let Holder::Partner(owner) = self.gms.holder(&self.snapshot, &id.id).await? {
             let target = owner.directory.selector_as_written(id);
             let call = partner::call(&self.snapshot, Method::GET, &target, user);
-            return Ok(owner.link.send(&call, &self.snapshot.limits.link).await?.response);
+            return Ok(partner::relay::send(&self.snapshot, owner, &call).await?);
         }
         let request =
             self.request(self.sender(user, Command::AsUser), Method::GET, &Address::Id(id.id.clone()), id)?;
@@ -127,44 +141,105 @@ impl Operator {
         id: &WrittenId,
         text: String,
         command: Command,
-    ) -> Result<Option<ETag>, Failure> {
+    ) -> Result<Written, Failure> {
         let address = Address::Home(path.clone());
         let place = self.gms.place(&self.snapshot, Some(&address)).await.map_err(Refusal::from)?;
-        let mut request =
-            self.request(self.writer(place, Some(&path.owner), command), Method::PUT, &address, id)?;
-        request.headers.insert(IF_NONE_MATCH, HeaderValue::from_static("*"));
-        self.send(place, id, request, text).await
+        if let Own::Fronted(fronted) = self.gms.own(&self.snapshot, place) {
+            return self.create_fronted(&fronted, path, id, &text).await;
+        }
+        let response = self.put_new(place, self.stored_writer(command), path, id, &text).await?;
+        Ok(Written { before: None, etag: ETag::of(response.headers()), warnings: Vec::new() })
     }
 
-    /// Writes what `edit` makes of a group, or with `None` deletes it. If the group changes meanwhile, `edit` runs
-    /// again. It gives the version before and the ETag after, or `None` if there is no such group.
+    async fn put_new(
+        &self,
+        place: Place,
+        writer: Sender,
+        path: &HomePath,
+        id: &WrittenId,
+        text: &str,
+    ) -> Result<Response<Bytes>, Refusal> {
+        let mut request = self.request(writer, Method::PUT, &Address::Home(path.clone()), id)?;
+        request.headers.insert(IF_NONE_MATCH, HeaderValue::from_static("*"));
+        self.gms.handle(place, with_document(request, text.into())).await
+    }
+
+    /// Writes what `edit` makes of a whole group. If the group changes meanwhile, `edit` runs again.
+    /// `None` says that there is no such group.
     pub async fn change<E: From<Failure>>(
         &self,
         id: &WrittenId,
         command: Command,
-        mut edit: impl FnMut(&Group) -> Result<Option<String>, E>,
-    ) -> Result<Option<(Found, Option<ETag>)>, E> {
+        mut edit: impl FnMut(&Group) -> Result<String, E>,
+    ) -> Result<Option<Written>, E> {
+        match self.holder_of(id).await? {
+            Own::Stored(_) => self.rewrite_stored(id, command, |group| edit(group).map(Rewrite::Put)).await,
+            Own::Fronted(fronted) => self.change_fronted(&fronted, id, edit).await,
+        }
+    }
+
+    /// Deletes a group, if `vet` lets it go. That may be given only a view of the group.
+    pub async fn delete<E: From<Failure>>(
+        &self,
+        id: &WrittenId,
+        vet: impl Fn(&Group) -> Result<(), E>,
+    ) -> Result<Option<Written>, E> {
+        match self.holder_of(id).await? {
+            Own::Stored(_) => {
+                self.rewrite_stored(id, Command::Edit, |group| vet(group).map(|()| Rewrite::Delete)).await
+            }
+            Own::Fronted(fronted) => self.delete_fronted(&fronted, id, vet).await,
+        }
+    }
+
+    async fn holder_of(&self, id: &WrittenId) -> Result<Own<'_>, Failure> {
+        let address = Address::Id(id.id.clone());
+        let place = self.gms.place(&self.snapshot, Some(&address)).await.map_err(Refusal::from)?;
+        Ok(self.gms.own(&self.snapshot, place))
+    }
+
+    async fn rewrite_stored<E: From<Failure>>(
+        &self,
+        id: &WrittenId,
+        command: Command,
+        mut edit: impl FnMut(&Group) -> Result<Rewrite, E>,
+    ) -> Result<Option<Written>, E> {
         let mut attempt = 0;
         loop {
-            let Some(found) = self.find(id).await.map_err(Failure::from)? else { return Ok(None) };
-            let (text, written) = (edit(found.group())?, found.group().written_id());
-            if text.as_deref() == Some(found.group().text()) {
-                let etag = found.etag().cloned();
-                return Ok(Some((found, etag)));
-            }
-            let (sender, method) = (
-                self.writer(found.place(), None, command),
-                if text.is_some() { Method::PUT } else { Method::DELETE },
-            );
-            let mut request =
-                self.request(sender, method, &Address::Id(id.id.clone()), written).map_err(Failure::from)?;
-            request.headers.extend(found.etag().map(|etag| (IF_MATCH, etag.to_header())));
+            let Some(found @ Found::Stored(_)) = self.find(id).await.map_err(Failure::from)? else {
+                return Ok(None);
+            };
             attempt += 1;
-            match self.send(found.place(), written, request, text.unwrap_or_default()).await {
-                Err(failure) if failure.is_race() && attempt < ATTEMPTS => backoff::pause(attempt).await,
-                outcome => return Ok(Some((found, outcome?))),
+            match self.write_stored(&found, command, edit(found.group())?).await {
+                Err(Refusal::PreconditionFailed) if attempt < ATTEMPTS => backoff::pause(attempt).await,
+                Err(refusal) => return Err(Failure::from(refusal).into()),
+                Ok(etag) => return Ok(Some(Written { before: Some(found), etag, warnings: Vec::new() })),
             }
         }
+    }
+
+    async fn write_stored(
+        &self,
+        found: &Found,
+        command: Command,
+        rewrite: Rewrite,
+    ) -> Result<Option<ETag>, Refusal> {
+        let group = found.group();
+        let request = |method| {
+            self.request(
+                self.stored_writer(command),
+                method,
+                &Address::Id(group.id().clone()),
+                group.written_id(),
+            )
+        };
+        let mut request = match rewrite {
+            Rewrite::Put(text) if text == group.text() => return Ok(Some(found.etag().clone())),
+            Rewrite::Put(text) => with_document(request(Method::PUT)?, text),
+            Rewrite::Delete => request(Method::DELETE)?,
+        };
+        request.headers.insert(IF_MATCH, found.etag().to_header());
+        Ok(ETag::of(self.gms.handle(Place::Store, request).await?.headers()))
     }
 
     /// XCAP has no such request, so only a stored group can move.
@@ -172,8 +247,7 @@ impl Operator {
         let Own::Stored(stored) = self.gms.own(&self.snapshot, Place::Store) else {
             return Err(Refusal::NO_DOCUMENT);
         };
-        let actor =
-            Actor { snapshot: self.snapshot.clone(), sender: self.writer(Place::Store, None, Command::Move) };
+        let actor = Actor { snapshot: self.snapshot.clone(), sender: self.stored_writer(Command::Move) };
         let decide = move |current: Option<&Document>| {
             let old = current.ok_or(Refusal::NO_DOCUMENT)?;
             let moved = old.revised_at(path.clone(), Group::stored(old.group.text().into())?);
@@ -194,17 +268,8 @@ impl Operator {
         Sender { command: Some(command), ..Sender::vouched(user.clone(), role, None) }
     }
 
-    /// A fronted GMS judges its own writers, so it needs a name: the chosen one, the owner, an administrator or `reads_as`.
-    fn writer(&self, place: Place, owner: Option<&Identity>, command: Command) -> Sender {
-        let (Snapshot { policy, fronted, provider, .. }, Place::Fronted { .. }) = (&*self.snapshot, place)
-        else {
-            return self.sender(&self.snapshot.provider.psi, command);
-        };
-        let admin = policy.admins.iter().find_map(|(pattern, ())| {
-            if let Pattern::Exact(id) = pattern { id.as_str().parse().ok() } else { None }
-        });
-        let reads_as = fronted.as_ref().map_or(&provider.psi, |fronted| &fronted.reads_as);
-        self.sender(self.acts_as.as_ref().or(owner).or(admin.as_ref()).unwrap_or(reads_as), Command::AsUser)
+    fn stored_writer(&self, command: Command) -> Sender {
+        self.sender(&self.snapshot.provider.psi, command)
     }
 
     fn request(
@@ -231,31 +296,10 @@ impl Operator {
             _shares: Shares::default(),
         })
     }
+}
 
-    async fn send(
-        &self,
-        place: Place,
-        id: &WrittenId,
-        mut request: Request,
-        text: String,
-    ) -> Result<Option<ETag>, Failure> {
-        let user = request.actor()?.sender.identity;
-        if request.method == Method::PUT {
-            request.headers.insert(CONTENT_TYPE, HeaderValue::from_static(GROUPS.media_type));
-            request.body = text.into();
-        }
-        let response = self.gms.handle(place, request).await?;
-        if !response.status().is_success() {
-            return Err(Failure::ByFronted {
-                user,
-                status: response.status(),
-                answer: partner::describe(&response),
-            });
-        }
-        if let (Place::Fronted { .. }, Some(store)) = (place, self.gms.store()) {
-            // If this fails, a poll finds the change.
-            let _ = store.announce(&id.id).await;
-        }
-        Ok(ETag::of(response.headers()))
-    }
+fn with_document(mut request: Request, text: String) -> Request {
+    request.headers.insert(CONTENT_TYPE, HeaderValue::from_static(GROUPS.media_type));
+    request.body = text.into();
+    request
 }

@@ -1,9 +1,12 @@
 //! A partner as the holder of groups: the requests that our GMS makes of its GMS.
 
+pub mod relay;
+
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, VIA};
 use http::{HeaderValue, Method, Response, StatusCode};
 
+use super::answers::describe;
 use super::{Objection, Unknown, Unmarking};
 use crate::bounds::offload::offload;
 use crate::config::Snapshot;
@@ -15,9 +18,8 @@ use crate::group::{Group, Identity, WrittenId};
 use crate::identity::header::{self, ASKING_FOR, ASSERTED_IDENTITY};
 use crate::routing::Partner;
 use crate::upstream::{self, Answer, Call, Failure};
-use crate::xcap::media::MediaType;
 use crate::xcap::refusal::Refusal;
-use crate::xcap::xml::{self, Excerpt};
+use crate::xcap::xml;
 
 pub(super) async fn propose(
     snapshot: &Snapshot,
@@ -30,7 +32,7 @@ pub(super) async fn propose(
     let mut call = call(snapshot, Method::POST, &target, &snapshot.provider.psi);
     call.body = proposal.request(phase).into();
     call.headers.insert(CONTENT_TYPE, HeaderValue::from_static(partner.gmop_media_type.0));
-    let answer = partner.link.send_in_turn(&call, &snapshot.limits.link).await;
+    let answer = partner.link.send_in_turn(&partner.signed(&call), &snapshot.limits.link).await;
     if phase == Phase::Notification {
         withdraw_if_changed(partner, id, &answer);
     }
@@ -53,7 +55,7 @@ pub(super) async fn unmark(
     let target =
         partner.directory.selector_as_written(unmarking.constituent) + &Mark::address(unmarking.temporary);
     let call = call(snapshot, Method::DELETE, &target, &snapshot.provider.psi);
-    let answer = partner.link.send_in_turn(&call, &unmarking.limits).await;
+    let answer = partner.link.send_in_turn(&partner.signed(&call), &unmarking.limits).await;
     withdraw_if_changed(partner, unmarking.constituent, &answer);
     let response = answer.map_err(|failure| Refusal::ByPartner(failure.to_string()))?.response;
     match response.status() {
@@ -114,7 +116,12 @@ async fn get(
     let target = partner.directory.selector_as_written(id);
     let mut call = call(snapshot, Method::GET, &target, reader);
     call.headers.extend(asking_for.map(|user| (ASKING_FOR, header::value(user))));
-    Ok(partner.link.send_in_turn(&call, &snapshot.limits.link).await.map_err(|_| Unknown)?.response)
+    Ok(partner
+        .link
+        .send_in_turn(&partner.signed(&call), &snapshot.limits.link)
+        .await
+        .map_err(|_| Unknown)?
+        .response)
 }
 
 /// Only a GMS that has looked for the group, and judged the reader, has said no.
@@ -145,14 +152,4 @@ pub fn call<'a>(snapshot: &Snapshot, method: Method, target: &'a str, sender: &I
     call.headers.insert(ASSERTED_IDENTITY, header::value(sender));
     call.headers.insert(VIA, snapshot.provider.via.clone());
     call
-}
-
-/// Another GMS's refusal, in a few words.
-pub fn describe(response: &Response<Bytes>) -> String {
-    let reason =
-        str::from_utf8(response.body()).ok().filter(|_| MediaType::of(response.headers()).is("text/plain"));
-    match reason {
-        Some(reason) => format!("{} {}", response.status(), Excerpt(reason.trim())),
-        None => response.status().to_string(),
-    }
 }

@@ -1,0 +1,68 @@
+//! What a partner may do to a fronted group, whatever the GMS would let it.
+//!
+//! A GMS that believes every asserted sender would be open to every user of a partner. With
+//! `upstream.guard`, such a user must pass our own rights before the GMS is asked.
+
+use super::holder::fronted::{Extent, REFUSES_READS_AS};
+use super::{Actor, Gms, Request, read};
+use crate::group::rights::Role;
+use crate::group::{Address, Group, Identity, View};
+use crate::xcap::refusal::Refusal;
+
+/// Whether our own rights apply to the sender of a request for a fronted group.
+pub fn applies_to(request: &Request) -> bool {
+    request.snapshot.fronted.as_ref().is_some_and(|fronted| fronted.guard)
+        && request.sender.as_ref().is_some_and(|sender| sender.partner().is_some())
+}
+
+pub fn admit_writer(request: &Request) -> Result<(), Refusal> {
+    if request.is_untrusted() {
+        return Err(Refusal::READ_ONLY_PARTNER);
+    }
+    if !applies_to(request) {
+        return Ok(());
+    }
+    let actor = request.actor()?;
+    if actor.principal().manages(owner(&actor, request)) {
+        Ok(())
+    } else {
+        Err(Refusal::forbidden("only its owner or an administrator may change this group"))
+    }
+}
+
+/// What a partner's user may see of a group, judged on our own copy. `None` says that this copy cannot
+/// tell, so that the reader's own must.
+pub async fn admit_reader(gms: &Gms, actor: &Actor, request: &Request) -> Result<Option<View>, Refusal> {
+    if actor.sender.role == Role::Gms {
+        return Ok(Some(actor.principal().limited_view()));
+    }
+    match gms.fronted(&actor.snapshot).at_address_of(request).await {
+        Ok(Some(ours)) if ours.copy.extent == Extent::Whole => {
+            view(gms, actor, request, &ours.group).await.map(Some)
+        }
+        Ok(Some(ours)) if ours.copy.extent == Extent::EmptyList && is_reads_as_stated(actor) => {
+            view(gms, actor, request, &ours.group).await.map(Some)
+        }
+        Ok(Some(_)) => Ok(None),
+        Ok(None) => Err(Refusal::NO_DOCUMENT),
+        Err(refusal) if refusal == REFUSES_READS_AS => Ok(None),
+        Err(refusal) => Err(refusal),
+    }
+}
+
+fn is_reads_as_stated(actor: &Actor) -> bool {
+    actor.snapshot.fronted.as_ref().is_some_and(|fronted| fronted.is_reads_as_stated)
+}
+
+pub async fn view(gms: &Gms, actor: &Actor, request: &Request, group: &Group) -> Result<View, Refusal> {
+    read::view_of(gms, actor, owner(actor, request), group).await
+}
+
+/// A GMS does not say who owns a group, and some serve it in anybody's tree. So an address makes its
+/// user the owner only if that user may create groups. Otherwise it is our GMS, which no partner can be.
+fn owner<'a>(actor: &'a Actor, request: &'a Request) -> &'a Identity {
+    match &request.address {
+        Some(Address::Home(path)) if actor.may_create() => &path.owner,
+        _ => &actor.snapshot.provider.psi,
+    }
+}
