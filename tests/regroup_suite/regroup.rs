@@ -241,7 +241,9 @@ fn membership_that_cannot_be_established_gives_no_right_to_read() {
     south.reload(|south| south.route(&north, "mutual_aid = 'untrusted'"));
     question.get(&ems).is(200).lacks(BO);
     eventually("north forgets the earlier answer", || south.user("bo").get(&by_id(FLOOD)).status() == 403);
-    north.user("cy").get(&by_id(FLOOD)).is(200);
+    // Her own copy is now all that north can go by.
+    let expected = if south.has_habit(Habit::Views) { 403 } else { 200 };
+    north.user("cy").get(&by_id(FLOOD)).is(expected);
     south.kill();
     eventually("north cannot find out", || north.user("cy").get(&by_id(FLOOD)).status() == 503);
 }

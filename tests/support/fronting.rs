@@ -41,13 +41,11 @@ impl Provider {
         !self.has_habit(Habit::DropsSettings)
     }
 
-    /// Who must be a member of each group, to be allowed to change it.
+    /// Who must be a member of each group: to be allowed to change it, or for its address to be found.
     pub fn administrators(&self) -> Vec<String> {
-        if self.has_habit(Habit::AdministratorsOnly) {
-            vec![self.id("ana"), self.id("chief")]
-        } else {
-            Vec::new()
-        }
+        let must_be_members =
+            self.has_habit(Habit::AdministratorsOnly) || self.has_habit(Habit::NoWritesById);
+        if must_be_members { vec![self.id("ana"), self.id("chief")] } else { Vec::new() }
     }
 
     /// The group `sip:{name}@…`, in a form in which ana and chief can change it.

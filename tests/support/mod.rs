@@ -22,6 +22,7 @@ mod relay;
 mod released;
 mod stand_in;
 
+use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::process::{Child, Command, Output};
 use std::sync::Mutex;
@@ -61,14 +62,18 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 /// The first of eight free ports that no other test, in any process, will be given. They are below
 /// the range of outgoing connections, so they stay free while a gateway restarts.
 pub fn free_ports() -> u16 {
-    static CLAIMS: Mutex<Vec<File>> = Mutex::new(Vec::new());
+    /// A long run would use up every port. The test that made the oldest of so many claims has long ended.
+    const MOST_CLAIMS: usize = 900;
+    static CLAIMS: Mutex<VecDeque<File>> = Mutex::new(VecDeque::new());
     let folder = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("ports");
     fs::create_dir_all(&folder).unwrap();
     loop {
         let first = 12_000 + 8 * fastrand::u16(..2400);
         let claim = File::create(folder.join(first.to_string())).unwrap();
         if claim.try_lock().is_ok() && (first..first + 8).all(is_free) {
-            CLAIMS.lock().unwrap().push(claim);
+            let mut claims = CLAIMS.lock().unwrap();
+            claims.push_front(claim);
+            claims.truncate(MOST_CLAIMS);
             return first;
         }
     }

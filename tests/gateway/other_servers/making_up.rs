@@ -133,7 +133,10 @@ fn a_formation_asks_a_gms_that_answers_for_every_name_only_a_few_times() {
 fn a_command_finds_the_address_of_a_group_that_is_written_only_in_the_users_tree() {
     for habits in [&[Habit::NoWritesById, Habit::NamedById][..], &[Habit::Redirects]] {
         let north = fronting(habits).relaying().started();
-        north.create("fire", &[CY], "");
+        north.user("ana").put(&north.home_of("fire"), &group(FIRE, &[CY], "")).is(201);
+        if north.has_habit(Habit::NoWritesById) {
+            north.does(&format!("group add {FIRE} {BO}")).fails("name the group's owner with --as");
+        }
         north.does(&format!("group add {FIRE} {BO} --as {ANA}")).ok();
         assert_eq!(north.gms().members(FIRE), [CY, BO]);
         north.does(&format!("group delete {FIRE} --yes --as {ANA}")).ok();

@@ -69,7 +69,9 @@ impl Fronted<'_> {
         // group without its list.
         if whole.status() != StatusCode::OK {
             let answer = self.own_answer(request, own_answer.take()).await?;
-            if request.method != Method::GET && lacks_operation(answer.status()) {
+            let is_unanswered = (request.method != Method::GET && lacks_operation(answer.status()))
+                || self.redirects_home(&answer);
+            if is_unanswered {
                 return Ok(Opened::Answer(whole));
             }
             if request.method != Method::POST || answer.status() != StatusCode::OK {
@@ -158,9 +160,13 @@ impl Fronted<'_> {
             (StatusCode::OK | StatusCode::NOT_MODIFIED, Tag::Weak(_)) => true,
             (StatusCode::OK, Tag::Absent) => is_of_group,
             _ if request.method == Method::HEAD && lacks_operation(status) => true,
-            // A partner's user could not follow it.
-            _ => status.is_redirection() && self.home_in(answer, &LOCATION).is_some(),
+            _ => self.redirects_home(answer),
         }
+    }
+
+    /// Whether an answer sends its reader to the users tree, where a partner's user could not follow.
+    fn redirects_home(&self, answer: &Response<Bytes>) -> bool {
+        answer.status().is_redirection() && self.home_in(answer, &LOCATION).is_some()
     }
 
     /// For a reader who must not learn all that the GMS might show, so nothing that it says is passed on as it is.

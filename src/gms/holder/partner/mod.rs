@@ -91,11 +91,17 @@ pub(super) async fn has_member(
     let lists_user = async |response| {
         Ok(group_in(snapshot, id, response).await?.is_some_and(|group| group.has_member(user)))
     };
+    let ask_as_gms =
+        async || lists_user(get(snapshot, partner, id, &snapshot.provider.psi, Some(user)).await?).await;
     let Some(origin) = sender.partner() else {
-        return lists_user(get(snapshot, partner, id, user, None).await?).await;
+        return match group_in(snapshot, id, get(snapshot, partner, id, user, None).await?).await? {
+            // Its GMS shows even a member no list.
+            Some(group) if !group.has_list() => ask_as_gms().await,
+            shown => Ok(shown.is_some_and(|group| group.has_member(user))),
+        };
     };
     // We never speak for one partner's user to another partner. Its own provider may hear it back.
-    let answer = lists_user(get(snapshot, partner, id, &snapshot.provider.psi, Some(user)).await?).await;
+    let answer = ask_as_gms().await;
     if answer? || origin != &*partner.name {
         return answer;
     }
