@@ -63,7 +63,8 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         has_store: root.has("store"),
         previous,
     };
-    let fronted = root.table("upstream").and_then(|table| upstream::read(&table, provider.as_ref(), &home));
+    let upstream_table = root.table("upstream");
+    let fronted = upstream_table.as_ref().and_then(|table| upstream::read(table, provider.as_ref(), &home));
     if let Some(table) = &policy_table {
         warn_of_policy(table, &policy, fronted.as_ref(), home.has_store);
     }
@@ -71,6 +72,12 @@ pub fn read(root: &Table<'_>, previous: Option<&Snapshot>) -> Option<Snapshot> {
         provider_table.map(|table| Database::read(&table, &home)).unwrap_or_default();
     root.tables("trusted").iter().filter_map(trust::trusted).for_each(|peer| peers.insert(peer));
     warn_of_shared_token_key(root, fronted.as_ref(), &partners);
+    let has_groups = fronted.as_ref().is_some_and(|fronted| fronted.holds_groups || !home.has_store);
+    if let Some(table) =
+        upstream_table.filter(|table| has_groups && !partners.is_empty() && !table.has("guard"))
+    {
+        table.warn("xcap_root", "this GMS alone judges partners' users, and some let every one read every group; set guard = true, or false if you rely on it");
+    }
     let peers = Arc::new(peers);
     let tls = own
         .and_then(|own| listener_tls(own, &peers, previous).map_err(|cause| root.error("tls", cause)).ok());

@@ -3,6 +3,10 @@
 //! A GMS that believes every asserted sender would be open to every user of a partner. With
 //! `upstream.guard`, such a user must pass our own rights before the GMS is asked.
 
+use std::borrow::Cow;
+
+use http::Method;
+
 use super::holder::fronted::{Extent, REFUSES_READS_AS};
 use super::{Actor, Gms, Request, read};
 use crate::group::rights::Role;
@@ -15,18 +19,33 @@ pub fn applies_to(request: &Request) -> bool {
         && request.sender.as_ref().is_some_and(|sender| sender.partner().is_some())
 }
 
-pub fn admit_writer(request: &Request) -> Result<(), Refusal> {
+pub const NOT_AN_ADMINISTRATOR: Refusal =
+    Refusal::Forbidden(Cow::Borrowed("a partner's user may change a group here only as an administrator"));
+
+/// What the sender of a write may do, as far as we are concerned.
+#[derive(PartialEq, Eq)]
+pub enum Leave {
+    Any,
+    OnlyToCreate,
+}
+
+pub fn admit_writer(request: &Request) -> Result<Leave, Refusal> {
     if request.is_untrusted() {
         return Err(Refusal::READ_ONLY_PARTNER);
     }
     if !applies_to(request) {
-        return Ok(());
+        return Ok(Leave::Any);
     }
     let actor = request.actor()?;
-    if actor.principal().manages(owner(&actor, request)) {
-        Ok(())
+    let is_in_own_tree =
+        matches!(&request.address, Some(Address::Home(path)) if path.owner == actor.sender.identity);
+    let is_whole_put = request.method == Method::PUT && request.selector.is_none();
+    if actor.principal().manages(owner(&actor)) {
+        Ok(Leave::Any)
+    } else if is_in_own_tree && is_whole_put && actor.may_create() {
+        Ok(Leave::OnlyToCreate)
     } else {
-        Err(Refusal::forbidden("only its owner or an administrator may change this group"))
+        Err(NOT_AN_ADMINISTRATOR)
     }
 }
 
@@ -37,11 +56,9 @@ pub async fn admit_reader(gms: &Gms, actor: &Actor, request: &Request) -> Result
         return Ok(Some(actor.principal().limited_view()));
     }
     match gms.fronted(&actor.snapshot).at_address_of(request).await {
-        Ok(Some(ours)) if ours.copy.extent == Extent::Whole => {
-            view(gms, actor, request, &ours.group).await.map(Some)
-        }
+        Ok(Some(ours)) if ours.copy.extent == Extent::Whole => view(gms, actor, &ours.group).await.map(Some),
         Ok(Some(ours)) if ours.copy.extent == Extent::EmptyList && is_reads_as_stated(actor) => {
-            view(gms, actor, request, &ours.group).await.map(Some)
+            view(gms, actor, &ours.group).await.map(Some)
         }
         Ok(Some(_)) => Ok(None),
         Ok(None) => Err(Refusal::NO_DOCUMENT),
@@ -54,15 +71,12 @@ fn is_reads_as_stated(actor: &Actor) -> bool {
     actor.snapshot.fronted.as_ref().is_some_and(|fronted| fronted.is_reads_as_stated)
 }
 
-pub async fn view(gms: &Gms, actor: &Actor, request: &Request, group: &Group) -> Result<View, Refusal> {
-    read::view_of(gms, actor, owner(actor, request), group).await
+pub async fn view(gms: &Gms, actor: &Actor, group: &Group) -> Result<View, Refusal> {
+    read::view_of(gms, actor, owner(actor), group).await
 }
 
-/// A GMS does not say who owns a group, and some serve it in anybody's tree. So an address makes its
-/// user the owner only if that user may create groups. Otherwise it is our GMS, which no partner can be.
-fn owner<'a>(actor: &'a Actor, request: &'a Request) -> &'a Identity {
-    match &request.address {
-        Some(Address::Home(path)) if actor.may_create() => &path.owner,
-        _ => &actor.snapshot.provider.psi,
-    }
+/// A GMS does not say who owns a group, and some serve and write it in anybody's tree. So we take
+/// every group to be that of our GMS, which no partner can be.
+fn owner(actor: &Actor) -> &Identity {
+    &actor.snapshot.provider.psi
 }

@@ -89,7 +89,7 @@ async fn serve_fronted(gms: &Gms, place: Place, request: &mut Request, without_l
     let view = match (&actor, admitted) {
         (Some(actor), _) if let Some(view) = membership_question(actor, request, &current.group)? => view,
         (_, Some(view)) => view,
-        (Some(actor), None) if is_guarded => guard::view(gms, actor, request, &current.group).await?,
+        (Some(actor), None) if is_guarded => guard::view(gms, actor, &current.group).await?,
         (Some(actor), None) if must_cut => actor.principal().limited_view(),
         _ => View::WHOLE,
     };

@@ -6,26 +6,28 @@
 use memchr::memmem;
 
 use crate::xcap::XcapUri;
-use crate::xcap::xml::Escaped;
+use crate::xcap::xml::{self, XmlLimits};
 
 /// A server's answer for one made-up address.
 #[derive(Debug)]
 pub struct Blank {
-    text: String,
+    outline: String,
     names: Vec<String>,
 }
 
 impl Blank {
     /// `None` unless the `document` that was served at a made-up `uri` is an empty group.
     pub fn of(uri: &XcapUri, document: &[u8]) -> Option<Self> {
-        may_be_blank(document)
-            .then(|| Self { text: String::from_utf8_lossy(document).into(), names: names_in(uri) })
+        if !may_be_blank(document) {
+            return None;
+        }
+        Some(Self { outline: outline(document)?, names: names_in(uri) })
     }
 
     pub fn matches(&self, uri: &XcapUri, document: &[u8]) -> bool {
         // No XML has a NUL, so these stand for the names until all are out, whatever the new ones are.
         let placeholder = |index: usize| format!("\0{index}\0");
-        let mut expected = self.text.clone();
+        let mut expected = self.outline.clone();
         for (index, name) in self.names.iter().enumerate() {
             expected = expected.replace(name, &placeholder(index));
         }
@@ -33,8 +35,24 @@ impl Blank {
             expected = expected.replace(&placeholder(index), name);
         }
         // It may give a host in another case than it was asked in.
-        expected.as_bytes().eq_ignore_ascii_case(document)
+        outline(document).is_some_and(|outline| outline.eq_ignore_ascii_case(&expected))
     }
+}
+
+/// The elements, attributes and text of a document, without its comments and its ways of escaping.
+fn outline(document: &[u8]) -> Option<String> {
+    let text = xml::decode(document).ok()?;
+    let document = xml::parse(&text, XmlLimits::default()).ok()?;
+    let mut lines = Vec::new();
+    for node in document.descendants() {
+        if node.is_element() {
+            lines.push(node.tag_name().name());
+            lines.extend(node.attributes().flat_map(|attribute| [attribute.name(), attribute.value()]));
+        } else if node.is_text() {
+            lines.extend(node.text().map(str::trim).filter(|text| !text.is_empty()));
+        }
+    }
+    Some(lines.join("\n"))
 }
 
 /// Whether a document is a group without entries. It parses nothing, and stops at the first entry.
@@ -55,7 +73,7 @@ pub fn has_entry(document: &[u8]) -> bool {
     })
 }
 
-/// The parts of an address that a server might repeat in a blank, as they stand in XML. A longer one
+/// The parts of an address that a server might repeat in a blank. A longer one
 /// comes before any that is within it.
 fn names_in(uri: &XcapUri) -> Vec<String> {
     let segments: Vec<_> = uri.segments().collect();
@@ -66,7 +84,7 @@ fn names_in(uri: &XcapUri) -> Vec<String> {
     if tree == "users" {
         names.push(owner);
     }
-    names.into_iter().map(|name| Escaped(name).to_string()).collect()
+    names.into_iter().map(Into::into).collect()
 }
 
 #[cfg(test)]
@@ -78,7 +96,10 @@ mod tests {
     }
 
     fn group(id: &str, name: &str, list: &str) -> Vec<u8> {
-        format!("<list-service uri='{id}'><display-name>{name}</display-name><list>{list}</list>").into()
+        format!(
+            "<list-service uri='{id}'><display-name>{name}</display-name><list>{list}</list></list-service>"
+        )
+        .into()
     }
 
     #[test]
@@ -90,6 +111,9 @@ mod tests {
             assert!(blank.matches(&by_id(id), &group(id, name, "")));
         }
         assert!(blank.matches(&by_id("sip:a&b@North"), &group("sip:a&amp;b@north", "a&amp;b", "")));
+        assert!(
+            blank.matches(&by_id("sip:o'n@north"), &group("sip:o&#39;n@north", "o&#39;n", "<!-- 12:07 -->"))
+        );
         assert!(!blank.matches(&by_id("sip:fire@north"), &group("sip:fire@north", "Fire crew", "")));
         assert!(!may_be_blank(&group("sip:fire@north", "fire", "<l:entry\nuri='sip:a@north'/>")));
     }

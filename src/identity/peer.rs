@@ -51,6 +51,11 @@ impl Peers {
         self.by_cert_name.values().flatten()
     }
 
+    /// The partner that may speak for a user, if any.
+    pub fn partner_of(&self, user: &Identity) -> Option<Arc<Peer>> {
+        self.iter().find(|peer| peer.kind != PeerKind::Trusted && peer.asserts.contains(user)).cloned()
+    }
+
     /// The peers that a certificate chain proves its holder to be. There can be several, as when a
     /// GMS reaches all its partners through one gateway. Our own servers come first, then the
     /// partners that are trusted least.

@@ -18,8 +18,8 @@ use crate::group::blank::Blank;
 use crate::xcap::XcapUri;
 
 const FINDING_LIFETIME: Duration = Duration::from_hours(1);
-/// Shorter, because a blank document that has changed would pass for a real group.
-const BLANK_LIFETIME: Duration = Duration::from_mins(1);
+/// Shorter, because a blank that is new, or has changed, would pass for a real group.
+const ABSENCE_LIFETIME: Duration = Duration::from_mins(1);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Habit {
@@ -90,11 +90,7 @@ impl Habits {
     /// How the server answers for an absent group, if that is known.
     pub fn absence(&self, tree: Tree) -> Option<Absence> {
         let (absence, found) = self.absences.lock().get(&tree)?.clone();
-        let lifetime = match absence {
-            Absence::Refusal => FINDING_LIFETIME,
-            Absence::Blank(_) => BLANK_LIFETIME,
-        };
-        (found.elapsed() < lifetime).then_some(absence)
+        (found.elapsed() < ABSENCE_LIFETIME).then_some(absence)
     }
 
     /// Takes in the answer to a GET of a `made_up` address. An outage tells nothing.
@@ -107,7 +103,12 @@ impl Habits {
             _ => None,
         };
         let absence = blank.map_or(Absence::Refusal, |blank| Absence::Blank(blank.into()));
-        self.absences.lock().insert(tree, (absence.clone(), Instant::now()));
+        let mut absences = self.absences.lock();
+        // Then it was out of order, or has been replaced, and what it said of the other tree is void too.
+        if absences.get(&tree).is_some_and(|(before, _)| before.is_blank() != absence.is_blank()) {
+            absences.clear();
+        }
+        absences.insert(tree, (absence.clone(), Instant::now()));
         Some(absence)
     }
 }

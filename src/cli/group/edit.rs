@@ -158,7 +158,9 @@ impl Target {
 pub fn absence(snapshot: &Snapshot, id: &GroupId) -> anyhow::Error {
     match snapshot.routes.owner(id) {
         Some(Owner::Us) if snapshot.home().is_fronted() => {
-            anyhow!("the fronted GMS has no group {id}, or hides it from upstream.reads_as")
+            anyhow!(
+                "the fronted GMS has no group {id}, or hides it from upstream.reads_as; some hide a disabled group, which only their own tools can enable"
+            )
         }
         Some(Owner::Us) => anyhow!(
             "the store has no group {id}; `group list` shows what there is, and `group history` a deleted group"

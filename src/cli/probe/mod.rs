@@ -51,6 +51,7 @@ pub async fn run(config: &Path, Arguments { partner: name, group, json }: &Argum
     } else {
         reports.iter().try_for_each(Report::print)?;
     }
+    ensure!(broken.is_empty() || group.is_none(), "the fronted GMS has failed a test");
     ensure!(broken.is_empty(), "the link to {} does not work", broken.join(", "));
     match name {
         _ if *json => {}

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode};
 
+use crate::group::{GROUPS, blank};
 use crate::xcap::media::{self, MediaType};
 use crate::xcap::xml::{self, Excerpt, XmlLimits};
 
@@ -14,6 +15,18 @@ pub const XML_FIRST: HeaderValue =
 /// Whether the answer to a well-formed request says that the server has no such operation.
 pub fn lacks_operation(status: StatusCode) -> bool {
     matches!(status.as_u16(), 405 | 415 | 501)
+}
+
+/// Whether it shows that for every request, and not just for one with this media type.
+pub fn lacks_method(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 405 | 501)
+}
+
+/// Whether the answer to a read of a node is the whole document.
+pub fn ignores_selector(response: &Response<Bytes>) -> bool {
+    response.status() == StatusCode::OK
+        && MediaType::of(response.headers()).is(GROUPS.media_type)
+        && blank::looks_like_group(response.body())
 }
 
 /// Gives an attribute's value the quotes that it must have (RFC 4825 section 8.3), if it came without.

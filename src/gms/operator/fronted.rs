@@ -16,6 +16,7 @@ use crate::gms::holder::answers::describe;
 use crate::gms::holder::fronted::{Current, Extent, WriteLock};
 use crate::gms::holder::{Fronted, Place};
 use crate::group::shortfall::Shortfall;
+use crate::group::summary::Summary;
 use crate::group::{Address, Group, HomePath, Identity, Pattern, WrittenId, amend};
 use crate::identity::{Command, Sender};
 use crate::upstream::Tree;
@@ -66,6 +67,14 @@ impl Operator {
     ) -> Result<Written, Failure> {
         let place = Place::Fronted { may_be_marked: true };
         let writer = self.fronted_writer(Some(&path.owner));
+        let new = Group::stored(text.into()).map_err(Refusal::from)?;
+        let is_named = Summary::of(&new)
+            .map_err(Refusal::from)?
+            .display_name
+            .is_some_and(|name| name != id.as_written());
+        if !is_named && new.members().next().is_none() && gives_blanks(fronted).await? {
+            return Err(Failure::LikeBlank(id.id.clone()));
+        }
         let mut response = self.put_new(place, writer.clone(), path, id, text).await?;
         // Some servers take a document only under the ID of its group.
         if matches!(response.status().as_u16(), 400 | 404 | 409 | 422) {
@@ -77,7 +86,7 @@ impl Operator {
         let mut written = self.read_back(fronted, id, Some(&path.owner), &template, text).await?;
         if response.status() != StatusCode::CREATED && gives_blanks(fronted).await? {
             written.warnings.push(format!(
-                "the fronted GMS answered {}, so it may have had a hidden group {}, such as a disabled one, which is now replaced",
+                "the fronted GMS answered {}, which does not say that the group is new; if it had a disabled {}, that is now replaced",
                 response.status(),
                 id.id
             ));
@@ -229,7 +238,7 @@ impl Operator {
             return Ok(written);
         }
         Err(Failure::NotKept(format!(
-            "{}; `group show {}` shows what it has now",
+            "{}. Anything else that you asked for is done; `group show {}` shows what it has now",
             told.join(", and "),
             id.id
         )))

@@ -65,6 +65,10 @@ pub enum Failure {
     NotWhole { id: GroupId, reads_as: Identity, user: Identity },
     #[error("the fronted GMS accepted the write, but {0}")]
     NotKept(String),
+    #[error(
+        "the fronted GMS would show {0} exactly as it shows a group that it does not have; give it a --name or a --member"
+    )]
+    LikeBlank(GroupId),
 }
 
 impl Found {
@@ -105,8 +109,10 @@ impl Operator {
             let call = partner::call(&self.snapshot, Method::GET, &target, user);
             return Ok(partner::relay::send(&self.snapshot, owner, &call).await?);
         }
-        let request =
-            self.request(self.sender(user, Command::AsUser), Method::GET, &Address::Id(id.id.clone()), id)?;
+        // A partner's user comes through that partner, for which the guard and `mutual_aid` hold.
+        let sender =
+            Sender { via: self.snapshot.trust.peers.partner_of(user), ..self.sender(user, Command::AsUser) };
+        let request = self.request(sender, Method::GET, &Address::Id(id.id.clone()), id)?;
         self.gms.handle(self.gms.place(&self.snapshot, request.address.as_ref()).await?, request).await
     }
 

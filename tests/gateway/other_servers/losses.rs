@@ -56,7 +56,7 @@ fn a_blank_is_no_group_to_a_command_a_regroup_or_a_reader() {
     let (before, typo) = (north.gms().groups.lock().unwrap().documents.len(), north.id("fier"));
     for id in [north.id("off"), typo.clone()] {
         north.does(&format!("group add {id} {BO}")).fails("no group");
-        form(&north, &[FIRE, &id], "").is(403).has("404");
+        form(&north, &[FIRE, &id], "").is(403).has(&id).has("no such document");
         let (ana, path) = (north.user("ana"), by_id(&id));
         for answer in [
             ana.get(&path),
@@ -67,7 +67,7 @@ fn a_blank_is_no_group_to_a_command_a_regroup_or_a_reader() {
         ] {
             answer.is(404);
         }
-        assert!(ana.put_element(&entry(&path, BO), &format!("<entry uri='{BO}'/>")).status() >= 400);
+        ana.put_element(&entry(&path, BO), &format!("<entry uri='{BO}'/>")).is(404);
     }
     north.user("ana").get(&home(ANA, "anything")).is(404);
     north.user("cy").get(&off).is(404);
@@ -130,6 +130,9 @@ fn a_command_says_what_the_gms_did_not_keep() {
         "{added:?}"
     );
     assert!(north.does(&format!("group set {FIRE} --disable")).fails("did not change").contains("disabled"));
+    north
+        .gms()
+        .edit(FIRE, |text| text.replace("</list>", "</list><gi:protect-media>true</gi:protect-media>"));
     let priority = "<gi:on-network-group-priority>9</gi:on-network-group-priority>";
     let address = node(&by_id(FIRE), &format!("gi:on-network-group-priority?xmlns(gi={GROUP_INFO})"));
     north.user("ana").put_element(&address, priority).conflicts("cannot-insert").has("does not keep");
@@ -160,4 +163,107 @@ fn a_creation_that_must_be_new_replaces_nothing_at_a_gms_that_ignores_conditions
         north.does(&format!("group create {FIRE} --owner {ANA}")).fails("group set");
         assert_eq!(north.gms().members(FIRE), [CY]);
     }
+}
+
+/// A GMS that takes only whole documents and has cy, di and bo in fire. Anybody but mcptt is shown `view`.
+fn showing(view: &'static [&'static str]) -> Provider {
+    let north = fronting(&[]);
+    north.gms().mock.script(move |request| {
+        let members = if request.header(ASSERTED).unwrap().contains("mcptt@") { &[CY, DI, BO] } else { view };
+        match request.method() {
+            "GET" if request.target().ends_with(FIRE) => {
+                reply(200, &[("ETag", "\"1\"")], &group(FIRE, members, ""))
+            }
+            // It gives blanks, as VectorCore does.
+            "GET" => reply(
+                200,
+                &[],
+                &group(request.target().rsplit('/').next().unwrap(), &[], "<!---->").replace("A group", ""),
+            ),
+            _ if request.target().contains("/~~/") => reply(405, &[], ""),
+            _ => reply(204, &[], ""),
+        }
+    });
+    north
+}
+
+fn whole_documents_put(north: &Provider) -> Vec<Message> {
+    let seen = north.gms().mock.seen().into_iter();
+    seen.filter(|request| request.method() == "PUT" && !request.target().contains("/~~/")).collect()
+}
+
+#[test]
+fn a_view_that_has_some_members_or_none_is_not_written_back() {
+    let rename = |north: &Provider| {
+        north
+            .user("chief")
+            .put_element(&node(&by_id(FIRE), "display-name"), "<display-name>New</display-name>")
+            .is(405);
+    };
+    let north = showing(&[CY, DI]).started();
+    rename(&north);
+    north.does(&format!("group add {FIRE} {NEW}")).fails("did not change");
+    let [put] = whole_documents_put(&north).try_into().unwrap();
+    put.has(CY).has(DI).has(BO).has(NEW);
+
+    let mut north = showing(&[]);
+    north.replace("[upstream]", "reads_as", "#").start();
+    rename(&north);
+    north.does(&format!("group set {FIRE} --name New")).fails("upstream.reads_as");
+    assert!(north.does(&format!("probe --group {FIRE}")).out.contains("FAILED  reads_as"));
+    assert!(whole_documents_put(&north).is_empty());
+}
+
+#[test]
+fn a_node_that_the_gms_has_deleted_is_not_deleted_again() {
+    let north = fronting(&[]).started();
+    north.gms().mock.script(|request| match request.method() {
+        "GET" => reply(200, &[("ETag", "\"2\"")], &group(FIRE, &[CY, BO], "")),
+        _ => reply(200, &[], ""),
+    });
+    north.user("ana").delete(&node(&by_id(FIRE), "list/entry%5B2%5D")).is(200);
+    assert_eq!(north.gms().mock.count("PUT"), 0);
+}
+
+#[test]
+fn a_write_that_lands_after_its_timeout_undoes_no_later_one() {
+    let (release, held) = std::sync::mpsc::channel::<()>();
+    let held = std::sync::Mutex::new(held);
+    let gms = StandIn::new(VECTORCORE, Signer::new(Algorithm::ES256), move |request| {
+        if request.body.contains("<list-service") && request.body.contains("sip:slow@") {
+            let _ = held.lock().unwrap().recv();
+        }
+        asserted_sender(request)
+    });
+    let mut north = Provider::new("north").before(&gms);
+    let fire = north.set("[limits]", "upstream_timeout = '3s'").start().create("fire", &[CY], "");
+    north.user("ana").put_element(&entry(&fire, "sip:slow@x"), "<entry uri='sip:slow@x'/>").is(504);
+    std::thread::scope(|scope| {
+        scope.spawn(|| north.add_member(&fire, BO));
+        // Long enough for that write to be made, if it did not have to wait.
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        drop(release);
+    });
+    eventually("the late write has landed", || gms.members(FIRE).contains(&"sip:slow@x".into()));
+    assert!(gms.members(FIRE).contains(&BO.into()));
+}
+
+#[test]
+fn a_gms_that_heeds_only_if_match_has_no_group_replaced_by_a_creation() {
+    let north = fronting(&[]).relaying().started();
+    north.gms().mock.script(|request| match (request.method(), request.header("If-Match")) {
+        ("GET", _) => reply(200, &[("ETag", "\"1\"")], &group(FIRE, &[CY], "")),
+        (_, None | Some("\"1\"")) => reply(200, &[("ETag", "\"1\"")], ""),
+        _ => reply(412, &[], ""),
+    });
+    let (ana, document) = (north.user("ana"), group(FIRE, &[], ""));
+    ana.with("If-Match", "\"1\"").put(&by_id(FIRE), &document).is(200);
+    ana.with("If-None-Match", "*").put(&by_id(FIRE), &document).is(412);
+}
+
+#[test]
+fn a_group_that_would_look_like_a_blank_is_not_created() {
+    let north = fronting(VECTORCORE);
+    north.does(&format!("group create {FIRE} --owner {ANA}")).fails("--name or a --member");
+    assert_eq!(north.gms().document(FIRE), None);
 }

@@ -1,5 +1,8 @@
 //! What a fronted GMS lacks, the gateway makes up for, and a plain GMS does not pay for that.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use super::{DI, cost, fronting, fronting_a_gateway, regroup};
 use crate::support::*;
 
@@ -152,4 +155,21 @@ fn a_gateway_as_the_gms_serves_a_partners_member_through_the_guard() {
     let fire = gms.create("fire", &[CY, BO], "");
     south.user("bo").get(&fire).is(200).has(BO).lacks(CY);
     south.user("stranger").get(&fire).is(403);
+}
+
+#[test]
+fn what_a_gms_said_while_it_refused_us_is_forgotten_when_it_recovers() {
+    let is_refusing = Arc::new(AtomicBool::new(true));
+    let switch = is_refusing.clone();
+    let gms = StandIn::new(VECTORCORE, Signer::new(jsonwebtoken::Algorithm::ES256), move |request| {
+        asserted_sender(request).filter(|_| !switch.load(SeqCst))
+    });
+    let mut north = Provider::new("north").before(&gms);
+    north.add("[upstream]", "check_interval = '100ms'").with_admin().start();
+    eventually("it has been examined", || north.status()["upstream_habits"][0]["step"] == "absent groups");
+    is_refusing.store(false, SeqCst);
+    let checks = gms.mock.checks().len();
+    eventually("it is checked again", || gms.mock.checks().len() > checks + 1);
+    north.create("fire", &[CY], "");
+    regroup(&north);
 }

@@ -1,6 +1,7 @@
 //! Other people's group servers, fronted or as partners, and what their habits must not lead to.
 
 mod losses;
+mod main_job;
 mod making_up;
 mod partners;
 mod probing;

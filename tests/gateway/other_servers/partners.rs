@@ -106,3 +106,24 @@ fn a_partner_redirects_a_client_only_to_its_own_groups() {
         format!("{}/{other}", north.root())
     );
 }
+
+#[test]
+fn one_clients_bad_request_does_not_turn_gmop_off_for_the_others() {
+    let (north, _, mock) = with_mock_partner("", "");
+    mock.script(|request| match (request.method(), request.header("Content-Type")) {
+        ("POST", Some(GMOP)) => reply(200, &[], &group(EMS, &[], "")),
+        ("POST", _) => reply(415, &[], ""),
+        _ => reply(403, &[], ""),
+    });
+    let (ana, request) = (north.user("ana"), gmop("get-excluding-memberlist", ""));
+    ana.send("POST", &by_id(EMS), "text/xml", &request);
+    ana.post(&by_id(EMS), &request).is(200);
+}
+
+#[test]
+fn a_node_is_picked_out_for_a_partner_that_ignores_selectors() {
+    let (north, _, mock) = with_mock_partner("", "");
+    mock.script(|_| reply(200, &[("Content-Type", GROUP)], &group(EMS, &[BO], "")));
+    north.user("ana").get(&node(&by_id(EMS), "display-name")).is(200).has("A group").lacks(BO);
+    north.user("ana").get(&entry(&by_id(EMS), CY)).is(404);
+}

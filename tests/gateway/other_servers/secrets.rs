@@ -92,3 +92,45 @@ fn the_etag_of_a_cut_view_tells_nothing_of_the_hidden_members() {
     north.gms().edit(FIRE, |text| text.replace("A group", "Renamed"));
     assert_ne!(bo.get(&fire).etag(), cut);
 }
+
+#[test]
+fn a_partners_user_who_may_create_groups_owns_no_other_by_naming_it_in_her_tree() {
+    let (mut north, south) = (fronting(&[Habit::Trusting, Habit::Blanks]), Provider::new("south"));
+    north.add("[policy]", "may_create = ['*']").route(&south, "");
+    north.start().create("fire", &[CY], "");
+    let (eve, hers) = (north.visitor(&south, "eve"), |name: &str| home(&south.id("eve"), name));
+    eve.put(&hers("x"), &group(FIRE, &[], "")).is(403);
+    eve.put(&hers("y"), &group(FLOOD, &[CY], "")).is(201);
+    assert_eq!(north.gms().members(FIRE), [CY]);
+
+    north.gms().mock.script(|_| reply(200, &[("ETag", "\"1\"")], &group(FIRE, &[CY], "")));
+    eve.get(&hers(FIRE)).is(403).lacks(CY);
+    eve.delete(&hers(FIRE)).is(403);
+}
+
+#[test]
+fn a_gms_that_takes_a_post_for_a_get_shows_a_guarded_partner_no_list() {
+    let (north, south) = (fronting(&[Habit::Trusting]).relaying(), Provider::new("south"));
+    north.route(&south, "");
+    north.gms().mock.script(|_| reply(200, &[], &group(FIRE, &[CY], "")));
+    let storm = south.id("storm");
+    let check = gmop("group-regroup-check", &mark(&storm, &south.id("dispatch")));
+    north.started().visitor(&south, "gms").post(&mark_at(&by_id(FIRE), &storm), &check).is(200).lacks(CY);
+}
+
+#[test]
+fn check_asks_for_the_guard_and_a_command_shows_what_a_partners_user_gets() {
+    let mut north = fronting(VECTORCORE);
+    north.route(&Provider::new("south"), "");
+    north.start().create("fire", &[CY, BO], "");
+    north.does(&format!("group show {FIRE} --as sip:eve@south.example")).fails("may not read");
+    let seen = north.does(&format!("group show {FIRE} --as {BO}")).ok();
+    assert!(seen.contains(BO) && !seen.contains(CY), "{seen}");
+    for (setting, warns) in [("guard = false", false), ("", true)] {
+        north.set(
+            "[upstream]",
+            &format!("xcap_root = '{}'\nholds_groups = true\n{setting}", north.gms().mock.root()),
+        );
+        assert_eq!(north.does("check").err.contains("set guard = true"), warns);
+    }
+}

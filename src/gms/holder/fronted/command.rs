@@ -35,19 +35,17 @@ impl Fronted<'_> {
         Ok(self.group_in(&response, request.identity()).await?.map(Arc::new))
     }
 
-    /// A whole copy of a group: `ours` if that is one, or else that of the sender of `request`.
+    /// A whole copy of a group: `ours`, unless the sender of `request` is shown more.
     pub async fn whole_for(&self, request: &Request, ours: &Arc<Current>) -> Result<Option<Whole>, Refusal> {
-        if let Some(whole) = Whole::of(ours) {
-            return Ok(Some(whole));
-        }
         let writers = if request.identity() == self.reads_as() {
             Some(ours.clone())
         } else {
             self.as_seen_by(request).await?
         };
-        match writers {
-            Some(writers) => self.whole(&writers, Some(ours.clone())).await,
-            None => Ok(None),
+        let Some(writers) = writers else { return Ok(Whole::of(ours)) };
+        match Whole::of(ours) {
+            Some(whole) if writers.group.members_beyond(Some(&ours.group)).is_empty() => Ok(Some(whole)),
+            _ => self.whole(&writers, Some(ours.clone())).await,
         }
     }
 

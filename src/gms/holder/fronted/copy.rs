@@ -184,15 +184,14 @@ impl Whole {
     /// The writer's copy, if the one that we have read for ourselves bears it out. `sees_all` says that
     /// there is reason to believe an empty list in ours.
     pub fn borne_out(writers: &Arc<Current>, ours: &Arc<Current>, sees_all: bool) -> Option<Self> {
+        if !ours.group.members_beyond(Some(&writers.group)).is_empty() {
+            return None;
+        }
         match (writers.copy.extent, ours.copy.extent) {
             // The writer is the only member. Ours may have rules that the writer's view lacks.
-            (Extent::OwnEntry, Extent::Whole)
-                if ours.group.members_beyond(Some(&writers.group)).is_empty() =>
-            {
-                Some(Self(ours.clone()))
-            }
-            // This GMS hides a list by leaving it out, and has not done that to the writer.
-            (Extent::EmptyList, Extent::NoList) => Some(Self(writers.clone())),
+            (Extent::OwnEntry, Extent::Whole) => Some(Self(ours.clone())),
+            // In the second case the GMS hides a list by leaving it out, and has not done that to the writer.
+            (Extent::Whole, _) | (Extent::EmptyList, Extent::NoList) => Some(Self(writers.clone())),
             (Extent::EmptyList, Extent::EmptyList) if sees_all => Some(Self(writers.clone())),
             _ => None,
         }

@@ -16,7 +16,7 @@ use super::copy::{Current, Extent, Tag};
 use super::fetch::REFUSES_READS_AS;
 use super::{Fronted, Origin};
 use crate::config::Snapshot;
-use crate::gms::holder::answers::{describe, lacks_operation, quote_attribute};
+use crate::gms::holder::answers::{describe, ignores_selector, lacks_operation, quote_attribute};
 use crate::gms::{Gms, Request};
 use crate::group::gmop::{self, GmopMediaType};
 use crate::group::rights::Role;
@@ -175,11 +175,10 @@ impl Fronted<'_> {
         };
         match ours.copy.extent {
             Extent::Whole => Finding::ok(STEP, format!("{reader} sees {id} whole")),
-            Extent::EmptyList => Finding::warning(
+            Extent::EmptyList => Finding::failed(
                 STEP,
-                format!(
-                    "{reader} sees no member in {id}; if it has any, {FIX}, and otherwise name a group that has some"
-                ),
+                format!("{reader} sees no member in {id}"),
+                format!("name a group that has some; or if this one has, {FIX}"),
             ),
             Extent::OwnEntry => {
                 Finding::failed(STEP, format!("{reader} sees only its own entry in {id}"), FIX)
@@ -293,6 +292,8 @@ impl Fronted<'_> {
                     describe(&response)
                 ),
             )
+        } else if ignores_selector(&response) {
+            Finding::ok(STEP, "it gives the whole group for any part of it; the gateway picks the part out")
         } else if quoted.body() != response.body() {
             Finding::ok(STEP, "it gives attributes without quotes; the gateway adds them")
         } else {

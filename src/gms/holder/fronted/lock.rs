@@ -46,10 +46,13 @@ impl Queues {
 pub struct WriteLock {
     held: Option<Held>,
     has_sent: bool,
+    /// How much longer the lock is kept after the write has ended.
+    lingers: Option<Duration>,
 }
 
 struct Held {
     name: String,
+    is_command: bool,
     lease: Option<Lease>,
     folder: Option<File>,
     _in_process: OwnedMutexGuard<()>,
@@ -68,7 +71,8 @@ impl WriteLock {
         let is_command = request.sender.as_ref().is_some_and(|sender| sender.command.is_some());
         let taking = async {
             let in_process = fronted.gms.write_queues.of(name).lock_owned().await;
-            let mut held = Held { name: name.into(), lease: None, folder: None, _in_process: in_process };
+            let mut held =
+                Held { name: name.into(), is_command, lease: None, folder: None, _in_process: in_process };
             match (fronted.store, &fronted.snapshot.fronted) {
                 (Some(store), _) if store.is_shared() => held.lease = Some(store.lease(name).await?),
                 (store, Some(settings)) => {
@@ -107,10 +111,31 @@ impl WriteLock {
         self.has_sent
     }
 
+    /// For a write that got no answer in time. If the GMS made it late, it would undo the next one.
+    pub fn keep_for(&mut self, longer: Duration) {
+        self.lingers = Some(longer);
+    }
+
     pub async fn release(&mut self) {
-        if let Some(mut held) = self.held.take()
-            && let Some(lease) = held.lease.take()
-        {
+        let Some(held) = self.held.take() else { return };
+        let Some(longer) = self.lingers.take() else { return held.end().await };
+        let is_command = held.is_command;
+        let ending = async move {
+            tokio::time::sleep(longer).await;
+            held.end().await;
+        };
+        // A command's lock would end with its process.
+        if is_command {
+            ending.await;
+        } else {
+            tokio::spawn(ending);
+        }
+    }
+}
+
+impl Held {
+    async fn end(mut self) {
+        if let Some(lease) = self.lease.take() {
             lease.end().await;
         }
     }

@@ -36,7 +36,7 @@ pub use watch::{Watches, Watching, watch};
 pub use write::Bans;
 
 use crate::config::{Auth, Snapshot};
-use crate::gms::{Gms, Request, audit, represent};
+use crate::gms::{Gms, Request, audit, guard, represent};
 use crate::group::regroup::Mark;
 use crate::group::{Address, Directory, GROUPS, WrittenId};
 use crate::identity::header::ASSERTED_IDENTITY;
@@ -182,10 +182,10 @@ impl<'a> Fronted<'a> {
     }
 
     /// Passes on a request about the mark of `temporary`, to a GMS that keeps its own. That of an
-    /// untrusted partner goes in our own spelling, so that no predicate of the partner's reaches the
+    /// untrusted or guarded partner goes in our own spelling, so that no predicate of the partner's reaches the
     /// GMS, and of the answer only the status returns.
     pub async fn pass_on_mark(&self, request: &Request, temporary: &WrittenId) -> Outcome {
-        if !request.is_untrusted() {
+        if !request.is_untrusted() && !guard::applies_to(request) {
             return self.pass_on(request).await;
         }
         let mark = request.selector.as_ref().map(|_| Mark::address(temporary));

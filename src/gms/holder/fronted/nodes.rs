@@ -51,7 +51,9 @@ pub(super) async fn write(write: &mut Write<'_>, id: Option<&GroupId>) -> Result
     if is_success && sent.answer.headers().contains_key(ETAG) {
         habits.note(Habit::NoNodeWrites, false);
     }
-    if habits.lacks(Habit::NoNodeWrites) || !may_lack_node_writes(&sent.answer) {
+    // Made again, it could remove the element that has moved into the place of the first.
+    let is_deleted = is_success && request.method == Method::DELETE;
+    if is_deleted || habits.lacks(Habit::NoNodeWrites) || !may_lack_node_writes(&sent.answer) {
         return Ok(sent);
     }
     match Box::pin(write_in_whole(write, id, is_success)).await {
@@ -91,7 +93,11 @@ async fn write_in_whole(
     let request = write.request.clone();
     let mut attempt = 0;
     loop {
-        let (Sight::Shown(current), _) = write.look(id, true).await? else { return Ok(None) };
+        let current = match write.look(id, true).await?.0 {
+            Sight::Shown(current) => current,
+            Sight::Absent(answer) => return Ok(Some(answer.into())),
+            _ => return Ok(None),
+        };
         if !claims_success {
             current.check(&request.conditions())?;
         }
@@ -112,10 +118,10 @@ async fn write_in_whole(
             return Ok(Some(sent));
         }
         // A GMS that takes node writes and rewrites their XML looks the same, unless the node came or went.
-        if !claims_success || node_before.is_none() || request.method == Method::DELETE {
+        if !claims_success || node_before.is_none() {
             write.fronted.habits().note(Habit::NoNodeWrites, true);
         }
-        return confirm(write, id, &whole, node_before, sent).await.map(Some);
+        return confirm(write, id, node_before, sent).await.map(Some);
     }
 }
 
@@ -146,7 +152,6 @@ fn node_of(request: &Request, group: &Group) -> Option<String> {
 async fn confirm(
     write: &Write<'_>,
     id: Option<&GroupId>,
-    before: &Whole,
     node_before: Option<String>,
     sent: Sent,
 ) -> Result<Sent, Refusal> {
@@ -159,8 +164,13 @@ async fn confirm(
         return Ok(Sent { answer, marks: sent.marks });
     };
     answer.headers_mut().extend(now.copy.tag.as_sent().map(|tag| (ETAG, tag.clone())));
-    let is_unchanged = now.copy.body == before.current().copy.body;
-    if is_unchanged && (is_new || !is_put || is_other_content(&request, node_before.as_deref())) {
+    let (asked, group) = (request.clone(), now.group.clone());
+    let node_now = offload(group.bytes().len(), move || node_of(&asked, &group)).await?;
+    let is_dropped = match &node_now {
+        None => is_put,
+        Some(node) => node_now == node_before && (!is_put || is_other_content(&request, node)),
+    };
+    if is_dropped && !now.copy.extent.is_view() {
         let phrase = "the server that holds this group does not keep such a change".to_owned();
         return Err(
             if is_put { Conflict::CannotInsert(phrase) } else { Conflict::CannotDelete(phrase) }.into()
@@ -170,13 +180,13 @@ async fn confirm(
 }
 
 /// Whether the body of a PUT says something else than the node did, and not just the same in other XML.
-fn is_other_content(request: &Request, node_before: Option<&str>) -> bool {
+fn is_other_content(request: &Request, node: &str) -> bool {
     let words = |xml: &str| -> String {
         let between_tags = xml.split('<').map(|piece| piece.split_once('>').map_or(piece, |(_, text)| text));
         between_tags.map(|text| text.trim().trim_matches(['"', '\''])).collect()
     };
     let wanted = words(&String::from_utf8_lossy(&request.body));
-    !wanted.is_empty() && node_before.is_some_and(|node| words(node) != wanted)
+    !wanted.is_empty() && words(node) != wanted
 }
 
 impl Write<'_> {

@@ -10,7 +10,7 @@ use http::{HeaderName, Method, Response, StatusCode};
 use super::copy::{Current, Tag};
 use super::fetch::{NOT_A_GROUP, has_single_use_credentials};
 use super::{Fronted, harmless};
-use crate::gms::holder::answers::{lacks_operation, quote_attribute};
+use crate::gms::holder::answers::{ignores_selector, lacks_method, lacks_operation, quote_attribute};
 use crate::gms::{Request, represent};
 use crate::group::{Address, Group, blank};
 use crate::upstream::{Call, Habit, Tree, is_outage};
@@ -151,12 +151,15 @@ impl Fronted<'_> {
         if request.method == Method::POST && (lacks_operation(status) || status.is_success()) {
             // A file server takes a POST for a GET.
             let lacks_gmop = !status.is_success() || blank::has_entry(answer.body());
-            self.habits().note(Habit::NoGmop, lacks_gmop);
+            if request.selector.is_none() && (status.is_success() || lacks_method(status)) {
+                self.habits().note(Habit::NoGmop, lacks_gmop);
+            }
             return lacks_gmop;
         }
         let is_of_group = request.selector.is_some() || blank::looks_like_group(answer.body());
         match (status, Tag::of(answer.headers())) {
             _ if request.address.is_none() => false,
+            _ if request.selector.is_some() && ignores_selector(answer) => true,
             (StatusCode::OK | StatusCode::NOT_MODIFIED, Tag::Weak(_)) => true,
             (StatusCode::OK, Tag::Absent) => is_of_group,
             _ if request.method == Method::HEAD && lacks_operation(status) => true,

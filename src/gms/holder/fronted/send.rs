@@ -119,7 +119,15 @@ impl Write<'_> {
     async fn send_once(&mut self, call: Call<'_>) -> Outcome {
         self.lock.begin_sending()?;
         let is_held = call.headers.contains_key(IF_MATCH);
-        let answer = self.fronted.send(call, self.request.sender.as_ref()).await?;
+        let answer = self.fronted.send(call, self.request.sender.as_ref()).await;
+        let may_land_late = match &answer {
+            Ok(answer) => answer.status() == StatusCode::GATEWAY_TIMEOUT,
+            Err(refusal) => *refusal == Refusal::GatewayTimeout,
+        };
+        if may_land_late && !self.fronted.habits().lacks(Habit::IgnoresConditions) {
+            self.lock.keep_for(self.fronted.snapshot.limits.link.timeout);
+        }
+        let answer = answer?;
         if is_held && answer.status() == StatusCode::PRECONDITION_FAILED {
             self.fronted.habits().note(Habit::IgnoresConditions, false);
         }

@@ -155,28 +155,25 @@ impl Fronted<'_> {
         Ok(response)
     }
 
-    /// A writer's copy of a group if it is whole, for which we may have to read the group for ourselves too.
+    /// A whole copy of a group, from the writer's and the one that we read for ourselves.
     pub(super) async fn whole(
         &self,
         writers: &Arc<Current>,
         ours: Option<Arc<Current>>,
     ) -> Result<Option<Whole>, Refusal> {
-        if let Some(whole) = Whole::of(writers) {
-            return Ok(Some(whole));
-        }
-        let Some(settings) = &self.snapshot.fronted else { return Ok(None) };
+        let Some(settings) = &self.snapshot.fronted else { return Ok(Whole::of(writers)) };
         let ours = match ours {
-            Some(ours) => ours,
+            Some(ours) => Some(ours),
             None => match self.by_id(writers.group.written_id()).await {
-                Ok(Some(ours)) => ours.into(),
-                Ok(None) => return Ok(None),
-                Err(refusal) if refusal == REFUSES_READS_AS || refusal == NO_COPY => return Ok(None),
+                Ok(ours) => ours.map(Arc::new),
+                Err(refusal) if refusal == REFUSES_READS_AS || refusal == NO_COPY => None,
                 Err(refusal) => return Err(refusal),
             },
         };
-        // No read can tell an empty list from a hidden one. The operator's word does, and a GMS that
-        // answers for groups that it does not have judges no reader.
-        let sees_all = settings.is_reads_as_stated || self.absence(Tree::ById).await?.is_blank();
-        Ok(Whole::borne_out(writers, &ours, sees_all))
+        Ok(match ours {
+            // No read can tell an empty list from a hidden one, so that takes the operator's word.
+            Some(ours) => Whole::borne_out(writers, &ours, settings.is_reads_as_stated),
+            None => Whole::of(writers),
+        })
     }
 }

@@ -19,7 +19,8 @@ use super::send::Hold;
 use super::sight::Sight;
 use super::{Fronted, nodes};
 use crate::bounds::offload::offload;
-use crate::gms::{Request, guard, naming, represent};
+use crate::gms::guard::{self, Leave};
+use crate::gms::{Request, naming, represent};
 use crate::group::{Address, Group, GroupId, View};
 use crate::store::{Change, Marks, Record, Store};
 use crate::upstream::{Call, Habit, Tree};
@@ -58,19 +59,22 @@ pub(super) struct Write<'a> {
 
 impl Fronted<'_> {
     pub async fn write(&self, request: Arc<Request>, bans: Bans) -> Outcome {
-        guard::admit_writer(&request)?;
+        let leave = guard::admit_writer(&request)?;
         let mut lock = WriteLock::default();
-        let outcome = Box::pin(Write { fronted: *self, request, bans, lock: &mut lock }.make()).await;
+        let outcome = Box::pin(Write { fronted: *self, request, bans, lock: &mut lock }.make(leave)).await;
         lock.release().await;
         outcome
     }
 }
 
 impl Write<'_> {
-    async fn make(mut self) -> Outcome {
+    async fn make(mut self, leave: Leave) -> Outcome {
         let id = self.group_id().await?;
         if let Some(id) = &id {
             self.lock.take(&self.fronted, &self.request, id.as_str()).await?;
+        }
+        if leave == Leave::OnlyToCreate && !self.creates(id.as_ref()).await? {
+            return Err(guard::NOT_AN_ADMINISTRATOR);
         }
         let sent = if self.request.selector.is_some() {
             nodes::write(&mut self, id.as_ref()).await?
@@ -78,6 +82,17 @@ impl Write<'_> {
             self.pass_on(id.as_ref()).await?
         };
         Ok(self.with_our_tag(sent, id.as_ref()).await)
+    }
+
+    /// Whether the GMS has nothing at the request's address, and nothing under the ID in its body.
+    async fn creates(&self, id: Option<&GroupId>) -> Result<bool, Refusal> {
+        let Self { fronted, request, .. } = self;
+        let text = String::from_utf8_lossy(&request.body).into_owned();
+        let limits = request.snapshot.limits.xml;
+        let new = offload(text.len(), move || Group::foreign(text, limits)).await??;
+        Ok(Some(new.id()) == id
+            && fronted.document_by_id(new.written_id()).await?.is_none()
+            && fronted.at_address_of(request).await?.is_none())
     }
 
     /// The ID of the group, if the request itself tells.
@@ -149,7 +164,10 @@ impl Write<'_> {
             // Only a copy tells which group's lock keeps this write from slipping in after another's check.
             return !is_id_known && habits.has(Habit::IgnoresConditions);
         }
-        !habits.lacks(Habit::IgnoresConditions) || habits.has(Habit::WeakTags)
+        // That a GMS heeds `If-Match` says nothing of `If-None-Match`, and no harmless test does.
+        request.headers.contains_key(IF_NONE_MATCH)
+            || !habits.lacks(Habit::IgnoresConditions)
+            || habits.has(Habit::WeakTags)
     }
 
     /// Whether it is for one version only.

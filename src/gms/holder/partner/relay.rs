@@ -9,8 +9,11 @@ use http::{HeaderName, Method, Response, StatusCode};
 
 use crate::bounds::offload::offload;
 use crate::config::Snapshot;
-use crate::gms::holder::answers::{XML_FIRST, lacks_operation, quote_attribute};
+use crate::gms::holder::answers::{
+    XML_FIRST, ignores_selector, lacks_method, lacks_operation, quote_attribute,
+};
 use crate::gms::represent::Shown;
+use crate::gms::request::selector_of;
 use crate::group::{GROUPS, Group, Pattern, Resource, View, blank};
 use crate::identity::header::{ASKING_FOR, ASSERTED_IDENTITY, REQUEST_ID};
 use crate::routing::{Owner, Partner};
@@ -28,7 +31,10 @@ pub async fn send(snapshot: &Snapshot, partner: &Partner, call: &Call<'_>) -> Se
     }
     let response = relay.exchange(call).await?;
     let is_plain = match call.method {
-        Method::GET => response.status() != StatusCode::OK || blank::has_entry(response.body()),
+        Method::GET if response.status() != StatusCode::OK => true,
+        Method::GET => {
+            blank::has_entry(response.body()) && !(call.target.contains("~~") && ignores_selector(&response))
+        }
         Method::HEAD | Method::POST => !call.is_read(),
         _ => true,
     };
@@ -79,6 +85,14 @@ pub fn made_up_address(snapshot: &Snapshot, partner: &Partner) -> Option<String>
     (!matches!(pattern, Pattern::Exact(_))).then(|| partner.directory.selector(sample))
 }
 
+/// The node that a URI names, from an answer that has the whole document.
+async fn select(snapshot: &Snapshot, uri: &XcapUri, whole: Response<Bytes>) -> Outcome {
+    let selector = selector_of(uri, snapshot)?;
+    let etag = ETag::of(whole.headers());
+    let shown = Shown { content: whole.into_body(), media_type: GROUPS.media_type, etag: etag.as_ref() };
+    shown.respond(selector, &Conditions::default()).await
+}
+
 #[derive(Clone, Copy)]
 struct Relay<'a> {
     snapshot: &'a Snapshot,
@@ -107,7 +121,9 @@ impl Relay<'_> {
         if call.method == Method::POST && (lacks_operation(status) || status.is_success()) {
             // A file server takes a POST for a GET.
             let lacks_gmop = !status.is_success() || blank::has_entry(response.body());
-            self.partner.link.habits().note(Habit::NoGmop, lacks_gmop);
+            if uri.node_selector().is_none() && (status.is_success() || lacks_method(status)) {
+                self.partner.link.habits().note(Habit::NoGmop, lacks_gmop);
+            }
             if lacks_gmop {
                 return self.get_without_list(call).await;
             }
@@ -128,7 +144,15 @@ impl Relay<'_> {
         } else {
             false
         };
-        Ok(if is_blank { Refusal::NO_DOCUMENT.to_response() } else { response })
+        if is_blank {
+            return Ok(Refusal::NO_DOCUMENT.to_response());
+        }
+        if call.method == Method::GET && uri.node_selector().is_some() && ignores_selector(&response) {
+            return Ok(select(self.snapshot, &uri, response)
+                .await
+                .unwrap_or_else(|refusal| refusal.to_response()));
+        }
+        Ok(response)
     }
 
     /// `get-excluding-memberlist` at a partner without GMOP: the reader's GET, with the list left out.
