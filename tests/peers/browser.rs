@@ -137,3 +137,15 @@ fn a_refusal_an_issuer_without_keys_and_stale_reads_each_get_a_banner() {
         assert!(dom.contains(text), "{text} is missing from {dom}");
     }
 }
+
+#[test]
+fn the_page_shows_the_habits_of_a_fronted_gms_and_what_to_fix() {
+    let mut north = Provider::new("north").before(&StandIn::with(VECTORCORE));
+    north.replace("[upstream]", "guard = true", "").with_admin().start();
+    north.user("cy").get(&north.create("fire", &[CY], "")).is(200);
+    let page = render(&north, "", "status-fronted.png");
+    for words in ["the gateway turns that into 404", "To fix: set guard = true"] {
+        assert!(page.contains(words), "{words} is missing from {page}");
+    }
+    assert!(!page.contains("id=\"fronted\" hidden"));
+}

@@ -40,6 +40,8 @@ fn each_habit_is_named_with_what_the_gateway_does_and_nothing_is_written() {
     assert_eq!((north.gms().document(FIRE), north.gms().mock.count("PUT")), (before, writes));
     assert_eq!(north.gms().mock.count("DELETE"), 0);
 
+    north.user("ana").put(&home(ANA, "empty"), &group(FLOOD, &[], "")).is(201);
+    north.user("ana").get(&by_id(FLOOD)).is(200);
     north.user("cy").get(&fire).is(200);
     for shown in north.status()["upstream_habits"].as_array().unwrap() {
         let is_from_writes =

@@ -76,10 +76,13 @@ struct Examination {
 }
 
 impl Examinations {
-    /// Notes that the GMS has served a request.
-    pub(super) fn note_group(&self, request: &Request) {
+    /// Notes that the GMS has served a request. A group without members would fail the examination.
+    pub(super) fn note_group(&self, request: &Request, answer: &Response<Bytes>) {
         let mut group = self.group.lock();
-        if group.is_none() && matches!(request.address, Some(Address::Id(_))) {
+        if group.is_none()
+            && matches!(request.address, Some(Address::Id(_)))
+            && blank::has_entry(answer.body())
+        {
             *group = Directory::id_in(&request.uri);
         }
     }
@@ -99,6 +102,10 @@ impl Gms {
             if let Some(id) = group {
                 match fronted.examine_group(&id).await {
                     Ok(findings) => {
+                        // It may have lost its members since, so the next examination is of another.
+                        if findings.iter().any(|finding| finding.verdict == Verdict::Failed) {
+                            *self.examinations.group.lock() = None;
+                        }
                         *last = Some(Examination {
                             made: Instant::now(),
                             snapshot: Arc::downgrade(snapshot),

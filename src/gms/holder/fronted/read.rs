@@ -123,7 +123,7 @@ impl Fronted<'_> {
             answer = self.made_plain(request.uri.document(), answer).await?;
         }
         if answer.status() == StatusCode::OK {
-            self.gms.examinations.note_group(request);
+            self.gms.examinations.note_group(request, &answer);
         }
         Ok(answer)
     }
@@ -187,7 +187,7 @@ impl Fronted<'_> {
             tracing::warn!(%cause, "the members of a group of the fronted server cannot be hidden, so a partner cannot read it");
             Refusal::forbidden("this group cannot be filtered for a partner")
         })?;
-        self.gms.examinations.note_group(request);
+        self.gms.examinations.note_group(request, &response);
         Ok(Opened::Group(self.with_marks(copy).await?.into()))
     }
 
