@@ -305,7 +305,8 @@ impl Provider {
     pub fn create(&self, name: &str, members: &[&str], extra: &str) -> String {
         let document = self.document(name, members, extra);
         self.user("ana").put(&self.home_of(name), &document).is(201);
-        if !self.keeps_settings() {
+        // This goes past the gateway, so subscribers hear of it only by a poll.
+        if !self.keeps_settings() && !extra.is_empty() {
             self.gms().edit(&self.id(name), |_| document);
         }
         super::by_id(&self.id(name))
