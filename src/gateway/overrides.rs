@@ -2,6 +2,7 @@
 //! to have another method, or to be for another document than the one that we judged.
 
 use http::HeaderName;
+use http::header::{ACCEPT, CONTENT_TYPE, IF_MATCH, IF_NONE_MATCH, USER_AGENT, VIA};
 
 use crate::xcap::{XcapUri, uri};
 
@@ -46,16 +47,21 @@ pub const TOKEN: &str = "access_token";
 pub const METHOD: &str = "_method";
 
 pub fn is_override(name: &HeaderName) -> bool {
-    HEADERS.iter().any(|known| spells(name, known))
+    is_among(name, &HEADERS)
 }
 
 pub fn is_of_our_proxies(name: &HeaderName) -> bool {
-    OF_OUR_PROXIES.iter().any(|known| spells(name, known))
+    is_among(name, &OF_OUR_PROXIES)
+}
+
+fn is_among(name: &HeaderName, list: &[&str]) -> bool {
+    // Nearly every request has these, and so is spared the search.
+    let is_usual = matches!(*name, ACCEPT | USER_AGENT | CONTENT_TYPE | IF_MATCH | IF_NONE_MATCH | VIA);
+    !is_usual && list.iter().any(|known| spells(name.as_str().as_bytes(), known))
 }
 
 /// CGI and its heirs read `_` and other punctuation in a name as `-`.
-fn spells(name: &HeaderName, known: &str) -> bool {
-    let name = name.as_str().as_bytes();
+fn spells(name: &[u8], known: &str) -> bool {
     let has_its_length = name.len() == known.len() || (name.len() > known.len() && known.ends_with('-'));
     let is_same =
         |(byte, known): (&u8, u8)| *byte == known || (known == b'-' && !byte.is_ascii_alphanumeric());

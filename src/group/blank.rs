@@ -3,7 +3,9 @@
 //! A blank is known by asking for a made-up name. Any answer that differs from that one only in the
 //! name is a blank too.
 
-use memchr::memmem;
+use std::sync::LazyLock;
+
+use memchr::memmem::{self, Finder};
 
 use crate::xcap::XcapUri;
 use crate::xcap::xml::{self, XmlLimits};
@@ -66,7 +68,8 @@ pub fn looks_like_group(document: &[u8]) -> bool {
 
 pub fn has_entry(document: &[u8]) -> bool {
     const NAME: &[u8] = b"entry";
-    memmem::find_iter(document, NAME).any(|start| {
+    static FINDER: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(NAME));
+    FINDER.find_iter(document).any(|start| {
         let before = start.checked_sub(1).and_then(|index| document.get(index));
         matches!(before, Some(b'<' | b':'))
             && document.get(start + NAME.len()).is_some_and(u8::is_ascii_whitespace)
