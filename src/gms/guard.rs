@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use http::Method;
 
-use super::holder::fronted::{Extent, REFUSES_READS_AS};
+use super::holder::fronted::REFUSES_READS_AS;
 use super::{Actor, Gms, Request, read};
 use crate::group::rights::Role;
 use crate::group::{Address, Group, Identity, View};
@@ -55,20 +55,14 @@ pub async fn admit_reader(gms: &Gms, actor: &Actor, request: &Request) -> Result
     if actor.sender.role == Role::Gms {
         return Ok(Some(actor.principal().limited_view()));
     }
-    match gms.fronted(&actor.snapshot).at_address_of(request).await {
-        Ok(Some(ours)) if ours.copy.extent == Extent::Whole => view(gms, actor, &ours.group).await.map(Some),
-        Ok(Some(ours)) if ours.copy.extent == Extent::EmptyList && is_reads_as_stated(actor) => {
-            view(gms, actor, &ours.group).await.map(Some)
-        }
+    let fronted = gms.fronted(&actor.snapshot);
+    match fronted.at_address_of(request).await {
+        Ok(Some(ours)) if fronted.believes_list_of(&ours) => view(gms, actor, &ours.group).await.map(Some),
         Ok(Some(_)) => Ok(None),
         Ok(None) => Err(Refusal::NO_DOCUMENT),
         Err(refusal) if refusal == REFUSES_READS_AS => Ok(None),
         Err(refusal) => Err(refusal),
     }
-}
-
-fn is_reads_as_stated(actor: &Actor) -> bool {
-    actor.snapshot.fronted.as_ref().is_some_and(|fronted| fronted.is_reads_as_stated)
 }
 
 pub async fn view(gms: &Gms, actor: &Actor, group: &Group) -> Result<View, Refusal> {

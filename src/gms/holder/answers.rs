@@ -4,6 +4,7 @@ use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode};
 
 use crate::group::{GROUPS, blank};
+use crate::upstream::{Habit, Habits};
 use crate::xcap::media::{self, MediaType};
 use crate::xcap::xml::{self, Excerpt, XmlLimits};
 
@@ -17,9 +18,19 @@ pub fn lacks_operation(status: StatusCode) -> bool {
     matches!(status.as_u16(), 405 | 415 | 501)
 }
 
-/// Whether it shows that for every request, and not just for one with this media type.
-pub fn lacks_method(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 405 | 501)
+/// Whether the answer to `get-excluding-memberlist` shows that the server lacks it, if it tells either way.
+/// What holds for every such request, and not just for a node or a media type, goes into its `habits`.
+pub fn judge_gmop(answer: &Response<Bytes>, is_of_node: bool, habits: &Habits) -> Option<bool> {
+    let status = answer.status();
+    if !status.is_success() && !lacks_operation(status) {
+        return None;
+    }
+    // A file server takes a POST for a GET.
+    let lacks_gmop = !status.is_success() || blank::has_entry(answer.body());
+    if !is_of_node && status != StatusCode::UNSUPPORTED_MEDIA_TYPE {
+        habits.note(Habit::NoGmop, lacks_gmop);
+    }
+    Some(lacks_gmop)
 }
 
 /// Whether the answer to a read of a node is the whole document.

@@ -13,7 +13,7 @@ use super::{Failure, Found, Operator, Written};
 use crate::bounds::backoff;
 use crate::gms::Request;
 use crate::gms::holder::answers::describe;
-use crate::gms::holder::fronted::{Current, Extent, WriteLock};
+use crate::gms::holder::fronted::{Current, WriteLock};
 use crate::gms::holder::{Fronted, Place};
 use crate::group::shortfall::Shortfall;
 use crate::group::summary::Summary;
@@ -42,13 +42,8 @@ impl Operator {
         owner: Option<&Identity>,
     ) -> Result<Option<Arc<Current>>, Refusal> {
         let Some(ours) = fronted.by_id(id).await?.map(Arc::new) else { return Ok(None) };
-        let is_believed = match ours.copy.extent {
-            Extent::Whole => true,
-            Extent::EmptyList => self.snapshot.fronted.as_ref().is_some_and(|it| it.is_reads_as_stated),
-            Extent::OwnEntry | Extent::NoList => false,
-        };
         let request = self.by_writer(Method::GET, &ours.group, owner)?;
-        if is_believed || request.identity() == ours.copy.reader.as_ref() {
+        if fronted.believes_list_of(&ours) || request.identity() == ours.copy.reader.as_ref() {
             return Ok(Some(ours));
         }
         let fullness = |current: &Current| (current.group.members().count(), current.group.has_list());

@@ -26,7 +26,7 @@ use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, IF_MATCH};
 use http::{HeaderMap, Method, Response, StatusCode};
 
-pub use copy::{Current, Extent};
+pub use copy::Current;
 pub use examine::{Examinations, Finding, Verdict};
 pub use fetch::REFUSES_READS_AS;
 pub use lock::{Queues, WriteLock};

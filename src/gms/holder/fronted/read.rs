@@ -10,7 +10,7 @@ use http::{HeaderName, Method, Response, StatusCode};
 use super::copy::{Current, Tag};
 use super::fetch::{NOT_A_GROUP, has_single_use_credentials};
 use super::{Fronted, harmless};
-use crate::gms::holder::answers::{ignores_selector, lacks_method, lacks_operation, quote_attribute};
+use crate::gms::holder::answers::{ignores_selector, judge_gmop, lacks_operation, quote_attribute};
 use crate::gms::{Request, represent};
 use crate::group::{Address, Group, blank};
 use crate::upstream::{Call, Habit, Tree, is_outage};
@@ -148,12 +148,9 @@ impl Fronted<'_> {
     /// Whether the GMS's answer to a read is one that a phone could not use.
     fn is_flawed(&self, request: &Request, answer: &Response<Bytes>) -> bool {
         let status = answer.status();
-        if request.method == Method::POST && (lacks_operation(status) || status.is_success()) {
-            // A file server takes a POST for a GET.
-            let lacks_gmop = !status.is_success() || blank::has_entry(answer.body());
-            if request.selector.is_none() && (status.is_success() || lacks_method(status)) {
-                self.habits().note(Habit::NoGmop, lacks_gmop);
-            }
+        if request.method == Method::POST
+            && let Some(lacks_gmop) = judge_gmop(answer, request.selector.is_some(), self.habits())
+        {
             return lacks_gmop;
         }
         let is_of_group = request.selector.is_some() || blank::looks_like_group(answer.body());

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::{Method, Response, StatusCode};
 
 use super::Fronted;
-use super::copy::{Current, Tag, Whole};
+use super::copy::{Current, Extent, Tag, Whole};
 use super::fetch::{NO_COPY, REFUSES_READS_AS, has_single_use_credentials};
 use super::write::Write;
 use crate::gms::Request;
@@ -153,6 +153,15 @@ impl Fronted<'_> {
             self.habits().note(Habit::TagsStayWeak, true);
         }
         Ok(response)
+    }
+
+    /// Whether a copy that `reads_as` has read can be taken to list every member.
+    pub fn believes_list_of(&self, ours: &Current) -> bool {
+        match ours.copy.extent {
+            Extent::Whole => true,
+            Extent::EmptyList => self.snapshot.fronted.as_ref().is_some_and(|it| it.is_reads_as_stated),
+            Extent::OwnEntry | Extent::NoList => false,
+        }
     }
 
     /// A whole copy of a group, from the writer's and the one that we read for ourselves.

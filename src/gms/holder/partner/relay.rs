@@ -10,7 +10,7 @@ use http::{HeaderName, Method, Response, StatusCode};
 use crate::bounds::offload::offload;
 use crate::config::Snapshot;
 use crate::gms::holder::answers::{
-    XML_FIRST, ignores_selector, lacks_method, lacks_operation, quote_attribute,
+    XML_FIRST, ignores_selector, judge_gmop, lacks_operation, quote_attribute,
 };
 use crate::gms::represent::Shown;
 use crate::gms::request::selector_of;
@@ -118,15 +118,10 @@ impl Relay<'_> {
     async fn mend_read(self, call: &Call<'_>, mut response: Response<Bytes>) -> Sent {
         let Ok(uri) = XcapUri::parse(call.target) else { return Ok(response) };
         let status = response.status();
-        if call.method == Method::POST && (lacks_operation(status) || status.is_success()) {
-            // A file server takes a POST for a GET.
-            let lacks_gmop = !status.is_success() || blank::has_entry(response.body());
-            if uri.node_selector().is_none() && (status.is_success() || lacks_method(status)) {
-                self.partner.link.habits().note(Habit::NoGmop, lacks_gmop);
-            }
-            if lacks_gmop {
-                return self.get_without_list(call).await;
-            }
+        if call.method == Method::POST
+            && judge_gmop(&response, uri.node_selector().is_some(), self.partner.link.habits()) == Some(true)
+        {
+            return self.get_without_list(call).await;
         }
         let mut has_document = call.method != Method::HEAD && uri.node_selector().is_none();
         if call.method == Method::HEAD && lacks_operation(status) {
